@@ -1,0 +1,67 @@
+"""The Iterative Signature Algorithm for the scverse.
+
+Names are imported on first use, so that the command's ``--help`` loads neither scanpy nor Numba.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from .errors import IsaWarning, PluginError
+
+if TYPE_CHECKING:
+    from . import builtin, datasets, get, hookspecs, tl
+    from ._iterate import Iteration, iterate
+    from .core.context import Context
+    from .core.data import Data
+    from .core.modules import Modules
+    from .core.scaling import Scaling
+    from .hookspecs import hookimpl
+    from .names import membership
+    from .registry import disable, register
+
+__all__ = [
+    "Context",
+    "Data",
+    "IsaWarning",
+    "Iteration",
+    "Modules",
+    "PluginError",
+    "Scaling",
+    "builtin",
+    "datasets",
+    "disable",
+    "get",
+    "hookimpl",
+    "hookspecs",
+    "iterate",
+    "membership",
+    "register",
+    "tl",
+]
+
+_HOMES = {
+    "Context": "core.context",
+    "Data": "core.data",
+    "Iteration": "_iterate",
+    "Modules": "core.modules",
+    "Scaling": "core.scaling",
+    "disable": "registry",
+    "hookimpl": "hookspecs",
+    "iterate": "_iterate",
+    "membership": "names",
+    "register": "registry",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("isa-plugins")
+    if name in _HOMES:
+        return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+    if name in __all__:
+        return import_module(f".{name}", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,5 @@
+"""``python -m isa_plugins``."""
+
+from .cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,52 @@
+"""The default plugins. They use only what any other plugin may use."""
+
+from collections.abc import Callable
+from typing import Any
+
+from isa_plugins import hookimpl
+
+from . import fusions, normalizers, null_models, seedings, spectral, thresholds, weights
+from .fusions import Agglomerative, Correlation
+from .programs import Programs
+from .seedings import GeneSeeds, ObsSeeds, RandomSeeds
+
+__all__ = ["Agglomerative", "Correlation", "GeneSeeds", "ObsSeeds", "Programs", "RandomSeeds"]
+
+_Offers = dict[str, Callable[..., Any]]
+
+
+@hookimpl
+def isa_normalizers() -> _Offers:
+    return {"standard": normalizers.standard, "genes_first": normalizers.genes_first, "none": normalizers.none}
+
+
+@hookimpl
+def isa_weights() -> _Offers:
+    return {"binary": weights.binary, "sign": weights.sign, "linear": weights.linear, "abs": weights.absolute}
+
+
+@hookimpl
+def isa_thresholds() -> _Offers:
+    return {"zscore": thresholds.zscore, "none": thresholds.KeepAll}
+
+
+@hookimpl
+def isa_seedings() -> _Offers:
+    return {
+        "random": RandomSeeds,
+        "genes": GeneSeeds,
+        "obs": ObsSeeds,
+        "warm": seedings.WarmSeeds,
+        "spectral": spectral.SpectralSeeds,
+        "residual": spectral.ResidualSeeds,
+    }
+
+
+@hookimpl
+def isa_fusions() -> _Offers:
+    return {"programs": Programs, "correlation": Correlation, "agglomerative": Agglomerative, "none": fusions.none}
+
+
+@hookimpl
+def isa_null_models() -> _Offers:
+    return {"matched": null_models.matched, "shuffle": null_models.shuffle}

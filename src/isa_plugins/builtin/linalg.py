@@ -1,0 +1,21 @@
+"""Small array helpers of the default plugins."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from isa_plugins.hookspecs import Array
+
+
+def unit(vectors: Array) -> Array:
+    """Centre each column and scale it to unit length, so that inner products are correlations."""
+    centred = vectors - vectors.mean(0)
+    return centred / np.maximum(np.linalg.norm(centred, axis=0), 1e-30)
+
+
+def deal(scores: sp.csc_array, n_hands: int) -> list[sp.csc_array]:
+    """Deal each column's entries, largest first, into ``n_hands`` matrices that add up to ``scores``."""
+    column = np.repeat(np.arange(scores.shape[1]), np.diff(scores.indptr))
+    hand = np.empty(scores.nnz, int)
+    hand[np.lexsort((-np.abs(scores.data), column))] = (np.arange(scores.nnz) - scores.indptr[column]) % n_hands
+    entries = (hand == k for k in range(n_hands))
+    return [sp.csc_array((scores.data[e], (scores.indices[e], column[e])), shape=scores.shape) for e in entries]

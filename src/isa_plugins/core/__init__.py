@@ -1,0 +1,1 @@
+"""The algorithm on arrays. Nothing here imports anndata or pluggy."""

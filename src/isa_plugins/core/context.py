@@ -1,0 +1,163 @@
+"""One data set, normalized and ready to iterate on."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from .data import Data
+from .evidence import Evidence
+from .iteration import Outcome, Rule, run
+from .modules import Modules
+from .parallel import pmap, spans
+from .projections import Projection, Projections
+from .significance import NullDistribution
+from .types import Array, Direction, Matrix
+from .vectors import Vectors
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The thresholds to scan, and for each axis whether a fusion may leave them."""
+
+    var: Array
+    obs: Array
+    tunable: tuple[bool, bool] = (False, False)
+
+    def pairs(self) -> tuple[Array, Array]:
+        """Every combination, as two flat arrays."""
+        return np.repeat(self.var, len(self.obs)), np.tile(self.obs, len(self.var))
+
+
+class Engine:
+    """Turns seeds into measured and tested fixed points on one data set."""
+
+    def __init__(self, data: Data, maps: Projections, rule: Rule) -> None:
+        self.data, self.maps, self.rule = data, maps, rule
+        self.null: NullDistribution | None = None
+        #: How the seeds of all scans ended.
+        self.outcomes: Counter[str] = Counter()
+        self._mirrors = rule.mirrors()
+
+    @cached_property
+    def evidence(self) -> Evidence:
+        """The measure of strength on this data."""
+        return Evidence(self.data, self.maps, self.rule)
+
+    def scan(self, seeds: Vectors, grid: Grid, advance: Callable[[float], object]) -> Modules:
+        """The distinct fixed points of every seed at every pair of thresholds, measured but untested."""
+        t_var, t_obs = grid.pairs()
+        parts, total = [Modules.empty(*self.data.shape)], seeds.n * len(t_var)
+        # Merging after each batch keeps memory in step with the fixed points, not the seeds.
+        for span in spans(total, min(4096, max(256, 2**26 // sum(self.data.shape)))):
+            pair, seed = np.divmod(np.arange(span.start, span.stop), seeds.n)
+            modules, _, outcomes = self.fixed_points(seeds.take(seed), t_var[pair], t_obs[pair], self.rule)
+            self.outcomes.update({outcome.name: int((outcomes == outcome).sum()) for outcome in Outcome})
+            parts.append(modules.distinct())
+            advance(len(seed) / total)
+        return self.measured(parts[-1] if len(parts) <= 2 else Modules.concat(parts).distinct())
+
+    def fixed_points(self, seeds: Vectors, t_var: Array, t_obs: Array, rule: Rule) -> tuple[Modules, Array, Array]:
+        """The converged seeds' ends, those seeds' positions, and every seed's outcome."""
+        ends = run(self.maps, rule, seeds, t_var, t_obs)
+        good = np.flatnonzero(ends.outcome == Outcome.converged)
+        var, obs = ends.var.take(good), ends.obs.take(good)
+        if self._mirrors:  # of a module and its mirror image, keep the one whose strongest genes are positive
+            sign = np.where(np.bincount(var.owners(), var.values**3, var.n) < 0, -1, 1).astype(np.float32)
+            var, obs = (v._replace(values=v.values * sign[v.owners()]) for v in (var, obs))
+        scores = var.to_columns(self.data.shape[1]), obs.to_columns(self.data.shape[0])
+        counts = np.ones(len(good), np.int64), ends.n_iter[good].astype(float)
+        return Modules(*scores, t_var[good], t_obs[good], *counts, *np.full((3, len(good)), np.nan)), good, ends.outcome
+
+    def measured(self, modules: Modules) -> Modules:
+        """Fill in ``z`` and ``chance``."""
+        z, chance = self.evidence(Vectors.from_columns(modules.var_scores), modules.obs_threshold)
+        return replace(modules, z=z, chance=chance)
+
+    def tested(self, modules: Modules) -> tuple[Modules, Array]:
+        """The modules that pass the test, if there is one, with their p-values; and their positions."""
+        if self.null is None:
+            return modules, np.arange(len(modules))
+        p_value = self.null.p_value(modules)
+        passed = np.flatnonzero(p_value <= self.null.alpha)
+        return replace(modules, p_value=p_value)[passed], passed
+
+
+class Context:
+    """What seedings and fusions work with. Vectors are the columns of a dense or sparse matrix."""
+
+    def __init__(self, engine: Engine, grid: Grid, *, polish: bool = True) -> None:
+        self._engine, self._polish = engine, polish
+        #: The values and annotations. During the significance test these are null data.
+        self.data: Data = engine.data
+        #: The modules of the rounds so far. It is empty in the first round.
+        self.found: Modules = Modules.empty(*engine.data.shape)
+        #: Those of them that the last round added.
+        self.new: Modules = self.found
+        #: The gene thresholds being scanned.
+        self.var_thresholds: Array = grid.var
+        #: The observation thresholds being scanned.
+        self.obs_thresholds: Array = grid.obs
+        #: For genes and for observations: whether the user left the thresholds open, so that others may be used.
+        self.tunable: tuple[bool, bool] = grid.tunable
+        #: The directions for genes and for observations.
+        self.direction: tuple[Direction, Direction] = engine.rule.var_direction, engine.rule.obs_direction
+
+    def score_obs(self, var_vectors: Matrix) -> Array:
+        """``E_G @ var_vectors``: observations by vectors, not thresholded."""
+        return _project(self._engine.maps.to_obs, var_vectors)
+
+    def score_var(self, obs_vectors: Matrix) -> Array:
+        """``E_C.T @ obs_vectors``: genes by vectors, not thresholded."""
+        return _project(self._engine.maps.to_var, obs_vectors)
+
+    def var_z(self, obs_vectors: Matrix) -> Array:
+        """Like `score_var`, but as z-scores that discount depth and rarely detected genes."""
+        vectors, evidence = Vectors.from_columns(obs_vectors), self._engine.evidence
+        return np.concatenate(pmap(lambda span: evidence.of_genes(vectors.part(span)), _pieces(vectors.n))).T
+
+    def iterate(self, seeds: Matrix, var_threshold: ArrayLike, obs_threshold: ArrayLike) -> tuple[Modules, Array]:
+        """Iterate each seed, at one pair of thresholds or at one pair each.
+
+        Returns the fixed points that pass the significance test, if there is one, and the position
+        of the seed behind each.
+        """
+        return self._iterate(seeds, var_threshold, obs_threshold, self._engine.rule)
+
+    def polish(self, modules: Modules) -> tuple[Modules, Array]:
+        """Iterate modules on until their members no longer change, unless the user turned that off.
+
+        Returns those that settle and still pass the test, and their positions.
+        """
+        if not self._polish:
+            return modules, np.arange(len(modules))
+        exact = self._engine.rule.exact()
+        settled, origin = self._iterate(modules.var_scores, modules.var_threshold, modules.obs_threshold, exact)
+        return replace(settled, n_seeds=modules.n_seeds[origin], n_iter=modules.n_iter[origin]), origin
+
+    def _iterate(self, seeds: Matrix, t_var: ArrayLike, t_obs: ArrayLike, rule: Rule) -> tuple[Modules, Array]:
+        if seeds.ndim != 2 or seeds.shape[0] != self.data.shape[1]:
+            raise ValueError(f"seeds must be {self.data.shape[1]} genes by seeds; got shape {seeds.shape}")
+        vectors = Vectors.from_columns(seeds)
+        t_var, t_obs = (np.broadcast_to(np.asarray(t, float), vectors.n) for t in (t_var, t_obs))
+        modules, origin, _ = self._engine.fixed_points(vectors, t_var, t_obs, rule)
+        modules, passed = self._engine.tested(self._engine.measured(modules))
+        return modules, origin[passed]
+
+
+def _project(through: Projection, columns: Matrix) -> Array:
+    if sp.issparse(columns):
+        vectors = Vectors.from_columns(columns)
+        parts = pmap(lambda span: through.of_sparse(vectors.part(span)), _pieces(vectors.n))
+    else:
+        rows = np.ascontiguousarray(np.asarray(columns).T, dtype=np.float32)
+        parts = pmap(lambda span: through.of_dense(rows[span]), _pieces(len(rows)))
+    return np.concatenate(parts).T
+
+
+def _pieces(n: int) -> list[slice]:
+    return [slice(start, min(start + 32, n)) for start in range(0, max(n, 1), 32)]

@@ -1,0 +1,193 @@
+"""The matrix under analysis, with its annotations."""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from . import blocks
+from .rows import Rows, open_rows
+from .types import Array, Matrix
+
+#: The dense kernel wins from about this share of non-zero entries.
+DENSE_FROM = 0.2
+#: Sparse data with more entries than this stays sparse, whatever its density.
+DENSE_ENTRIES = 2**26
+#: Data in which this share of entries sits at its gene's minimum is taken for counts.
+COUNTS_FROM = 0.2
+
+
+class Moments(NamedTuple):
+    """Per-gene statistics over the values that are not missing."""
+
+    n: Array
+    mean: Array
+    #: The standard deviation, dividing by N.
+    std: Array
+    skew: Array
+
+
+class Data:
+    """The observations and genes under analysis, as a plugin sees them.
+
+    Masked-out and constant rows and columns are already gone.
+
+    Attributes
+    ----------
+    shape
+        Observations by genes.
+    obs, var
+        Annotations, indexed by name. Treat them as read-only.
+    uns
+        The AnnData's unstructured annotations. Treat them as read-only.
+    """
+
+    def __init__(
+        self,
+        X: Any,
+        obs: pd.DataFrame | None = None,
+        var: pd.DataFrame | None = None,
+        uns: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.rows = X if isinstance(X, Rows) else open_rows(X)
+        self.shape = self.rows.shape
+        self.obs = pd.DataFrame(index=pd.RangeIndex(self.shape[0])) if obs is None else obs
+        self.var = pd.DataFrame(index=pd.RangeIndex(self.shape[1])) if var is None else var
+        self.uns = {} if uns is None else uns
+
+    @cached_property
+    def X(self) -> Matrix:
+        """The values, as a NumPy array or a SciPy CSR array. NaN is missing. Do not change them."""
+        if not self.rows.in_memory:
+            raise ValueError(
+                "the matrix is backed or a Dask array, and is never loaded whole. Use a plugin that "
+                "works block by block, or load the data with adata.to_memory()"
+            )
+        return self.rows.gather()
+
+    def moments(self, groups: ArrayLike | None = None, transform: Callable[[Matrix], Matrix] | None = None) -> Moments:
+        """Each gene's count, mean, deviation and skew, computed block by block.
+
+        With ``groups``, a code from 0 up for each observation, the arrays are groups by genes.
+        ``transform`` is applied to each block of rows first.
+        """
+        if groups is None and transform is None:
+            return self._moments
+        return self._compute_moments(groups, transform)
+
+    @property
+    def count_like(self) -> bool:
+        """Whether many entries sit at their gene's minimum, as in counts, normalized, logged or scaled."""
+        return bool(self._totals[:, 0].mean() < (1 - COUNTS_FROM) * self.moments().n.sum() / self.shape[0])
+
+    @property
+    def depth(self) -> Array:
+        """Per observation: the number of detected genes for count-like data, else the sum of its values."""
+        return self._totals[:, 0 if self.count_like else 1]
+
+    @cached_property
+    def strata(self) -> Array:
+        """A code for each observation: groups of about 50 of like depth, or one group unless count-like."""
+        n = self.shape[0]
+        if not self.count_like:
+            return np.zeros(n, np.int64)
+        ranks = np.empty(n, np.int64)
+        ranks[np.argsort(self.depth, kind="stable")] = np.arange(n)
+        return ranks * max(1, min(n // 10, max(5, n // 50), 100)) // n
+
+    @cached_property
+    def survey(self) -> blocks.Survey:
+        """Ranges and kinds of values."""
+        low, high, varies, nonzero, whole = zip(*self.rows.map_each(lambda span: blocks.survey), strict=True)
+        return blocks.Survey(np.min(low, 0), np.max(high, 0), np.concatenate(varies), sum(nonzero), all(whole))
+
+    def select(self, rows: Array | slice = slice(None), columns: Array | slice = slice(None)) -> "Data":
+        """A part of the data, not yet read."""
+        return Data(self.rows.select(rows, columns), self.obs.iloc[rows], self.var.iloc[columns], self.uns)
+
+    def with_values(self, X: Matrix) -> "Data":
+        """Other values under the same annotations."""
+        return Data(X, self.obs, self.var, self.uns)
+
+    def loaded(self) -> "Data":
+        """The data in memory, stored as its density suggests, so that the input's format cannot matter."""
+        X = self.rows.gather()
+        entries = self.shape[0] * self.shape[1]
+        if np.count_nonzero(X.data if sp.issparse(X) else X) < DENSE_FROM * entries:
+            X = sp.csr_array(X, copy=True)
+            X.eliminate_zeros()
+        elif not isinstance(X, np.ndarray) and entries <= DENSE_ENTRIES:
+            X = X.toarray()
+        data = self.with_values(X)
+        data.X = X
+        if "survey" in vars(self):
+            data.survey = self.survey
+        return data
+
+    @cached_property
+    def _moments(self) -> Moments:
+        return self._compute_moments(None, None)
+
+    @cached_property
+    def _totals(self) -> Array:
+        task = partial(blocks.row_totals, floor=self.survey.var_min)
+        return np.concatenate(self.rows.map_each(lambda span: task))
+
+    def _compute_moments(self, groups: ArrayLike | None, transform: Callable[[Matrix], Matrix] | None) -> Moments:
+        codes = group_codes(groups, self.shape[0])
+        task = partial(_sums, transform, int(codes.max()) + 1)
+        n, means, squares, cubes = np.stack(self.rows.map_each(lambda span: partial(task, codes[span])), axis=1)
+        total = np.maximum(n.sum(0), 1)
+        mean = (n * means).sum(0) / total
+        shift = means - mean
+        std = np.sqrt((squares + n * shift**2).sum(0) / total)
+        std[std <= 1e-13 * np.abs(mean)] = 0  # rounding, not spread
+        third = (cubes + 3 * shift * squares + n * shift**3).sum(0) / total
+        fields = n.sum(0), mean, std, np.divide(third, std**3, out=np.zeros_like(std), where=std**3 > 0)
+        return Moments(*(field[0] if groups is None else field for field in fields))
+
+
+def _sums(transform: Callable[[Matrix], Matrix] | None, n_groups: int, groups: Array, block: Matrix) -> Array:
+    return blocks.central_sums(transformed(block, transform), groups, n_groups)
+
+
+def transformed(block: Matrix, transform: Callable[[Matrix], Matrix] | None) -> Matrix:
+    """Apply a normalizer's row-wise function, if it has one."""
+    if transform is None:
+        return block
+    result = blocks.canonical(transform(block))
+    if result.shape != block.shape:
+        raise ValueError(f"its transform turned a block of shape {block.shape} into {result.shape}")
+    return result
+
+
+def group_codes(groups: ArrayLike | None, n: int) -> Array:
+    """Check a code for each of ``n`` observations; None is one group."""
+    codes = np.zeros(n, np.int64) if groups is None else np.asarray(groups)
+    if codes.shape != (n,) or codes.dtype.kind not in "iu" or codes.min(initial=0) < 0:
+        raise ValueError(f"groups must hold an integer code from 0 up for each of the {n} observations")
+    return codes.astype(np.int64)
+
+
+def usable(data: Data, at_least: int) -> Data:
+    """Drop constant and wholly missing genes and observations, and refuse what cannot be analysed."""
+    while True:
+        if min(data.shape) < at_least:
+            raise ValueError(
+                f"Too little data to threshold: {data.shape[0]} observations by {data.shape[1]} genes vary, and "
+                f"at least {at_least} of each are needed. Check the masks, the layer and the matrix's orientation."
+            )
+        found = data.survey
+        if (infinite := (found.var_max == np.inf) | (found.var_min == -np.inf)).any():
+            raise ValueError(
+                f"The data holds infinite values in {infinite.sum()} genes, first {data.var.index[infinite][0]!r}. "
+                "Use log1p rather than log, or replace them with NaN to treat them as missing."
+            )
+        varies = found.var_max > found.var_min
+        if varies.all() and found.obs_varies.all():
+            return data
+        data = data.select(found.obs_varies, varies)

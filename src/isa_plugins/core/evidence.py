@@ -1,0 +1,134 @@
+"""How strong a fixed point is, beside what noise gives one of its shape."""
+
+import numpy as np
+from scipy.special import ndtri
+
+from .data import Data
+from .iteration import Rule
+from .parallel import pmap, spans
+from .projections import Projections
+from .simd import fast_kernel, kernel
+from .types import Array
+from .vectors import Vectors
+
+
+class Evidence:
+    """Measures fixed points on one data set.
+
+    A module's genes are dealt into two halves. Each half picks observations, and the other half's
+    z-scores in those observations are summed, so no gene vouches for itself. Observation scores
+    are centred within depth strata, so following depth earns nothing, and z-scores are discounted
+    by the gene's skew, so a rarely detected gene earns little from a coincidence.
+    """
+
+    def __init__(self, data: Data, maps: Projections, rule: Rule) -> None:
+        self._maps, self._rule, self._strata, self._skew = maps, rule, data.strata, data.moments().skew
+        members = self._strata[:, None] == np.arange(self._strata.max() + 1)
+        self._sizes = members.sum(0).astype(float)
+        self._variance = np.bincount(self._strata, maps.obs_variance)
+        self._profiles = maps.to_var.of_sparse(Vectors.from_columns(members))
+        # The expected values of as many normal draws as there are genes, from the top down.
+        tails = (np.arange(data.shape[1]) + 0.625) / (data.shape[1] + 0.25)
+        self._extremes = np.maximum(-ndtri(tails / 2 if rule.var_direction == "both" else tails), 0.1)
+
+    def __call__(self, var: Vectors, obs_threshold: Array) -> tuple[Array, Array]:
+        """Each module's ``z``, and about the largest ``z`` that a search finds in Gaussian noise."""
+        parts = pmap(lambda span: self._measure(var.part(span), obs_threshold[span]), spans(var.n, 64))
+        z, chance = np.concatenate([np.zeros((2, 0)), *parts], axis=1)
+        return z, chance
+
+    def of_genes(self, obs: Vectors) -> Array:
+        """Every gene's z-score for each observation vector, a row per vector."""
+        return _discount_all(*self._plain_z(obs), self._skew)
+
+    def _measure(self, var: Vectors, obs_threshold: Array) -> Array:
+        ranks, total = var.ranks(), np.zeros(var.n)
+        halves = var.keep(ranks % 2 == 0), var.keep(ranks % 2 == 1)
+        for picks, judges in (halves, halves[::-1]):
+            obs = self._rule.cut(self._maps.to_obs.of_sparse(picks), obs_threshold[:, None], self._rule.obs_direction)
+            total += _pool(*judges, *self._plain_z(obs), self._skew)
+        norm, reach = _norm_and_reach(var.indptr, var.values, ranks, self._extremes)
+        return np.stack([np.abs(total), np.sqrt(2) * reach]) / norm
+
+    def _plain_z(self, obs: Vectors) -> tuple[Array, Array]:
+        means, gain, skew = _centre(*obs, self._strata, self._sizes, self._variance, self._maps.obs_variance)
+        scores = self._maps.to_var.of_sparse(obs)
+        _standardize(scores, means @ self._profiles, gain)
+        return scores, skew
+
+
+@kernel
+def _norm_and_reach(indptr: Array, values: Array, ranks: Array, extremes: Array) -> tuple[Array, Array]:
+    """Each vector's length, and its best match to noise if its weights may be placed freely."""
+    squares, reach = np.zeros(len(indptr) - 1), np.zeros(len(indptr) - 1)
+    for s in range(len(reach)):
+        for k in range(indptr[s], indptr[s + 1]):
+            squares[s] += values[k] ** 2
+            reach[s] += abs(values[k]) * extremes[ranks[k]]
+    return np.sqrt(squares), reach
+
+
+@fast_kernel
+def _centre(
+    indptr: Array, indices: Array, values: Array, strata: Array, sizes: Array, stratum_variance: Array, variance: Array
+) -> tuple[Array, Array, Array]:
+    """Each vector's stratum means; once centred, one over the deviation of its projections, and its skew."""
+    n = len(indptr) - 1
+    means, gain, skew = np.zeros((n, len(sizes)), np.float32), np.zeros(n), np.zeros(n)
+    for s in range(n):
+        mean = means[s]
+        for k in range(indptr[s], indptr[s + 1]):
+            mean[strata[indices[k]]] += values[k]
+        noise = squares = cubes = 0.0
+        for g in range(len(sizes)):
+            mean[g] /= sizes[g]
+            m = np.float64(mean[g])
+            noise += m * m * stratum_variance[g]
+            squares += m * m * sizes[g]
+            cubes -= m**3 * sizes[g]
+        for k in range(indptr[s], indptr[s + 1]):
+            m = np.float64(mean[strata[indices[k]]])
+            d = values[k] - m
+            noise += (d * d - m * m) * variance[indices[k]]
+            squares += d * d - m * m
+            cubes += d**3 + m**3
+        if squares > 1e-6 and noise > 0:
+            gain[s], skew[s] = noise**-0.5, cubes / squares**1.5
+    return means, gain, skew
+
+
+@fast_kernel
+def _standardize(scores: Array, expected: Array, gain: Array) -> None:
+    for s in range(len(scores)):
+        row, mean = scores[s], np.float32(0)
+        for j in range(len(row)):
+            row[j] -= expected[s, j]
+            mean += row[j]
+        mean, factor = np.float32(mean / len(row)), np.float32(gain[s])
+        for j in range(len(row)):
+            row[j] = (row[j] - mean) * factor
+
+
+@fast_kernel
+def _discount(z: float, skew: float) -> float:
+    """Bennett's bound: the normal deviate that is as rare as ``z`` is for a Poisson sum of this skew."""
+    u = z * skew
+    return z * np.sqrt(2 * ((1 + u) * np.log1p(u) - u)) / u if u > 1e-3 else z
+
+
+@fast_kernel
+def _discount_all(scores: Array, skew: Array, var_skew: Array) -> Array:
+    for s in range(len(scores)):
+        for j in range(len(var_skew)):
+            scores[s, j] = _discount(scores[s, j], skew[s] * var_skew[j])
+    return scores
+
+
+@fast_kernel
+def _pool(indptr: Array, indices: Array, values: Array, scores: Array, skew: Array, var_skew: Array) -> Array:
+    """Sum the z-scores along each gene vector."""
+    out = np.zeros(len(scores))
+    for s in range(len(out)):
+        for k in range(indptr[s], indptr[s + 1]):
+            out[s] += values[k] * _discount(scores[s, indices[k]], skew[s] * var_skew[indices[k]])
+    return out

@@ -1,0 +1,94 @@
+"""Threads for kernels that release the GIL.
+
+Work is cut into pieces that do not depend on the number of threads, and BLAS is held to one
+thread, so any ``n_jobs`` gives the same bits. Numba's own thread pool is not used: its
+fallback layer aborts the process when two Python threads enter it.
+"""
+
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+class _State(threading.local):
+    pool: ThreadPoolExecutor | None = None
+    stop: threading.Event | None = None
+
+
+class _SerialBlas:
+    """Holds BLAS, whose thread count is process-wide, to one thread while any run is active."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limit = _controller().limit(limits=1, user_api="blas")
+            self._users += 1
+
+    def __exit__(self, *exception: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.restore_original_limits()
+
+
+_controller = cache(ThreadpoolController)
+_state = _State()
+_serial_blas = _SerialBlas()
+
+
+def thread_count(n_jobs: int | None) -> int:
+    """Resolve ``n_jobs``: None and -1 mean all cores, -2 all but one."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if n_jobs is None:
+        return cores
+    if n_jobs == 0 or not hasattr(n_jobs, "__index__"):
+        raise ValueError(f"n_jobs must be a non-zero integer, or None for all cores; got {n_jobs!r}.")
+    return n_jobs if n_jobs > 0 else max(1, cores + 1 + n_jobs)
+
+
+@contextmanager
+def threads(n_jobs: int | None) -> Iterator[None]:
+    """Let `pmap` use ``n_jobs`` threads when it is called from this thread."""
+    stop, outer = threading.Event(), _state.pool
+    pool = ThreadPoolExecutor(thread_count(n_jobs), "isa", lambda: setattr(_state, "stop", stop))
+    with _serial_blas:
+        _state.pool = pool
+        try:
+            yield
+        finally:
+            _state.pool = outer
+            stop.set()
+            pool.shutdown(cancel_futures=True)
+
+
+def pmap(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
+    """Map in order: on the threads of the enclosing `threads` block, and serially within one of them."""
+    items = list(items)
+    if _state.pool is None or len(items) < 2:
+        return [function(item) for item in items]
+    return list(_state.pool.map(function, items))
+
+
+def checkpoint() -> None:
+    """End a worker's task once its run has failed or been interrupted."""
+    if _state.stop is not None and _state.stop.is_set():
+        raise CancelledError
+
+
+def spans(n: int, size: int) -> list[slice]:
+    """Cut ``range(n)`` into the fewest near-equal slices of at most ``size``."""
+    count = -(-n // max(size, 1))
+    return [slice(n * i // count, n * (i + 1) // count) for i in range(count)]

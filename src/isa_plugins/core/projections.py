@@ -1,0 +1,161 @@
+"""The two linear maps of the iteration, for a matrix that is held in memory.
+
+Each map is stored with a row per input element, so a projection reads only the rows that
+passed the threshold.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import scipy.sparse as sp
+
+from .data import Data
+from .parallel import pmap
+from .scaling import Normalized, Scaling, normalize
+from .simd import LANES, fast_kernel, project_panels
+from .types import Array
+from .vectors import Vectors
+
+#: BLAS wins from this share of non-zero entries in the vectors.
+BLAS_FROM = 0.5
+
+
+class Projection(Protocol):
+    """A linear map. Results are float32, with a row per vector."""
+
+    def of_sparse(self, vectors: Vectors) -> Array:
+        """Project sparse vectors."""
+
+    def of_dense(self, rows: Array) -> Array:
+        """Project the rows of a float32 matrix."""
+
+
+@dataclass(frozen=True)
+class Projections:
+    """E_G, which takes gene vectors to observation scores, and E_C, which takes them back."""
+
+    to_obs: Projection
+    to_var: Projection
+    shape: tuple[int, int]
+    #: The variance of each row of E_C.
+    obs_variance: Array
+    #: Whether each projection is a pass over blocks of data, and so should serve all seeds at once.
+    streamed: bool = False
+
+
+class DenseProjection:
+    """Multiplies by a dense matrix, stored as panels of `LANES` columns."""
+
+    def __init__(self, matrix: Array) -> None:
+        self.length, self.width = matrix.shape
+        size = -(-self.width // LANES) * self.length * LANES
+        buffer = np.zeros(size + 16, np.float32)
+        offset = -buffer.ctypes.data % 64 // 4  # start on a cache line
+        self.panels = buffer[offset : offset + size].reshape(-1, self.length, LANES)
+        for panel, start in zip(self.panels, range(0, self.width, LANES), strict=True):
+            panel[:, : self.width - start] = matrix[:, start : start + LANES]
+
+    def of_sparse(self, vectors: Vectors) -> Array:
+        """Project sparse vectors."""
+        if vectors.n >= 16 and len(vectors.values) >= BLAS_FROM * vectors.n * self.length:
+            return self.of_dense(vectors.to_rows(self.length))
+        return project_panels(self.panels, self.width, *vectors)
+
+    def of_dense(self, rows: Array) -> Array:
+        """Project the rows of a float32 matrix."""
+        out = np.empty((len(rows), len(self.panels), LANES), np.float32)
+        np.matmul(rows, self.panels, out=out.transpose(1, 0, 2))
+        return np.ascontiguousarray(out.reshape(len(rows), out.shape[1] * LANES)[:, : self.width])
+
+
+class SparseProjection:
+    """Multiplies by a sparse matrix plus the low-rank term ``left @ right`` that centres it."""
+
+    def __init__(self, matrix: sp.csr_array, left: Array, right: Array) -> None:
+        index = np.uint16 if matrix.shape[1] <= 2**16 else np.uint32
+        self.arrays = matrix.indptr.astype(np.uint64), matrix.indices.astype(index), matrix.data
+        self.left, self.right = np.ascontiguousarray(left), np.ascontiguousarray(right)
+
+    def of_sparse(self, vectors: Vectors) -> Array:
+        """Project sparse vectors."""
+        return _scatter(*self.arrays, self.left, self.right, *vectors)
+
+    def of_dense(self, rows: Array) -> Array:
+        """Project the rows of a float32 matrix."""
+        columns = np.ascontiguousarray(rows.T)
+        return np.ascontiguousarray(
+            _spread(*self.arrays, columns, self.right.shape[1]).T + rows @ self.left @ self.right
+        )
+
+
+class View(NamedTuple):
+    """One of the two normalized matrices: values, and the checked recipe to apply to them."""
+
+    data: Data
+    scaling: Scaling
+
+
+def in_memory(for_obs: View, for_var: View) -> Projections:
+    """Normalize both matrices and lay each out for its direction."""
+
+    def build(onto_obs: bool) -> tuple[Projection, Array]:
+        view = for_obs if onto_obs else for_var
+        matrix = normalize(view.data.X, view.scaling)
+        return projection(matrix, onto_obs=onto_obs), matrix.obs_variance
+
+    (to_obs, _), (to_var, variance) = pmap(build, [True, False])
+    return Projections(to_obs, to_var, for_obs.data.shape, variance)
+
+
+def projection(matrix: Normalized, *, onto_obs: bool) -> Projection:
+    """The map that ``matrix`` defines onto observations, or onto genes."""
+    stored, left, right, _ = matrix
+    if onto_obs:
+        stored, left, right = stored.T, right.T, left.T
+    return DenseProjection(stored) if isinstance(stored, np.ndarray) else SparseProjection(stored.tocsr(), left, right)
+
+
+@fast_kernel
+def _scatter(
+    starts: Array, columns: Array, data: Array, left: Array, right: Array, indptr: Array, indices: Array, values: Array
+) -> Array:
+    out = np.zeros((len(indptr) - 1, right.shape[1]), np.float32)
+    one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)
+    for s in range(len(out)):
+        row = out[s]
+        for k in range(indptr[s], indptr[s + 1]):
+            weight, e, stop = values[k], starts[indices[k]], starts[indices[k] + 1]
+            # A row's columns are distinct, so four sums can be in flight at once.
+            while e + four <= stop:
+                a, b, c, d = columns[e], columns[e + one], columns[e + two], columns[e + three]
+                row[a], row[b], row[c], row[d] = (
+                    row[a] + weight * data[e],
+                    row[b] + weight * data[e + one],
+                    row[c] + weight * data[e + two],
+                    row[d] + weight * data[e + three],
+                )
+                e += four
+            while e < stop:
+                row[columns[e]] += weight * data[e]
+                e += one
+        for r in range(len(right)):
+            total, term = 0.0, right[r]
+            for k in range(indptr[s], indptr[s + 1]):
+                total += values[k] * left[indices[k], r]
+            for j in range(len(row)):
+                row[j] += np.float32(total) * term[j]
+    return out
+
+
+@fast_kernel
+def _spread(starts: Array, columns: Array, data: Array, vectors: Array, width: int) -> Array:
+    """``matrix.T @ vectors``: each stored entry is read once for all vectors."""
+    n = vectors.shape[1]
+    out = np.zeros((width, n), np.float32)
+    for i in range(len(vectors)):
+        for e in range(starts[i], starts[i + 1]):
+            j, x = columns[e], data[e]
+            for s in range(n):
+                out[j, s] += x * vectors[i, s]
+    return out

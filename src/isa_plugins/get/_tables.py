@@ -1,0 +1,78 @@
+"""The modules, their members and their settings."""
+
+import json
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from ..core.types import Array
+from ..names import frame, labels
+from ..store import Result
+
+#: A module's name or position, several of them, or None for all.
+Which: TypeAlias = str | int | Sequence[str | int] | None
+
+
+def modules(adata: AnnData, *, key: str = "isa", gene_symbols: str | None = None, n_top: int = 5) -> pd.DataFrame:
+    """A row per module, strongest first: the stored table, and the ``n_top`` first genes as ``top_genes``."""
+    result = Result(adata, key)
+    table = result.modules.set_axis(result.names).copy()
+    if n_top:
+        top = genes(adata, key=key, gene_symbols=gene_symbols, n_top=n_top).groupby("module", observed=False)["gene"]
+        table["top_genes"] = [", ".join(names) for _, names in top]
+    return table
+
+
+def genes(
+    adata: AnnData, module: Which = None, *, key: str = "isa", gene_symbols: str | None = None, n_top: int | None = None
+) -> pd.DataFrame:
+    """The genes of all modules or of some, as a long table: ``module``, ``gene``, ``score``, ``rank``.
+
+    Rank 1 is the largest score by magnitude. ``gene_symbols`` names a column of ``var`` to show
+    instead of ``var_names``, and ``n_top`` cuts each module's list.
+    """
+    result = Result(adata, key)
+    return _ranked(result, module, result.var_scores, labels(frame(adata.var), gene_symbols), "gene", n_top)
+
+
+def _ranked(
+    result: Result, module: Which, scores: Array, names: pd.Index, what: str, n_top: int | None
+) -> pd.DataFrame:
+    chosen = pd.unique(result.positions(module))
+    column, row = np.nonzero(scores[:, chosen].T)
+    score = scores[row, chosen[column]]
+    order = np.lexsort((-np.abs(score), column))
+    table = pd.DataFrame(
+        {
+            "module": pd.Categorical.from_codes(column, list(result.names[chosen])),
+            what: names[row[order]],
+            "score": score[order],
+            "rank": np.arange(len(column)) - np.searchsorted(column, column) + 1,
+        }
+    )
+    return table if n_top is None else table[table["rank"] <= n_top].reset_index(drop=True)
+
+
+def params(adata: AnnData, *, key: str = "isa") -> dict[str, Any]:
+    """The arguments that repeat a run: ``isa.tl.isa(adata, **isa.get.params(adata))``."""
+    stored = Result(adata, key).entry("params")
+    arguments: dict[str, Any] = {name: stored.get(name) for name in ("layer", "mask_var", "mask_obs")}
+    arguments |= {name: np.asarray(stored[name]).item() for name in _NUMBERS}
+    arguments["direction"] = tuple(map(str, stored["direction"]))
+    for name, tuned in zip(("var_threshold", "obs_threshold"), stored["tuned_thresholds"], strict=True):
+        arguments[name] = None if tuned else np.asarray(stored[name]).tolist()
+    for plugin in frame(stored["plugins"]).itertuples():
+        if not plugin.provider:
+            raise ValueError(
+                f"The {plugin.stage} {plugin.name!r} was passed as an object, so its name cannot repeat the run. "
+                f"Register it with isa.register first. The settings are in .uns[{key!r}]['params']."
+            )
+        choice = {**json.loads(plugin.options), "name": f"{plugin.provider}:{plugin.name}"}
+        arguments[plugin.stage] = [*arguments.get("seeding", []), choice] if plugin.stage == "seeding" else choice
+    return arguments
+
+
+_NUMBERS = ("n_seeds", "n_permutations", "alpha", "max_rounds", "tol", "max_iter", "polish", "rng")

@@ -1,0 +1,84 @@
+"""Takes the matrix to analyse out of an AnnData."""
+
+from enum import Enum
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from numpy.typing import ArrayLike
+from scanpy import logging
+
+from ..core.data import Data, usable
+from ..core.types import Array
+from ..errors import warn
+from ..names import frame, listed
+
+
+class Default(Enum):
+    """Stands for an argument that was not given, where None means something else."""
+
+    highly_variable = "highly_variable"
+
+    def __repr__(self) -> str:
+        return "<highly_variable, if present>"
+
+
+Mask: TypeAlias = str | ArrayLike | None
+
+
+def matrix(adata: AnnData, layer: str | None) -> Any:
+    """``X`` or a layer."""
+    if not isinstance(adata, AnnData):
+        raise TypeError(f"Expected an AnnData; got {type(adata).__name__}. Wrap a matrix in anndata.AnnData(X).")
+    layers = listed((name for name in adata.layers if name is not None), 30) or "none"
+    if layer is not None and layer not in adata.layers:
+        raise ValueError(f"There is no layer {layer!r}. The layers are: {layers}.")
+    X = adata.X if layer is None else adata.layers[layer]
+    if X is None:
+        raise ValueError(f"adata.X is None. Pass layer= to name the values to analyse. The layers are: {layers}.")
+    return X
+
+
+def resolved_mask_var(adata: AnnData, mask_var: Mask | Default) -> Mask:
+    """Apply scanpy's default."""
+    if isinstance(mask_var, Default):
+        return "highly_variable" if "highly_variable" in adata.var.columns else None
+    return mask_var
+
+
+def mask(name: str, value: Mask, annotations: pd.DataFrame) -> Array:
+    """A boolean mask from a column's name or an array; None keeps everything."""
+    if value is None:
+        return np.ones(len(annotations), bool)
+    if isinstance(value, str):
+        if value not in annotations:
+            columns = listed(annotations.select_dtypes([bool, "boolean"]).columns, 30) or "none"
+            raise ValueError(f"{name}={value!r} is not a column of .{name[-3:]}. Its boolean columns are: {columns}.")
+        value = annotations[value]
+    elif isinstance(value, pd.Series) and value.index.is_unique and set(value.index) == set(annotations.index):
+        value = value.loc[annotations.index]
+    array = np.asarray(value)
+    if array.dtype != bool:
+        raise ValueError(f"{name} must be boolean, without missing values; got dtype {array.dtype}.")
+    if array.shape != (len(annotations),):
+        raise ValueError(f"{name} has the wrong length: shape {array.shape}, but .{name[-3:]} has {len(annotations)}.")
+    if not array.any():
+        raise ValueError(f"{name} is all False, so it leaves nothing to analyse.")
+    return array
+
+
+def select(adata: AnnData, layer: str | None, mask_var: Mask, mask_obs: Mask) -> Data:
+    """The rows and columns that the masks keep and that vary."""
+    X, obs, var = matrix(adata, layer), frame(adata.obs), frame(adata.var)
+    masked = Data(X, obs, var, adata.uns).select(mask("mask_obs", mask_obs, obs), mask("mask_var", mask_var, var))
+    data = usable(masked, at_least=3)
+    if data.shape != masked.shape:
+        n_obs, n_vars = np.subtract(masked.shape, data.shape)
+        logging.info(f"    {n_vars} genes and {n_obs} observations are constant or missing, and score 0")
+    if data.survey.whole_numbers and data.survey.var_min.min() >= 0 and data.survey.var_max.max() > 1:
+        warn(
+            "The values look like raw counts, so modules will follow sequencing depth. Normalize them first: "
+            "sc.pp.normalize_total(adata); sc.pp.log1p(adata)."
+        )
+    return data

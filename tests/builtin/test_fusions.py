@@ -1,0 +1,35 @@
+import numpy as np
+import pytest
+import samples
+from samples import PLAIN
+
+import isa_plugins as isa
+
+SCAN = PLAIN | {"var_threshold": [1.2, 1.5, 1.8], "obs_threshold": [0.8, 1.2], "n_seeds": 60, "direction": "up"}
+
+
+def largest_likeness(adata):
+    both = np.minimum(np.corrcoef(adata.varm["isa"].T), np.corrcoef(adata.obsm["isa"].T))
+    return both[np.triu_indices(len(both), 1)].max()
+
+
+@pytest.mark.parametrize(("fusion", "limit"), [("correlation", 0.9), ("agglomerative", 0.8)])
+def test_near_identical_fixed_points_are_merged(bulk, fusion, limit):
+    isa.tl.isa(bulk, **SCAN | {"fusion": "none"})
+    assert largest_likeness(bulk) > 0.99
+    isa.tl.isa(bulk, **SCAN | {"fusion": fusion})
+    assert largest_likeness(bulk) < limit
+    assert samples.scores(bulk)[0] > 0.95
+
+
+def test_correlation_loses_no_seed(bulk):
+    isa.tl.isa(bulk, **SCAN, polish=False)
+    assert bulk.uns["isa"]["modules"]["n_seeds"].sum() == bulk.uns["isa"]["seeds"]["converged"]
+
+
+def test_agglomerative_keeps_recurrent_fixed_points_only():
+    adata = samples.bulk(noise=2.5)
+    isa.tl.isa(adata, **SCAN)
+    assert adata.uns["isa"]["modules"]["n_seeds"].min() == 1
+    isa.tl.isa(adata, **SCAN | {"fusion": isa.builtin.Agglomerative(min_seeds=5)})
+    assert adata.uns["isa"]["modules"]["n_seeds"].min() >= 5

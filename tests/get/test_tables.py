@@ -1,0 +1,49 @@
+import anndata as ad
+import numpy as np
+import pandas as pd
+import pytest
+
+import isa_plugins as isa
+
+
+def test_genes_are_ranked_by_score(analysed):
+    table = isa.get.genes(analysed)
+    assert list(table) == ["module", "gene", "score", "rank"]
+    for position, (name, rows) in enumerate(table.groupby("module", observed=True)):
+        column = pd.Series(analysed.varm["isa"][:, position], analysed.var_names)
+        assert rows["gene"].tolist() == column[column != 0].abs().sort_values(ascending=False).index.tolist()
+        assert rows["score"].tolist() == column[rows["gene"]].tolist()
+        assert rows["rank"].tolist() == list(range(1, len(rows) + 1))
+        for module in (name, position):
+            assert isa.get.genes(analysed, module)["gene"].tolist() == rows["gene"].tolist()
+
+
+def test_modules_shows_symbols_and_is_a_copy(analysed):
+    table = isa.get.modules(analysed, gene_symbols="symbol", n_top=2)
+    assert table["top_genes"].iloc[1] == ", ".join(isa.get.genes(analysed, 1)["gene"][:2]).replace("gene", "SYM")
+    table["n_vars"] = 0
+    assert analysed.uns["isa"]["modules"]["n_vars"].all()
+
+
+def test_after_reordering_subsetting_and_concatenating(analysed):
+    expected = isa.get.genes(analysed)
+    pd.testing.assert_frame_equal(isa.get.genes(analysed[::-2, ::-1]), expected)
+    with pytest.warns(isa.IsaWarning, match="M0 lacks 1"):
+        rest = isa.get.genes(analysed[:, analysed.var_names != expected["gene"][0]], 0)
+    assert rest["gene"][0] == expected["gene"][1]
+    with pytest.raises(KeyError, match="concatenation"):
+        isa.get.modules(ad.concat([analysed[:9], analysed[9:]]))
+    with pytest.raises(KeyError, match="varm"):
+        isa.get.genes(ad.concat([analysed[:9], analysed[9:]], uns_merge="first"))
+
+
+def test_what_is_missing_is_named(analysed):
+    with pytest.raises(KeyError, match="Results exist under: isa"):
+        isa.get.modules(analysed, key="other")
+    with pytest.raises(KeyError, match="M0, M1, M2"):
+        isa.get.genes(analysed, 3)
+    with pytest.raises(KeyError, match="symbol"):
+        isa.get.genes(analysed, gene_symbols="nope")
+    analysed.varm["isa"] = np.zeros((analysed.n_vars, 1))
+    with pytest.raises(ValueError, match="does not match"):
+        isa.get.genes(analysed)
