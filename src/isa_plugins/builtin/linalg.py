@@ -3,13 +3,18 @@
 import numpy as np
 import scipy.sparse as sp
 
-from isa_plugins.hookspecs import Array
+from isa_plugins.hookspecs import Array, Direction
 
 
 def unit(vectors: Array) -> Array:
     """Centre each column and scale it to unit length, so that inner products are correlations."""
     centred = vectors - vectors.mean(0)
     return centred / np.maximum(np.linalg.norm(centred, axis=0), 1e-30)
+
+
+def height(z: Array, direction: Direction) -> Array:
+    """How far each score goes in the given direction."""
+    return z if direction == "up" else -z if direction == "down" else np.abs(z)
 
 
 def deal(scores: sp.csc_array, n_hands: int) -> list[sp.csc_array]:

@@ -102,6 +102,8 @@ class _Judge:
         genes, weights = self._genes(i)
         shared = weights @ self._members[genes][:, others]
         parts = [j for j, share in zip(others, shared, strict=True) if share > 0]
+        if self._modules.z[i] > 1.3 * self._modules.z[parts].max(initial=0):
+            return False  # what the parts have in common is a program of its own
         return self._leftover(i, parts)[1] >= 0.5 and not self._adds(i, parts)
 
     def _adds(self, i: int, others: list[int]) -> bool:

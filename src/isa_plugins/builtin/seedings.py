@@ -10,6 +10,8 @@ import scipy.sparse as sp
 from isa_plugins import Context, membership
 from isa_plugins.hookspecs import Matrix
 
+from .linalg import height
+
 #: One set of names, several, or several by label.
 Sets: TypeAlias = Sequence[str] | Sequence[Sequence[str]] | Mapping[str, Sequence[str]]
 
@@ -60,9 +62,9 @@ class ObsSeeds:
     def __call__(self, context: Context, n_seeds: int, rng: np.random.Generator) -> Matrix:
         scores = context.score_var(membership(self.obs, context.data.obs, what="observations"))
         scores = scores - scores.mean(0)
-        height = {"up": scores, "down": -scores, "both": np.abs(scores)}[context.direction[0]]
-        stands_out = height >= np.minimum(2 * scores.std(0), 0.7 * height.max(0))
-        return (scores if context.direction[0] == "both" else height) * stands_out
+        heights = height(scores, context.direction[0])
+        stands_out = heights >= np.minimum(2 * scores.std(0), 0.7 * heights.max(0))
+        return (scores if context.direction[0] == "both" else heights) * stands_out
 
 
 @dataclass(frozen=True)

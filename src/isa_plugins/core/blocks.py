@@ -112,19 +112,18 @@ def _central_sums(values: Array, indices: Array | None, indptr: Array, width: in
 
 
 def row_totals(block: Matrix, floor: Array) -> Array:
-    """Per row: entries above their gene's ``floor``, the sum, and the smallest positive value."""
+    """Per row: the number of entries above their gene's ``floor``, and the sum."""
     return _row_totals(*flat(block), floor)
 
 
 @kernel
 def _row_totals(values: Array, indices: Array | None, indptr: Array, floor: Array) -> Array:
-    out, zeros_above = np.empty((len(indptr) - 1, 3)), np.count_nonzero(floor < 0)
+    out, zeros_above = np.empty((len(indptr) - 1, 2)), np.count_nonzero(floor < 0)
     for i in range(len(out)):
-        above, total, least = zeros_above, 0.0, np.inf
+        above, total = zeros_above, 0.0
         for k in range(indptr[i], indptr[i + 1]):
             j, x = k - indptr[i] if indices is None else indices[k], values[k]
             above += int(x > floor[j]) - int(floor[j] < 0)
             total += x if x == x else 0.0
-            least = min(least, x) if x > 0 else least
-        out[i, 0], out[i, 1], out[i, 2] = above, total, least
+        out[i, 0], out[i, 1] = above, total
     return out

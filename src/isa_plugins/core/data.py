@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from . import blocks
+from .depth import depth_strata
 from .rows import Rows, open_rows
 from .types import Array, Matrix
 
@@ -91,13 +92,11 @@ class Data:
 
     @cached_property
     def strata(self) -> Array:
-        """A code for each observation: groups of about 50 of like depth, or one group unless count-like."""
-        n = self.shape[0]
-        if not self.count_like:
-            return np.zeros(n, np.int64)
-        ranks = np.empty(n, np.int64)
-        ranks[np.argsort(self.depth, kind="stable")] = np.arange(n)
-        return ranks * max(1, min(n // 10, max(5, n // 50), 100)) // n
+        """A code for each observation: groups of like depth, or one group unless the data is count-like."""
+        # Noise-free blocks have only a few depths, and those are the modules themselves.
+        if self.count_like and len(np.unique(self._totals @ [np.pi, 1])) >= min(self.shape[0] / 3, 40):
+            return depth_strata(self.X, self.survey.var_min)
+        return np.zeros(self.shape[0], np.int64)
 
     @cached_property
     def survey(self) -> blocks.Survey:

@@ -25,7 +25,11 @@ class Evidence:
         self._maps, self._rule, self._strata, self._skew = maps, rule, data.strata, data.moments().skew
         members = self._strata[:, None] == np.arange(self._strata.max() + 1)
         self._sizes = members.sum(0).astype(float)
-        self._variance = np.bincount(self._strata, maps.obs_variance)
+        # A quiet row may be quiet only because its modules are off, so it is given the average noise.
+        self._noise = np.maximum(maps.obs_variance, maps.obs_variance.mean())
+        if len(self._sizes) > 1:  # among counts, noise follows depth, and a loud cell is one with a strong module
+            self._noise = (np.bincount(self._strata, maps.obs_variance) / self._sizes)[self._strata]
+        self._variance = np.bincount(self._strata, self._noise)
         self._profiles = maps.to_var.of_sparse(Vectors.from_columns(members))
         # The expected values of as many normal draws as there are genes, from the top down.
         tails = (np.arange(data.shape[1]) + 0.625) / (data.shape[1] + 0.25)
@@ -42,19 +46,20 @@ class Evidence:
         return _discount_all(*self._plain_z(obs), self._skew)
 
     def _measure(self, var: Vectors, obs_threshold: Array) -> Array:
-        ranks, total = var.ranks(), np.zeros(var.n)
+        ranks, total, own = var.ranks(), np.zeros(var.n), np.zeros(var.n)
         halves = var.keep(ranks % 2 == 0), var.keep(ranks % 2 == 1)
         for picks, judges in (halves, halves[::-1]):
             obs = self._rule.cut(self._maps.to_obs.of_sparse(picks), obs_threshold[:, None], self._rule.obs_direction)
-            total += _pool(*judges, *self._plain_z(obs), self._skew)
+            z, means, skew = self._plain_z(obs)
+            total += _pool(*judges, z, means, skew, self._skew)
+            own += _pool(*picks, z, means, 0 * skew, self._skew)
         norm, reach = _norm_and_reach(var.indptr, var.values, ranks, self._extremes)
-        return np.stack([np.abs(total), np.sqrt(2) * reach]) / norm
+        return np.stack([np.maximum(total * np.sign(own), 0), np.sqrt(2) * reach]) / norm
 
-    def _plain_z(self, obs: Vectors) -> tuple[Array, Array]:
-        means, gain, skew = _centre(*obs, self._strata, self._sizes, self._variance, self._maps.obs_variance)
+    def _plain_z(self, obs: Vectors) -> tuple[Array, Array, Array]:
+        means, gain, skew = _centre(*obs, self._strata, self._sizes, self._variance, self._noise)
         scores = self._maps.to_var.of_sparse(obs)
-        _standardize(scores, means @ self._profiles, gain)
-        return scores, skew
+        return scores, _standardize(scores, means @ self._profiles, gain), skew
 
 
 @kernel
@@ -98,15 +103,16 @@ def _centre(
 
 
 @fast_kernel
-def _standardize(scores: Array, expected: Array, gain: Array) -> None:
+def _standardize(scores: Array, expected: Array, gain: Array) -> Array:
+    """Turn projections into z-scores in place, and return each row's mean."""
+    means = np.zeros(len(scores))
     for s in range(len(scores)):
-        row, mean = scores[s], np.float32(0)
+        row, total, factor = scores[s], np.float32(0), np.float32(gain[s])
         for j in range(len(row)):
-            row[j] -= expected[s, j]
-            mean += row[j]
-        mean, factor = np.float32(mean / len(row)), np.float32(gain[s])
-        for j in range(len(row)):
-            row[j] = (row[j] - mean) * factor
+            row[j] = (row[j] - expected[s, j]) * factor
+            total += row[j]
+        means[s] = total / len(row)
+    return means
 
 
 @fast_kernel
@@ -117,18 +123,20 @@ def _discount(z: float, skew: float) -> float:
 
 
 @fast_kernel
-def _discount_all(scores: Array, skew: Array, var_skew: Array) -> Array:
+def _discount_all(scores: Array, means: Array, skew: Array, var_skew: Array) -> Array:
     for s in range(len(scores)):
         for j in range(len(var_skew)):
-            scores[s, j] = _discount(scores[s, j], skew[s] * var_skew[j])
+            scores[s, j] = _discount(scores[s, j] - means[s], skew[s] * var_skew[j])
     return scores
 
 
 @fast_kernel
-def _pool(indptr: Array, indices: Array, values: Array, scores: Array, skew: Array, var_skew: Array) -> Array:
-    """Sum the z-scores along each gene vector."""
+def _pool(indptr: Array, indices: Array, values: Array, scores: Array, means: Array, skew: Array, var_skew: Array) -> Array:
+    """Sum the z-scores along each gene vector. A gene must differ both from 0 and from the average gene."""
     out = np.zeros(len(scores))
     for s in range(len(out)):
+        low, high = min(means[s], 0.0), max(means[s], 0.0)
         for k in range(indptr[s], indptr[s + 1]):
-            out[s] += values[k] * _discount(scores[s, indices[k]], skew[s] * var_skew[indices[k]])
+            z = scores[s, indices[k]]
+            out[s] += values[k] * _discount(z - min(max(z, low), high), skew[s] * var_skew[indices[k]])
     return out

@@ -9,7 +9,7 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import cache
 from typing import TypeVar
 
@@ -25,28 +25,44 @@ class _State(threading.local):
 
 
 class _SerialBlas:
-    """Holds BLAS, whose thread count is process-wide, to one thread while any run is active."""
+    """Holds BLAS to one thread while any run is active.
+
+    The count can be process-wide, and then only the thread that set it may restore it. Runs start
+    and end in any order, so a thread of its own keeps the limit from the first start to the last end.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._users = 0
+        self._limit = ExitStack()
 
     def __enter__(self) -> None:
         with self._lock:
             if not self._users:
-                self._limit = _controller().limit(limits=1, user_api="blas")
+                self._keeper = ThreadPoolExecutor(1, "isa-blas")
+                self._keeper.submit(lambda: self._limit.enter_context(_one_blas_thread())).result()
             self._users += 1
 
     def __exit__(self, *exception: object) -> None:
         with self._lock:
             self._users -= 1
             if not self._users:
-                self._limit.restore_original_limits()
+                with self._keeper:
+                    self._keeper.submit(self._limit.close).result()
 
 
 _controller = cache(ThreadpoolController)
 _state = _State()
 _serial_blas = _SerialBlas()
+
+
+def _one_blas_thread() -> AbstractContextManager[object]:
+    return _controller().limit(limits=1, user_api="blas")
+
+
+def _start_worker(stop: threading.Event) -> None:
+    _state.stop = stop
+    _one_blas_thread()  # where BLAS is built on OpenMP, each thread has a count of its own
 
 
 def thread_count(n_jobs: int | None) -> int:
@@ -63,8 +79,8 @@ def thread_count(n_jobs: int | None) -> int:
 def threads(n_jobs: int | None) -> Iterator[None]:
     """Let `pmap` use ``n_jobs`` threads when it is called from this thread."""
     stop, outer = threading.Event(), _state.pool
-    pool = ThreadPoolExecutor(thread_count(n_jobs), "isa", lambda: setattr(_state, "stop", stop))
-    with _serial_blas:
+    pool = ThreadPoolExecutor(thread_count(n_jobs), "isa", _start_worker, (stop,))
+    with _serial_blas, _one_blas_thread():
         _state.pool = pool
         try:
             yield

@@ -113,9 +113,9 @@ def _normalize(
     out, shift, gain, variance = np.empty(len(values), np.float32), np.zeros(n), np.ones(n), np.zeros(n)
     zero_sum, zero_squares = np.zeros(len(zero)), np.zeros(len(zero))
     for g in range(len(zero)):
-        for j in range(width):
-            zero_sum[g] += zero[g, j]
-            zero_squares[g] += zero[g, j] ** 2
+        for value in zero[g]:
+            zero_sum[g] += value
+            zero_squares[g] += value**2
     scaled = np.empty(width)
     for i, g in enumerate(groups):
         start, size = indptr[i], indptr[i + 1] - indptr[i]

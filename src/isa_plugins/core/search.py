@@ -80,5 +80,6 @@ def _scan(
 def _null_search(data: Data, plan: Plan, rng: np.random.Generator, advance: Callable[[float], object]) -> Modules:
     """The first round on null data. With nothing significant, a search has no further round."""
     null = data.with_values(plan.null(data, rng))
+    null.strata = data.strata
     engine = Engine(null, in_memory(*plan.normalizer(null)), plan.rule)
     return _scan(engine, Context(engine, plan.grid, polish=plan.polish), plan, rng, advance)
