@@ -55,7 +55,9 @@ def _closest(modules: Modules, context: Context, admissible: Callable[[Modules],
         tried, origin = context.polish(tried[short])
         owner = owner[short][origin]
     picked = best(tried, owner, 1)
-    return replace(tried[picked], n_seeds=modules.n_seeds[owner[picked]], n_iter=modules.n_iter[owner[picked]])
+    tuned, source = tried[picked], modules[owner[picked]]
+    # It is the same program, so the test that it passed at other thresholds still counts.
+    return replace(tuned, n_seeds=source.n_seeds, n_iter=source.n_iter, p_value=source.p_value)
 
 
 def _options(wished: list[float], scanned: Array, tunable: bool, current: float) -> Array:

@@ -75,16 +75,17 @@ class Engine:
 
     def measured(self, modules: Modules) -> Modules:
         """Fill in ``z`` and ``chance``."""
-        z, chance = self.evidence(Vectors.from_columns(modules.var_scores), modules.obs_threshold)
+        var, obs = Vectors.from_columns(modules.var_scores), Vectors.from_columns(modules.obs_scores)
+        z, chance = self.evidence(var, obs, modules.obs_threshold)
         return replace(modules, z=z, chance=chance)
 
-    def tested(self, modules: Modules) -> tuple[Modules, Array]:
-        """The modules that pass the test, if there is one, with their p-values; and their positions."""
-        if self.null is None:
-            return modules, np.arange(len(modules))
-        p_value = self.null.p_value(modules)
-        passed = np.flatnonzero(p_value <= self.null.alpha)
-        return replace(modules, p_value=p_value)[passed], passed
+    def tested(self, modules: Modules) -> Modules:
+        """Fill in the p-values, if there is a test."""
+        return modules if self.null is None else replace(modules, p_value=self.null.p_value(modules))
+
+    def significant(self, modules: Modules) -> Modules:
+        """The modules that pass the test, if there is one."""
+        return modules if self.null is None else modules[modules.p_value <= self.null.alpha]
 
 
 class Context:
@@ -123,21 +124,23 @@ class Context:
     def iterate(self, seeds: Matrix, var_threshold: ArrayLike, obs_threshold: ArrayLike) -> tuple[Modules, Array]:
         """Iterate each seed, at one pair of thresholds or at one pair each.
 
-        Returns the fixed points that pass the significance test, if there is one, and the position
-        of the seed behind each.
+        Returns the fixed points, with p-values if there is a test, and the position of the seed behind each.
         """
         return self._iterate(seeds, var_threshold, obs_threshold, self._engine.rule)
 
     def polish(self, modules: Modules) -> tuple[Modules, Array]:
         """Iterate modules on until their members no longer change, unless the user turned that off.
 
-        Returns those that settle and still pass the test, and their positions.
+        Returns those that settle, and their positions.
         """
         if not self._polish:
             return modules, np.arange(len(modules))
         exact = self._engine.rule.exact()
         settled, origin = self._iterate(modules.var_scores, modules.var_threshold, modules.obs_threshold, exact)
-        return replace(settled, n_seeds=modules.n_seeds[origin], n_iter=modules.n_iter[origin]), origin
+        before, after = modules.var_scores[:, origin], settled.var_scores
+        stayed = before.multiply(after).sum(0) ** 2 > 0.8 * before.power(2).sum(0) * after.power(2).sum(0)
+        p_value = np.where(stayed, np.fmin(modules.p_value[origin], settled.p_value), settled.p_value)
+        return replace(settled, n_seeds=modules.n_seeds[origin], n_iter=modules.n_iter[origin], p_value=p_value), origin
 
     def _iterate(self, seeds: Matrix, t_var: ArrayLike, t_obs: ArrayLike, rule: Rule) -> tuple[Modules, Array]:
         if seeds.ndim != 2 or seeds.shape[0] != self.data.shape[1]:
@@ -145,8 +148,7 @@ class Context:
         vectors = Vectors.from_columns(seeds)
         t_var, t_obs = (np.broadcast_to(np.asarray(t, float), vectors.n) for t in (t_var, t_obs))
         modules, origin, _ = self._engine.fixed_points(vectors, t_var, t_obs, rule)
-        modules, passed = self._engine.tested(self._engine.measured(modules))
-        return modules, origin[passed]
+        return self._engine.tested(self._engine.measured(modules)), origin
 
 
 def _project(through: Projection, columns: Matrix) -> Array:

@@ -80,7 +80,7 @@ class Data:
             return self._moments
         return self._compute_moments(groups, transform)
 
-    @property
+    @cached_property
     def count_like(self) -> bool:
         """Whether many entries sit at their gene's minimum, as in counts, normalized, logged or scaled."""
         return bool(self._totals[:, 0].mean() < (1 - COUNTS_FROM) * self.moments().n.sum() / self.shape[0])

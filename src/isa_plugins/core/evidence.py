@@ -7,37 +7,40 @@ from .data import Data
 from .iteration import Rule
 from .parallel import pmap, spans
 from .projections import Projections
-from .simd import fast_kernel, kernel
-from .types import Array
+from .simd import fast_kernel
+from .types import Array, Direction
 from .vectors import Vectors
 
 
 class Evidence:
     """Measures fixed points on one data set.
 
-    A module's genes are dealt into two halves. Each half picks observations, and the other half's
-    z-scores in those observations are summed, so no gene vouches for itself. Observation scores
-    are centred within depth strata, so following depth earns nothing, and z-scores are discounted
-    by the gene's skew, so a rarely detected gene earns little from a coincidence.
+    The evidence is the sum of the member genes' z-scores in the module's observations. Those were
+    picked to suit the genes, which earns something even in noise. For continuous data that amount
+    is known, and is subtracted. For counts it is not, so the genes are dealt into two halves, and
+    each is scored in the observations that the other picks.
+
+    Observation scores are centred within depth strata, so following depth earns nothing. Z-scores
+    are discounted by the gene's skew, so a rarely detected gene earns little from a coincidence.
     """
 
     def __init__(self, data: Data, maps: Projections, rule: Rule) -> None:
         self._maps, self._rule, self._strata, self._skew = maps, rule, data.strata, data.moments().skew
+        self._count_like = data.count_like
         members = self._strata[:, None] == np.arange(self._strata.max() + 1)
         self._sizes = members.sum(0).astype(float)
-        # A quiet row may be quiet only because its modules are off, so it is given the average noise.
-        self._noise = np.maximum(maps.obs_variance, maps.obs_variance.mean())
         if len(self._sizes) > 1:  # among counts, noise follows depth, and a loud cell is one with a strong module
             self._noise = (np.bincount(self._strata, maps.obs_variance) / self._sizes)[self._strata]
+        else:  # a quiet sample may be quiet only because its modules are off
+            self._noise = np.maximum(maps.obs_variance, maps.obs_variance.mean())
         self._variance = np.bincount(self._strata, self._noise)
         self._profiles = maps.to_var.of_sparse(Vectors.from_columns(members))
-        # The expected values of as many normal draws as there are genes, from the top down.
-        tails = (np.arange(data.shape[1]) + 0.625) / (data.shape[1] + 0.25)
-        self._extremes = np.maximum(-ndtri(tails / 2 if rule.var_direction == "both" else tails), 0.1)
+        self._obs_extremes = _extremes(data.shape[0], rule.obs_direction)
+        self._var_extremes = _extremes(data.shape[1], rule.var_direction)
 
-    def __call__(self, var: Vectors, obs_threshold: Array) -> tuple[Array, Array]:
+    def __call__(self, var: Vectors, obs: Vectors, obs_threshold: Array) -> tuple[Array, Array]:
         """Each module's ``z``, and about the largest ``z`` that a search finds in Gaussian noise."""
-        parts = pmap(lambda span: self._measure(var.part(span), obs_threshold[span]), spans(var.n, 64))
+        parts = pmap(lambda s: self._measure(var.part(s), obs.part(s), obs_threshold[s]), spans(var.n, 64))
         z, chance = np.concatenate([np.zeros((2, 0)), *parts], axis=1)
         return z, chance
 
@@ -45,16 +48,24 @@ class Evidence:
         """Every gene's z-score for each observation vector, a row per vector."""
         return _discount_all(*self._plain_z(obs), self._skew)
 
-    def _measure(self, var: Vectors, obs_threshold: Array) -> Array:
-        ranks, total, own = var.ranks(), np.zeros(var.n), np.zeros(var.n)
-        halves = var.keep(ranks % 2 == 0), var.keep(ranks % 2 == 1)
+    def _measure(self, var: Vectors, obs: Vectors, obs_threshold: Array) -> Array:
+        norm, reach = _norm_and_reach(var, self._var_extremes)
+        if self._count_like:
+            z = self._held_out(var, obs_threshold) / norm
+        else:
+            z = np.abs(_pool(*var, *self._plain_z(obs), self._skew)) / norm
+            z = np.sqrt(2) * (z - _norm_and_reach(obs, self._obs_extremes)[1])  # on the scale of the held-out sum
+        return np.stack([np.maximum(z, 0), np.sqrt(2) * reach])
+
+    def _held_out(self, var: Vectors, obs_threshold: Array) -> Array:
+        odd, total, own = var.ranks() % 2 == 1, np.zeros(var.n), np.zeros(var.n)
+        halves = var.keep(odd), var.keep(~odd)
         for picks, judges in (halves, halves[::-1]):
             obs = self._rule.cut(self._maps.to_obs.of_sparse(picks), obs_threshold[:, None], self._rule.obs_direction)
             z, means, skew = self._plain_z(obs)
             total += _pool(*judges, z, means, skew, self._skew)
             own += _pool(*picks, z, means, 0 * skew, self._skew)
-        norm, reach = _norm_and_reach(var.indptr, var.values, ranks, self._extremes)
-        return np.stack([np.maximum(total * np.sign(own), 0), np.sqrt(2) * reach]) / norm
+        return total * np.sign(own)
 
     def _plain_z(self, obs: Vectors) -> tuple[Array, Array, Array]:
         means, gain, skew = _centre(*obs, self._strata, self._sizes, self._variance, self._noise)
@@ -62,15 +73,30 @@ class Evidence:
         return scores, _standardize(scores, means @ self._profiles, gain), skew
 
 
-@kernel
-def _norm_and_reach(indptr: Array, values: Array, ranks: Array, extremes: Array) -> tuple[Array, Array]:
-    """Each vector's length, and its best match to noise if its weights may be placed freely."""
-    squares, reach = np.zeros(len(indptr) - 1), np.zeros(len(indptr) - 1)
-    for s in range(len(reach)):
-        for k in range(indptr[s], indptr[s + 1]):
-            squares[s] += values[k] ** 2
-            reach[s] += abs(values[k]) * extremes[ranks[k]]
-    return np.sqrt(squares), reach
+def _extremes(n: int, direction: Direction) -> Array:
+    """The expected values of ``n`` standard normal draws, or of their magnitudes, from the top down."""
+    tails = (np.arange(n) + 0.625) / (n + 0.25)
+    return np.maximum(-ndtri(tails / 2 if direction == "both" else tails), 0.1)
+
+
+def _norm_and_reach(vectors: Vectors, extremes: Array) -> Array:
+    """Each vector's length, and its best match to noise per unit length if its weights may be placed freely."""
+    # One sort serves all vectors: magnitudes order like their bit patterns.
+    keys = np.sort(vectors.owners() << 32 | np.abs(vectors.values).view(np.int32))
+    return _match(vectors.indptr, keys.astype(np.int32).view(np.float32), extremes)
+
+
+@fast_kernel
+def _match(indptr: Array, ascending: Array, extremes: Array) -> Array:
+    out = np.zeros((2, len(indptr) - 1))
+    for s in range(len(indptr) - 1):
+        total = squares = 0.0
+        for rank in range(indptr[s + 1] - indptr[s]):
+            x = ascending[indptr[s + 1] - 1 - rank]
+            total += x * extremes[rank]
+            squares += x * x
+        out[0, s], out[1, s] = np.sqrt(squares), total / np.sqrt(squares)
+    return out
 
 
 @fast_kernel

@@ -47,18 +47,18 @@ def search(engine: Engine, plan: Plan, seed: int, advance: Callable[[float], obj
         nulls = [_null_search(engine.data, plan, null_rng, advance) for null_rng in null_rngs]
         engine.null = NullDistribution(nulls, plan.alpha)
     for rounds_left in reversed(range(plan.max_rounds if any(plan.adaptive) else 1)):
-        candidates, _ = engine.tested(candidates)
+        candidates = engine.significant(engine.tested(candidates))
         if not len(candidates):
             break
         before = context.found
-        context.found = found = plan.fusion(Modules.concat([before, candidates]).distinct(), context)
+        context.found = found = engine.significant(plan.fusion(Modules.concat([before, candidates]).distinct(), context))
         if not rounds_left:
             break
         context.new = found[Modules.concat([before, found]).similar(_SAME)[len(before) :] >= len(before)]
         if not len(context.new):
             break
         candidates = _scan(engine, context, plan, rng, advance)
-    modules = context.polish(context.found)[0].distinct()
+    modules = engine.significant(context.polish(context.found)[0]).distinct()
     return modules[np.argsort(-modules.z, kind="stable")]
 
 
@@ -80,6 +80,6 @@ def _scan(
 def _null_search(data: Data, plan: Plan, rng: np.random.Generator, advance: Callable[[float], object]) -> Modules:
     """The first round on null data. With nothing significant, a search has no further round."""
     null = data.with_values(plan.null(data, rng))
-    null.strata = data.strata
+    null.count_like, null.strata = data.count_like, data.strata
     engine = Engine(null, in_memory(*plan.normalizer(null)), plan.rule)
     return _scan(engine, Context(engine, plan.grid, polish=plan.polish), plan, rng, advance)

@@ -9,7 +9,7 @@ from .modules import Modules
 from .types import Array
 
 #: Null fixed points that set the expectation for one shape.
-_NEIGHBOURS = 80
+_NEIGHBOURS = 100
 #: The strongest null fixed points, to which the tail is fitted.
 _TAIL = 40
 
@@ -50,7 +50,9 @@ class NullDistribution:
             return excess
         _, near = self._tree.query(_shape(modules), min(_NEIGHBOURS, len(self._excess) - 1) + own)
         peers = self._excess[near[:, int(own) :]]
-        return (excess - peers.mean(1)) / np.sqrt(peers.var(1) + 0.25)
+        # Only the upper half tells of the tail: the lower is stretched by seeds that stalled.
+        middle = np.median(peers, axis=1)
+        return (excess - middle) / np.sqrt(2 * np.mean(np.maximum(peers - middle[:, None], 0) ** 2, axis=1) + 0.25)
 
 
 def _shape(modules: Modules) -> Array:

@@ -18,7 +18,7 @@ from ..store import text_index
 
 _DEFAULT_SEEDINGS = ("spectral", "residual", "warm")
 _VAR_THRESHOLDS = (1.0, 1.5, 2.0, 3.0, 4.5, 6.5)
-_OBS_THRESHOLDS = (0.5, 1.5, 3.0)
+_OBS_THRESHOLDS = (0.5, 1.5, 2.5)
 
 
 def stage(kind: str, choice: Choice | None, default: str) -> Stage:
