@@ -12,6 +12,11 @@ def unit(vectors: Array) -> Array:
     return centred / np.maximum(np.linalg.norm(centred, axis=0), 1e-30)
 
 
+def without(basis: Array, vectors: Array) -> Array:
+    """The part of each column that is orthogonal to an orthonormal ``basis``."""
+    return (vectors.T - vectors.T @ basis @ basis.T).T
+
+
 def height(z: Array, direction: Direction) -> Array:
     """How far each score goes in the given direction."""
     return z if direction == "up" else -z if direction == "down" else np.abs(z)

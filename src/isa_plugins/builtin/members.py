@@ -1,16 +1,18 @@
 """Estimates which genes and observations belong to a module, whatever its thresholds."""
 
 import numpy as np
+from scipy.special import expit
 
 from isa_plugins import Context, Modules
 from isa_plugins.hookspecs import Array, Direction
 
 from .linalg import deal, height, unit
+from .messages import pass_messages
 
 #: Below this gene threshold, the lowest that the paper uses on real data, a module needs a clear edge.
 _LOOSEST = 1.8
 #: Sizes to offer thresholds for, as multiples of the estimated size.
-_SIZES = np.array([1.2, 1.0, 0.8, 0.5])
+_SIZES = np.array([1.25, 1.0, 0.75, 0.5])
 
 
 def likely_obs(z: Array, direction: Direction) -> tuple[Array, Array]:
@@ -24,7 +26,7 @@ def likely_obs(z: Array, direction: Direction) -> tuple[Array, Array]:
 
 
 def likely_genes(modules: Modules, context: Context) -> tuple[Array, Array]:
-    """Each module's genes, and a row of thresholds that pass about as many."""
+    """Each module's genes, weighted by their z-scores, and a row of thresholds that pass about as many."""
     activity = context.score_obs(modules.var_scores)
 
     def gene_z(activity: Array) -> Array:
@@ -36,6 +38,7 @@ def likely_genes(modules: Modules, context: Context) -> tuple[Array, Array]:
     for fold in deal(modules.var_scores, 4):
         z = np.where(fold.toarray() != 0, gene_z(activity - context.score_obs(fold)), z)
     z = z * np.where(modules.var_scores.multiply(z).sum(0) * modules.var_scores.sum(0) < 0, -1, 1)
+    z = _sharpened(z, modules, context)
     projected = height(unit(context.score_var(modules.obs_scores)) * len(z) ** 0.5, context.direction[0])
     members, cuts = np.zeros(z.shape, bool), np.zeros((len(modules), len(_SIZES)))
     for i in range(len(modules)):
@@ -43,7 +46,21 @@ def likely_genes(modules: Modules, context: Context) -> tuple[Array, Array]:
         tight = projected[:, i] > _LOOSEST
         members[:, i] = tight if not has_edge and 10 <= tight.sum() < genes.sum() else genes
         cuts[i] = _passing(projected[:, i], (members[:, i].sum() * _SIZES).round().astype(int))
-    return members, cuts
+    return members * (z if context.direction[0] == "both" else np.abs(z)), cuts
+
+
+def _sharpened(z: Array, modules: Modules, context: Context) -> Array:
+    """Near the limit of detection a fixed point is much noise, which message passing sheds."""
+    weak = np.flatnonzero(modules.strength < 1.5)
+    if context.data.count_like or context.direction[0] != "up" or not len(weak):
+        return z
+    constant = np.full((context.data.shape[0], 1), context.data.shape[0] ** -0.5, np.float32)
+    better = pass_messages(context, modules.var_scores[:, weak].toarray(), constant, steps=10, hinge=1.5, echo=0.9)
+    # Among correlated genes it may wander off to a stronger module instead.
+    stayed = (unit(better) * unit(z[:, weak])).sum(0) > 0.6
+    stayed &= (unit(better) ** 3).sum(0) > (unit(z[:, weak]) ** 3).sum(0)
+    z[:, weak[stayed]] = better[:, stayed] - better[:, stayed].mean(0)
+    return z
 
 
 def _passing(scores: Array, counts: Array) -> Array:
@@ -76,14 +93,14 @@ def _stand_out(z: Array, *, signed: bool) -> tuple[Array, bool]:
         background = u[np.abs(u) < 3]
         u = (u - background.mean()) / max(background.std() / 0.9866, 1e-3)  # undo the cut at 3
     u, z = (np.abs(u), np.abs(z)) if signed else (u, z)
-    members = u >= min(3, np.sort(u)[-3])
-    for _ in range(10):  # a mixture of the background and a normal module
-        mean, std, share = u[members].mean(), max(u[members].std(), 1), min(members.mean(), 0.9)
-        likelier = np.log(share / std) - 0.5 * ((u - mean) / std) ** 2 > np.log(1 - share) - 0.5 * u**2
-        update = (u > 2) & (z > 2) & ((u > mean) | likelier)
-        if update.sum() < 3:
-            break
-        members = update
+    weight = 1.0 * (u >= min(3, np.sort(u)[-3]))
+    for _ in range(20):  # a mixture of the background and a normal module
+        mean, share = max(weight @ u / weight.sum(), 2.5), np.clip(weight.mean(), 3 / len(u), 0.9)
+        std = max(np.sqrt(weight @ (u - mean) ** 2 / weight.sum()), 1)
+        odds = np.log(share / (1 - share) / std) + 0.5 * u**2 - 0.5 * (np.minimum(u - mean, 0) / std) ** 2
+        weight = np.where((u > 1) & (odds > -20), expit(odds), 1e-12)
+    # A faint module's own best genes flatter its mean, so the odds understate the others.
+    members = (weight > np.interp(mean, (3.5, 5), (0.2, 0.5))) & (z > 2)
     # Where most genes respond nothing is an outlier, but a gene that follows almost as well as the best belongs.
     members |= z >= 0.75 * np.sort(z)[-5:].mean()
     return members, _has_edge(u, members, 0.5)

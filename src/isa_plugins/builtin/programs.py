@@ -23,7 +23,7 @@ class Programs:
     """One module for each program, at the thresholds that fit it, without unions or mixtures.
 
     A module needs ``min_genes`` genes. At least ``min_novelty`` of the signal that its genes share
-    must be left once the other modules are regressed out, and three times that if they hold its genes.
+    must be left once the other modules are regressed out, and a third more if they hold its genes.
     """
 
     min_genes: int = 3
@@ -38,10 +38,10 @@ class Programs:
         if len(pool) == n_old:
             return pool
         judge = _Judge(pool, context, self.min_novelty)
-        chosen = judge.prune(judge.extend(list(range(n_old))))
+        chosen = judge.prune(judge.extend(list(range(n_old))), safe=n_old)
         pool = pool.merged(judge.nearest(chosen))[np.searchsorted(np.unique(judge.nearest(chosen)), chosen)]
         is_new = np.array(chosen) >= n_old
-        modules = Modules.concat([pool[~is_new], tune(pool[is_new], context, self._admissible)])
+        modules = Modules.concat([pool[~is_new], tune(pool[is_new], pool[~is_new], context, self._admissible)])
         if not len(modules):
             return modules
         judge = _Judge(modules, context, self.min_novelty)
@@ -79,14 +79,14 @@ class _Judge:
                 chosen.append(i)
         return chosen
 
-    def prune(self, chosen: list[int]) -> list[int]:
-        """Drop repeats, and then, most explained first, modules that are made of the others."""
+    def prune(self, chosen: list[int], safe: int = 0) -> list[int]:
+        """Drop repeats, and then, most explained first, modules that are made of the others, bar the first ``safe``."""
         excess = self._modules.z - self._modules.chance
         kept: list[int] = []
         for i in sorted(chosen, key=lambda i: -excess[i]):
             if self._likeness[i][kept].max(initial=0) < _SAME:
                 kept.append(i)
-        suspects = kept
+        suspects = [i for i in kept if i >= safe]
         while suspects := [i for i in suspects if self._is_mixture(i, [j for j in kept if j != i])]:
             worst = min(suspects, key=lambda i: self._leftover(i, [j for j in kept if j != i])[0])
             kept, suspects = [i for i in kept if i != worst], [i for i in suspects if i != worst]
@@ -102,18 +102,20 @@ class _Judge:
         genes, weights = self._genes(i)
         shared = weights @ self._members[genes][:, others]
         parts = [j for j, share in zip(others, shared, strict=True) if share > 0]
-        if self._modules.z[i] > 1.3 * self._modules.z[parts].max(initial=0):
+        if any(size[i] > 1.3 * size[parts].max(initial=0) for size in (self._modules.z, self._modules.strength)):
             return False  # what the parts have in common is a program of its own
         return self._leftover(i, parts)[1] >= 0.5 and not self._adds(i, parts)
 
     def _adds(self, i: int, others: list[int]) -> bool:
         novelty, cover, residuals = self._leftover(i, others)
-        if novelty < self._min_novelty * (1 + 2 * cover):
+        if novelty < self._min_novelty * (1 + cover / 3):
             return False
         if novelty > 0.7:
             return True
         z, (first, second) = self._context.var_z(residuals), (half[:, [i]].toarray()[:, 0] for half in self._halves)
-        return bool(abs(z[:, 0] @ second + z[:, 1] @ first) / np.linalg.norm(first + second) > self._modules.chance[i])
+        own = abs(z[:, 0] @ second + z[:, 1] @ first) / np.linalg.norm(first + second)
+        # The stronger a module, the less noise had to do with the choice of its genes.
+        return bool(own > self._modules.chance[i] / max(self._modules.strength[i], 1) ** 0.5)
 
     def _leftover(self, i: int, others: list[int]) -> tuple[float, float, Array]:
         """The share of signal left, the share of gene weight that the explaining modules hold, and the residuals."""

@@ -1,6 +1,5 @@
 """Seeds computed from what the modules so far leave unexplained."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +7,8 @@ import numpy as np
 from isa_plugins import Context
 from isa_plugins.hookspecs import Array
 
-from .linalg import unit
+from .linalg import unit, without
+from .messages import pass_messages
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class SpectralSeeds:
             return np.zeros((n_vars, 0))
         vectors = rng.standard_normal((n_vars, min(rank, -(-(n_seeds + 8) // 16) * 16)), np.float32)
         for _ in range(6):  # subspace iteration
-            vectors = context.score_var(_without(explained, context.score_obs(vectors)))
+            vectors = context.score_var(without(explained, context.score_obs(vectors)))
             power, rotation = np.linalg.eigh(vectors.T.astype(float) @ vectors)
             real = power > max(1e-8 * power[-1], 1e-30)
             if not real.any():
@@ -43,27 +43,17 @@ class SpectralSeeds:
 
 @dataclass(frozen=True)
 class ResidualSeeds:
-    """Random starts, led to weak modules in the residual by message passing.
-
-    The plain iteration freezes on noise, because each step echoes the one before. Subtracting most
-    of that echo (the Onsager term of approximate message passing) keeps a start moving until it
-    meets a real module. This reaches modules that are too weak to show in the singular vectors.
-    """
+    """Random starts, led by message passing to modules too weak to show in the singular vectors."""
 
     adaptive = True
 
     def __call__(self, context: Context, n_seeds: int, rng: np.random.Generator) -> Array:
-        explained, (n_obs, n_vars) = _explained(context), context.data.shape
-        genes = np.maximum(rng.standard_normal((n_vars, -(-n_seeds // 16) * 32), np.float32) - 1, 0)
-        obs, echo = np.zeros((n_obs, genes.shape[1]), np.float32), np.zeros(genes.shape[1], np.float32)
-        # The echo is known for a matrix whose entries have variance 1, so measure the scale of each map.
-        obs_gain, var_gain = (
-            _gain(project, n, rng) for project, n in ((context.score_obs, n_vars), (context.score_var, n_obs))
-        )
-        for _ in range(24):
-            obs, echo = _soften(_without(explained, context.score_obs(genes)) * obs_gain - echo * obs)
-            scores = context.score_var(_without(explained, obs)) * var_gain - echo * genes
-            genes, echo = _soften(scores)
+        # Finds near the limit of detection suggest that more lie just beyond it.
+        deep = not context.data.count_like and (context.new.strength < 1.2).any()
+        width, steps = (64, 48) if deep else (32, 24)
+        starts = rng.standard_normal((context.data.shape[1], -(-n_seeds // 16) * width), np.float32).clip(0)
+        starts[context.found.var_scores.indices, ::2] = 0  # every other start has only genes that no module holds
+        scores = pass_messages(context, starts, _explained(context), steps=steps, hinge=1.4, echo=0.7)
         profiles = unit(scores)
         alike = profiles.T @ profiles > 0.7
         chosen: list[int] = []
@@ -73,30 +63,18 @@ class ResidualSeeds:
         return _peaks(scores[:, chosen[: max(n_seeds // 2, 1)]])
 
 
-def _gain(project: Callable[[Array], Array], length: int, rng: np.random.Generator) -> np.float32:
-    size = project(unit(rng.standard_normal((length, 16), np.float32))).std()
-    return np.float32(1 / size if size else 0)
-
-
-def _soften(scores: Array) -> tuple[Array, Array]:
-    """Unit vectors of the excess over one deviation, and three quarters of the echo that each will cause."""
-    scores = scores - scores.mean(0)
-    excess = np.maximum(scores - np.sqrt(np.einsum("ij,ij->j", scores, scores) / len(scores)), 0)
-    gain = 1 / np.maximum(np.sqrt(np.einsum("ij,ij->j", excess, excess)), 1e-12)
-    return excess * gain, (0.75 * np.count_nonzero(excess, axis=0) * gain).astype(np.float32)
-
-
 def _explained(context: Context) -> Array:
     """An orthonormal basis of the constant and of the strongest modules' activities."""
     n_obs, found = context.data.shape[0], context.found
     strongest = np.argsort(-found.z, kind="stable")[: min(n_obs // 2, 200)]
-    return np.linalg.qr(
-        np.column_stack([np.ones(n_obs, np.float32), context.score_obs(found.var_scores[:, strongest])])
-    )[0]
-
-
-def _without(basis: Array, vectors: Array) -> Array:
-    return vectors - (vectors.T @ basis @ basis.T).T
+    genes = found.var_scores[:, strongest].toarray()
+    activities, free = context.score_obs(genes), ~genes.any(1)
+    basis = np.linalg.qr(np.column_stack([np.ones(n_obs, np.float32), activities]))[0]
+    if not 0 < free.mean() < 0.5:
+        return basis
+    # In centred observations, modules that hold most genes add up to the mirror image of the rest. Leave that in.
+    rest = basis.T @ unit(context.score_obs(1.0 * free[:, None]))
+    return (basis @ np.linalg.svd(rest)[0][:, 1:]).astype(np.float32)
 
 
 def _varimax(vectors: Array) -> Array:

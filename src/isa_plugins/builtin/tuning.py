@@ -13,54 +13,94 @@ from .linalg import unit
 from .members import likely_genes, likely_obs
 
 
-def tune(modules: Modules, context: Context, admissible: Callable[[Modules], Array]) -> Modules:
+def tune(modules: Modules, rivals: Modules, context: Context, admissible: Callable[[Modules], Array]) -> Modules:
     """Restart each module at nearby thresholds, and keep the fixed point closest to its estimated members.
 
-    The first pass may shed genes that misled the estimate, so there is a second.
+    A move changes the estimate, so a module that moved far is tuned again. None may move towards one of ``rivals``.
     """
-    if not len(modules):
-        return modules
-    better = _closest(modules, context, admissible, final=False)
-    return _closest(better, context, admissible, final=True)
-
-
-def _closest(modules: Modules, context: Context, admissible: Callable[[Modules], Array], *, final: bool) -> Modules:
-    activity = unit(context.score_obs(modules.var_scores))
-    active, obs_cut = likely_obs(activity * len(activity) ** 0.5, context.direction[1])
-    genes, var_cut = likely_genes(modules, context)
-    runs = [
-        (i, t_var, t_obs)
-        for i in range(len(modules))
-        for t_var in _options(
-            list(var_cut[i]),
-            context.var_thresholds,
-            context.tunable[0],
-            modules.var_threshold[i],
+    field = Modules.concat([modules, rivals])
+    activities = unit(context.score_obs(field.var_scores))
+    # A module may come no closer to a stronger one, or it would end as a version of that.
+    nearest = np.where(
+        field.z[:, None] > field.z, np.maximum(_likeness(activities, activities, context) + 0.05, 0.3), np.inf
+    )
+    moving, origin, done = modules, np.arange(len(modules)), [modules[:0]]
+    for passes_left in reversed(range(2)):
+        if not len(moving):
+            break
+        fits = _Fits(moving, origin, activities, nearest, context, admissible)
+        tried, owner = fits.variants()
+        best = tried[fits.best(tried, owner, 1)]
+        again = (_jaccard(moving.var_scores.toarray() != 0, best.var_scores, np.arange(len(best))) < 0.85) & (
+            passes_left > 0
         )
-        for t_obs in _options([obs_cut[i], 1.0], context.obs_thresholds, context.tunable[1], modules.obs_threshold[i])
-    ]
-    owner, t_var, t_obs = map(np.array, zip(*runs, strict=True))
-    tried, origin = context.iterate(modules.var_scores[:, owner], t_var, t_obs)
-    tried, owner = Modules.concat([modules, tried]), np.concatenate([np.arange(len(modules)), owner[origin]])
+        # Not every fixed point survives polishing, so polish a few of each, and the start.
+        short = np.union1d(fits.best(tried, owner, 3), np.arange(len(moving)))
+        short = short[~again[owner[short]]]
+        polished, position = context.polish(tried[short])
+        picked = fits.best(polished, owner[short][position], 1)
+        source = modules[origin[owner[short][position][picked]]]
+        # It is the same program, so the test that it passed at other thresholds still counts.
+        done.append(replace(polished[picked], n_seeds=source.n_seeds, n_iter=source.n_iter, p_value=source.p_value))
+        moving, origin = best[again], origin[again]
+    return Modules.concat(done)
 
-    def best(tried: Modules, owner: Array, count: int) -> Array:
-        same = np.abs(np.einsum("ij,ij->j", activity[:, owner], unit(context.score_obs(tried.var_scores)))) > 0.9
-        fit = _jaccard(genes, tried.var_scores, owner) + 0.2 * _jaccard(active, tried.obs_scores, owner)
+
+class _Fits:
+    """The estimated members of some modules, and how well other fixed points match them."""
+
+    def __init__(
+        self,
+        modules: Modules,
+        origin: Array,
+        activities: Array,
+        nearest: Array,
+        context: Context,
+        admissible: Callable[[Modules], Array],
+    ) -> None:
+        self._modules, self._origin, self._activities = modules, origin, activities
+        self._nearest = nearest
+        self._context, self._admissible = context, admissible
+        activity = unit(context.score_obs(modules.var_scores))
+        self._obs, self._obs_cut = likely_obs(activity * len(activity) ** 0.5, context.direction[1])
+        self._genes, self._var_cuts = likely_genes(modules, context)
+
+    def variants(self) -> tuple[Modules, Array]:
+        """The modules themselves, then their fixed points at other thresholds; and whose each is."""
+        modules, context = self._modules, self._context
+        runs = [
+            (i, t_var, t_obs)
+            for i, (own_var, own_obs) in enumerate(zip(modules.var_threshold, modules.obs_threshold, strict=True))
+            for t_var in _options(
+                [*self._var_cuts[i], (own_var + self._var_cuts[i, 1]) / 2],
+                own_var,
+                context.var_thresholds,
+                context.tunable[0],
+            )
+            for t_obs in _options([self._obs_cut[i], 0.5, 1.0], own_obs, context.obs_thresholds, context.tunable[1])
+        ]
+        owner, t_var, t_obs = map(np.array, zip(*runs, strict=True))
+        seeds = sp.csc_array(self._genes)
+        tried, seed = context.iterate(seeds[:, owner], t_var, t_obs)
+        return Modules.concat([modules, tried]), np.concatenate([np.arange(len(modules)), owner[seed]])
+
+    def best(self, tried: Modules, owner: Array, count: int) -> Array:
+        """The positions of each owner's ``count`` best fits, in order of owner."""
+        source = self._origin[owner]
+        likeness = _likeness(self._activities, unit(self._context.score_obs(tried.var_scores)), self._context)
+        own = likeness[source, np.arange(len(owner))]
+        same = (own > 0.7) & (likeness <= np.minimum(own, self._nearest[:, source])).all(0)
+        fit = _jaccard(self._genes != 0, tried.var_scores, owner) + 0.2 * _jaccard(self._obs, tried.obs_scores, owner)
         order = np.lexsort((-fit, owner))
-        order = order[(same & admissible(tried))[order]]
+        order = order[(same & self._admissible(tried))[order]]
         return order[np.arange(len(order)) - np.searchsorted(owner[order], owner[order]) < count]
 
-    if final:  # not every fixed point survives polishing, so polish a few of each
-        short = np.union1d(best(tried, owner, 3), np.arange(len(modules)))
-        tried, origin = context.polish(tried[short])
-        owner = owner[short][origin]
-    picked = best(tried, owner, 1)
-    tuned, source = tried[picked], modules[owner[picked]]
-    # It is the same program, so the test that it passed at other thresholds still counts.
-    return replace(tuned, n_seeds=source.n_seeds, n_iter=source.n_iter, p_value=source.p_value)
+
+def _likeness(first: Array, second: Array, context: Context) -> Array:
+    return np.abs(first.T @ second) if context.direction[0] == "both" else first.T @ second
 
 
-def _options(wished: list[float], scanned: Array, tunable: bool, current: float) -> Array:
+def _options(wished: list[float], current: float, scanned: Array, tunable: bool) -> Array:
     """The thresholds to try: the wished ones, or else the user's that are next to the current one."""
     if tunable:
         return np.unique([current, *np.round(wished, 2)])
@@ -72,5 +112,3 @@ def _jaccard(wanted: Array, scores: sp.csc_array, owner: Array) -> Array:
     column = np.repeat(np.arange(len(owner)), sizes)
     shared = np.bincount(column, wanted[scores.indices, owner[column]], len(owner))
     return shared / (sizes + wanted.sum(0)[owner] - shared)
-
-

@@ -157,7 +157,9 @@ def _discount_all(scores: Array, means: Array, skew: Array, var_skew: Array) -> 
 
 
 @fast_kernel
-def _pool(indptr: Array, indices: Array, values: Array, scores: Array, means: Array, skew: Array, var_skew: Array) -> Array:
+def _pool(
+    indptr: Array, indices: Array, values: Array, scores: Array, means: Array, skew: Array, var_skew: Array
+) -> Array:
     """Sum the z-scores along each gene vector. A gene must differ both from 0 and from the average gene."""
     out = np.zeros(len(scores))
     for s in range(len(out)):

@@ -51,7 +51,9 @@ def search(engine: Engine, plan: Plan, seed: int, advance: Callable[[float], obj
         if not len(candidates):
             break
         before = context.found
-        context.found = found = engine.significant(plan.fusion(Modules.concat([before, candidates]).distinct(), context))
+        context.found = found = engine.significant(
+            plan.fusion(Modules.concat([before, candidates]).distinct(), context)
+        )
         if not rounds_left:
             break
         context.new = found[Modules.concat([before, found]).similar(_SAME)[len(before) :] >= len(before)]
