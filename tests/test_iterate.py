@@ -13,10 +13,11 @@ WAYS = ("up", "down", "both")
 
 def matrix(kind, rng):
     X = samples.bulk(rng=rng).X.astype(float)
+    spikes = np.eye(*X.shape)[:, rng.permutation(200) % 90]  # the oracle has no rule for constant genes
     if "sparse" in kind:
-        X = np.where(X > 0.85, X, 0) + np.eye(*X.shape)[:, rng.permutation(200) % 90]
+        X = np.where(X > 0.85, X, 0) + spikes
     if "missing" in kind:
-        X[rng.random(X.shape) < 0.03] = np.nan
+        X[(rng.random(X.shape) < 0.03) & (spikes == 0)] = np.nan
     return sp.csr_array(X) if "sparse" in kind else X
 
 

@@ -48,7 +48,7 @@ FORMS = {
 }
 
 
-@pytest.mark.parametrize("depth", [80, 600])
+@pytest.mark.parametrize("depth", [130, 600], ids=["sparse kernel", "dense kernel"])
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_gives_the_same_modules_and_is_left_alone(form, depth):
     X = samples.cells(depth=depth).X

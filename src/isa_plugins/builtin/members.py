@@ -21,7 +21,7 @@ def likely_obs(z: Array, direction: Direction) -> tuple[Array, Array]:
     for i, column in enumerate(z.T):
         views = [column, -column, np.abs(column - np.median(column))] if direction == "both" else [own[:, i]]
         members[:, i] = min((_split(view) for view in views), key=lambda split: split[1])[0]
-        cuts[i] = min(_passing(own[:, i], members[:, i].sum()), 3)
+        cuts[i] = np.minimum(_passing(own[:, i], members[:, i].sum()), 3)
     return members | (own > 3), cuts
 
 

@@ -60,7 +60,11 @@ class ObsSeeds:
     obs: Sets
 
     def __call__(self, context: Context, n_seeds: int, rng: np.random.Generator) -> Matrix:
-        scores = context.score_var(membership(self.obs, context.data.obs, what="observations"))
+        whole, sampled, _ = context.data.origin
+        sets = membership(self.obs, whole.obs, what="observations")[sampled]
+        if not sets.sum(0).all():
+            raise ValueError("a set has no observation in the sample that is searched. Raise sample_size")
+        scores = context.score_var(sets)
         scores = scores - scores.mean(0)
         heights = height(scores, context.direction[0])
         stands_out = heights >= np.minimum(2 * scores.std(0), 0.7 * heights.max(0))

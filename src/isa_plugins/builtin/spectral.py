@@ -49,7 +49,7 @@ class ResidualSeeds:
 
     def __call__(self, context: Context, n_seeds: int, rng: np.random.Generator) -> Array:
         # Finds near the limit of detection suggest that more lie just beyond it.
-        deep = not context.data.count_like and (context.new.strength < 1.2).any()
+        deep = not context.data.count_like and (context.new.strength < 1).any()
         width, steps = (64, 48) if deep else (32, 24)
         starts = rng.standard_normal((context.data.shape[1], -(-n_seeds // 16) * width), np.float32).clip(0)
         starts[context.found.var_scores.indices, ::2] = 0  # every other start has only genes that no module holds

@@ -13,7 +13,7 @@ from .data import Data
 from .evidence import Evidence
 from .iteration import Outcome, Rule, run
 from .modules import Modules
-from .parallel import pmap, spans
+from .parallel import checkpoint, pmap, spans
 from .projections import Projection, Projections
 from .significance import NullDistribution
 from .types import Array, Direction, Matrix
@@ -152,6 +152,7 @@ class Context:
 
 
 def _project(through: Projection, columns: Matrix) -> Array:
+    checkpoint()
     if sp.issparse(columns):
         vectors = Vectors.from_columns(columns)
         parts = pmap(lambda span: through.of_sparse(vectors.part(span)), _pieces(vectors.n))

@@ -35,7 +35,8 @@ class Moments(NamedTuple):
 class Data:
     """The observations and genes under analysis, as a plugin sees them.
 
-    Masked-out and constant rows and columns are already gone.
+    Masked-out and constant rows and columns are already gone. Of large data, the search sees a
+    sample, and only the normalizer is also called on the whole.
 
     Attributes
     ----------
@@ -59,6 +60,16 @@ class Data:
         self.obs = pd.DataFrame(index=pd.RangeIndex(self.shape[0])) if obs is None else obs
         self.var = pd.DataFrame(index=pd.RangeIndex(self.shape[1])) if var is None else var
         self.uns = {} if uns is None else uns
+        self._origin: tuple[Data, Array, Array] | None = None
+
+    @property
+    def origin(self) -> tuple["Data", Array, Array]:
+        """The data that this is a sample of, and the positions of its rows and columns there. Else itself."""
+        return self._origin or (self, np.arange(self.shape[0]), np.arange(self.shape[1]))
+
+    @origin.setter
+    def origin(self, value: tuple["Data", Array, Array]) -> None:
+        self._origin = value
 
     @cached_property
     def X(self) -> Matrix:
@@ -110,7 +121,9 @@ class Data:
 
     def with_values(self, X: Matrix) -> "Data":
         """Other values under the same annotations."""
-        return Data(X, self.obs, self.var, self.uns)
+        data = Data(X, self.obs, self.var, self.uns)
+        data._origin = self._origin
+        return data
 
     def loaded(self) -> "Data":
         """The data in memory, stored as its density suggests, so that the input's format cannot matter."""

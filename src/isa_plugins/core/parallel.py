@@ -21,6 +21,7 @@ R = TypeVar("R")
 
 class _State(threading.local):
     pool: ThreadPoolExecutor | None = None
+    size: int = 1
     stop: threading.Event | None = None
 
 
@@ -78,14 +79,14 @@ def thread_count(n_jobs: int | None) -> int:
 @contextmanager
 def threads(n_jobs: int | None) -> Iterator[None]:
     """Let `pmap` use ``n_jobs`` threads when it is called from this thread."""
-    stop, outer = threading.Event(), _state.pool
-    pool = ThreadPoolExecutor(thread_count(n_jobs), "isa", _start_worker, (stop,))
+    stop, outer, size = threading.Event(), (_state.pool, _state.size), thread_count(n_jobs)
+    pool = ThreadPoolExecutor(size, "isa", _start_worker, (stop,))
     with _serial_blas, _one_blas_thread():
-        _state.pool = pool
+        _state.pool, _state.size = pool, size
         try:
             yield
         finally:
-            _state.pool = outer
+            _state.pool, _state.size = outer
             stop.set()
             pool.shutdown(cancel_futures=True)
 
@@ -96,6 +97,11 @@ def pmap(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
     if _state.pool is None or len(items) < 2:
         return [function(item) for item in items]
     return list(_state.pool.map(function, items))
+
+
+def fills_threads(n_tasks: int) -> bool:
+    """Whether this many equal tasks would keep all threads busy to the end."""
+    return n_tasks % _state.size == 0
 
 
 def checkpoint() -> None:

@@ -10,11 +10,11 @@ from typing import NamedTuple, Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from .data import Data
+from .data import DENSE_FROM, Data
 from .parallel import pmap
 from .scaling import Normalized, Scaling, normalize
 from .simd import LANES, fast_kernel, project_panels
-from .types import Array
+from .types import Array, Matrix
 from .vectors import Vectors
 
 #: BLAS wins from this share of non-zero entries in the vectors.
@@ -38,7 +38,7 @@ class Projections:
     to_obs: Projection
     to_var: Projection
     shape: tuple[int, int]
-    #: The variance of each row of E_C.
+    #: The variance of each row of E_C. Streamed maps leave it empty.
     obs_variance: Array
     #: Whether each projection is a pass over blocks of data, and so should serve all seeds at once.
     streamed: bool = False
@@ -89,6 +89,31 @@ class SparseProjection:
         )
 
 
+class MixedProjection:
+    """Multiplies by a sparse matrix whose few well-filled genes are stored dense. They hold most of its entries."""
+
+    def __init__(self, matrix: Normalized, filled: Array, onto_obs: bool) -> None:
+        stored, self._filled, self._onto_obs = sp.csr_array(matrix.stored), filled, onto_obs
+        self._position = np.full(stored.shape[1], -1, np.int32)
+        self._position[filled] = np.arange(len(filled))
+        rest = Vectors(stored.indptr, stored.indices, stored.data).keep(self._position[stored.indices] < 0)
+        self._sparse = projection(matrix._replace(stored=rest.to_columns(stored.shape[1]).T), onto_obs=onto_obs)
+        self._dense = projection(matrix._replace(stored=stored[:, filled].toarray()), onto_obs=onto_obs)
+
+    def of_sparse(self, vectors: Vectors) -> Array:
+        """Project sparse vectors."""
+        share = Vectors(*_renumber(*vectors, self._position)) if self._onto_obs else vectors
+        return self._sum(self._sparse.of_sparse(vectors), self._dense.of_sparse(share))
+
+    def of_dense(self, rows: Array) -> Array:
+        """Project the rows of a float32 matrix."""
+        share = rows[:, self._filled] if self._onto_obs else rows
+        return self._sum(self._sparse.of_dense(rows), self._dense.of_dense(share))
+
+    def _sum(self, out: Array, part: Array) -> Array:
+        return np.add(out, part, out=out) if self._onto_obs else _add_columns(out, self._filled, part)
+
+
 class View(NamedTuple):
     """One of the two normalized matrices: values, and the checked recipe to apply to them."""
 
@@ -102,7 +127,9 @@ def in_memory(for_obs: View, for_var: View) -> Projections:
     def build(onto_obs: bool) -> tuple[Projection, Array]:
         view = for_obs if onto_obs else for_var
         matrix = normalize(view.data.X, view.scaling)
-        return projection(matrix, onto_obs=onto_obs), matrix.obs_variance
+        filled = _well_filled(matrix.stored)
+        built = MixedProjection(matrix, filled, onto_obs) if len(filled) else projection(matrix, onto_obs=onto_obs)
+        return built, matrix.obs_variance
 
     (to_obs, _), (to_var, variance) = pmap(build, [True, False])
     return Projections(to_obs, to_var, for_obs.data.shape, variance)
@@ -114,6 +141,35 @@ def projection(matrix: Normalized, *, onto_obs: bool) -> Projection:
     if onto_obs:
         stored, left, right = stored.T, right.T, left.T
     return DenseProjection(stored) if isinstance(stored, np.ndarray) else SparseProjection(stored.tocsr(), left, right)
+
+
+def _well_filled(stored: Matrix) -> Array:
+    """The genes worth storing dense: whole panels of the fullest, about as large as the sparse matrix at most."""
+    if isinstance(stored, np.ndarray):
+        return np.empty(0, np.int64)
+    counts, n_obs = np.bincount(stored.indices, minlength=stored.shape[1]), stored.shape[0]
+    n = min(np.count_nonzero(counts >= DENSE_FROM * n_obs), 3 * stored.nnz // n_obs) // LANES * LANES
+    return np.sort(np.argsort(-counts, kind="stable")[:n])
+
+
+@fast_kernel
+def _renumber(indptr: Array, indices: Array, values: Array, position: Array) -> tuple[Array, Array, Array]:
+    """The entries that have a ``position``, under that number."""
+    starts, new_indices, new_values, kept = np.zeros_like(indptr), np.empty_like(indices), np.empty_like(values), 0
+    for s in range(len(indptr) - 1):
+        for k in range(indptr[s], indptr[s + 1]):
+            new_indices[kept], new_values[kept] = position[indices[k]], values[k]
+            kept += new_indices[kept] >= 0
+        starts[s + 1] = kept
+    return starts, new_indices[:kept], new_values[:kept]
+
+
+@fast_kernel
+def _add_columns(out: Array, columns: Array, part: Array) -> Array:
+    for s in range(len(out)):
+        for k in range(len(columns)):
+            out[s, np.uint64(columns[k])] += part[s, k]
+    return out
 
 
 @fast_kernel

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from .context import Context, Engine, Grid
 from .data import Data
 from .iteration import Rule
 from .modules import Modules
+from .parallel import fills_threads, pmap
 from .projections import View, in_memory
 from .significance import NullDistribution
 from .types import Matrix
@@ -44,7 +46,9 @@ def search(engine: Engine, plan: Plan, seed: int, advance: Callable[[float], obj
     # The data goes first, so that a faulty plugin shows before any null search is spent.
     candidates = _scan(engine, context, plan, rng, advance)
     if null_rngs:
-        nulls = [_null_search(engine.data, plan, null_rng, advance) for null_rng in null_rngs]
+        # Small searches have many serial steps, so whole ones side by side use the cores better.
+        each = pmap if np.prod(engine.data.shape) <= 2**23 and fills_threads(len(null_rngs)) else map
+        nulls = list(each(partial(_null_search, engine.data, plan, advance), null_rngs))
         engine.null = NullDistribution(nulls, plan.alpha)
     for rounds_left in reversed(range(plan.max_rounds if any(plan.adaptive) else 1)):
         candidates = engine.significant(engine.tested(candidates))
@@ -79,7 +83,7 @@ def _scan(
     return engine.scan(seeds, plan.grid, advance)
 
 
-def _null_search(data: Data, plan: Plan, rng: np.random.Generator, advance: Callable[[float], object]) -> Modules:
+def _null_search(data: Data, plan: Plan, advance: Callable[[float], object], rng: np.random.Generator) -> Modules:
     """The first round on null data. With nothing significant, a search has no further round."""
     null = data.with_values(plan.null(data, rng))
     null.count_like, null.strata = data.count_like, data.strata

@@ -75,4 +75,4 @@ def params(adata: AnnData, *, key: str = "isa") -> dict[str, Any]:
     return arguments
 
 
-_NUMBERS = ("n_seeds", "n_permutations", "alpha", "max_rounds", "tol", "max_iter", "polish", "rng")
+_NUMBERS = ("n_seeds", "n_permutations", "alpha", "max_rounds", "tol", "max_iter", "polish", "sample_size", "rng")

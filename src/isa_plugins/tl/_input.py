@@ -5,10 +5,12 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 from anndata import AnnData
 from numpy.typing import ArrayLike
 from scanpy import logging
 
+from ..core import memory
 from ..core.data import Data, usable
 from ..core.types import Array
 from ..errors import warn
@@ -68,11 +70,13 @@ def mask(name: str, value: Mask, annotations: pd.DataFrame) -> Array:
     return array
 
 
-def select(adata: AnnData, layer: str | None, mask_var: Mask, mask_obs: Mask) -> Data:
-    """The rows and columns that the masks keep and that vary."""
+def select(adata: AnnData, layer: str | None, mask_var: Mask, mask_obs: Mask, sample_size: int, *, null: bool) -> Data:
+    """The rows and columns that the masks keep and that vary, if a search of them fits in memory."""
     X, obs, var = matrix(adata, layer), frame(adata.obs), frame(adata.var)
     masked = Data(X, obs, var, adata.uns).select(mask("mask_obs", mask_obs, obs), mask("mask_var", mask_var, var))
+    memory.check_matrix(masked.shape, sample_size, _density_before_reading(masked), null=null)
     data = usable(masked, at_least=3)
+    memory.check_matrix(data.shape, sample_size, data.survey.n_nonzero / data.shape[0] / data.shape[1], null=null)
     if data.shape != masked.shape:
         n_obs, n_vars = np.subtract(masked.shape, data.shape)
         logging.info(f"    {n_vars} genes and {n_obs} observations are constant or missing, and score 0")
@@ -82,3 +86,9 @@ def select(adata: AnnData, layer: str | None, mask_var: Mask, mask_obs: Mask) ->
             "sc.pp.normalize_total(adata); sc.pp.log1p(adata)."
         )
     return data
+
+
+def _density_before_reading(data: Data) -> float:
+    """1 for dense storage, whose rows are loaded whole. For sparse storage, a pass over the data tells."""
+    source = data.rows.source
+    return 0.0 if sp.issparse(getattr(source, "_meta", source)) or hasattr(source, "format") else 1.0

@@ -1,19 +1,24 @@
 """The main tool."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from anndata import AnnData
 from numpy.typing import ArrayLike
 from scanpy import logging
 
 from .. import options, store
+from ..core import memory, sampling
 from ..core.context import Engine
+from ..core.data import Data
 from ..core.iteration import Outcome
 from ..core.parallel import threads
-from ..core.projections import in_memory
+from ..core.modules import Modules
+from ..core.projections import Projections, View, in_memory
 from ..core.search import Plan, search
+from ..core.streaming import streamed
 from ..errors import warn
 from ..names import frame
 from ..stages import Choice
@@ -41,6 +46,7 @@ def isa(
     tol: float = 0.02,
     max_iter: int = 100,
     polish: bool = True,
+    sample_size: int = 20_000,
     layer: str | None = None,
     mask_var: Mask | Default = Default.highly_variable,
     mask_obs: Mask = None,
@@ -90,6 +96,9 @@ def isa(
         A seed has converged when :math:`|g' - g| / |g' + g|` falls below ``tol``.
     polish
         Whether to iterate the reported modules on until their members no longer change.
+    sample_size
+        Of more observations than this, a random sample is searched and tested, and its modules are then
+        refined to fixed points on all. No more rows than this are ever loaded from backed or Dask data.
     layer
         The layer to analyse instead of ``X``. ``.raw`` is never read.
     mask_var, mask_obs
@@ -139,11 +148,12 @@ def isa(
         "max_rounds": options.whole_number("max_rounds", max_rounds, 1),
         "polish": bool(polish),
     }
+    sample_size = options.whole_number("sample_size", sample_size, 3)
     mask_var = _input.resolved_mask_var(adata, mask_var)
     start = logging.info("finding ISA modules")
     with threads(n_jobs), progress(n_permutations + 2) as bar:
-        data = _input.select(adata, layer, mask_var, mask_obs)
-        sample = data.loaded()
+        data = _input.select(adata, layer, mask_var, mask_obs, sample_size, null=n_permutations > 0)
+        sample = sampling.draw(data, sample_size, seed)
         way = _settings.direction(sample) if direction is None else options.directions(direction)
         plan = Plan(
             normalizer=stages["normalizer"].normalize,
@@ -160,10 +170,14 @@ def isa(
             f"{'count-like' if sample.count_like else 'continuous'}: direction {way}, "
             f"normalizer {stages['normalizer'].name}, t_G {plan.grid.var.tolist()}, t_C {plan.grid.obs.tolist()}"
         )
-        views = plan.normalizer(sample)
-        engine = Engine(sample, in_memory(*views), plan.rule)
-        modules = search(engine, plan, seed, bar.update)
-        outcomes = {outcome.name: engine.outcomes[outcome.name] for outcome in Outcome}
+        memory.check_seeds(sample.shape, plan.n_seeds, *plan.grid.pairs())
+        whole = sample.origin[0]
+        views = plan.normalizer(whole)
+        modules, maps, outcomes = _discover(sample, views if whole is sample else None, plan, seed, bar.update)
+        memory.check_output(adata.shape, len(modules))
+        if whole is not sample:
+            del maps
+            modules, maps = _refine(modules, sample, views, plan)
         logging.info("    seeds: " + ", ".join(f"{count} {name}" for name, count in outcomes.items()))
         if not len(modules):
             warn(_nothing_found(outcomes, n_permutations))
@@ -179,15 +193,35 @@ def isa(
             layer=layer,
             mask_var=_stored_mask("mask_var", mask_var, adata.var),
             mask_obs=_stored_mask("mask_obs", mask_obs, adata.obs),
+            sample_size=sample_size,
             rng=seed,
             **effort,
         )
         adata = adata.copy() if copy else adata
-        _output.write(
-            adata, key_added, data, sample, views[0], engine.maps.to_obs, modules, params=params, seeds=outcomes
-        )
+        _output.write(adata, key_added, data, whole, views[0], maps.to_obs, modules, params=params, seeds=outcomes)
     logging.info(f"    found {len(modules)} modules", time=start, deep=f"added {key_added!r} to .varm, .obsm and .uns")
     return adata if copy else None
+
+
+def _discover(
+    sample: Data, views: tuple[View, View] | None, plan: Plan, seed: int, advance: Callable[[float], object]
+) -> tuple[Modules, Projections, dict[str, int]]:
+    engine = Engine(sample, in_memory(*views or plan.normalizer(sample)), plan.rule)
+    modules = search(engine, plan, seed, advance)
+    return modules, engine.maps, {outcome.name: engine.outcomes[outcome.name] for outcome in Outcome}
+
+
+def _refine(found: Modules, sample: Data, views: tuple[View, View], plan: Plan) -> tuple[Modules, Projections]:
+    whole = sample.origin[0]
+    logging.info(f"    refining {len(found)} modules from a sample of {sample.shape[0]} on all observations")
+    size = 2 * (8 * whole.survey.n_nonzero if sp.issparse(whole.rows.source) else 4 * whole.shape[0] * whole.shape[1])
+    maps = streamed(*views, cache=whole.rows.in_memory and len(found) > 0 and 2 * size < memory.available())
+    modules = sampling.refine(
+        found, sample, Engine(whole, maps, plan.rule), plan.rule.exact() if plan.polish else plan.rule
+    )
+    if len(modules) < len(found):
+        logging.info(f"    {len(found) - len(modules)} of them did not hold, or became one with another")
+    return modules, maps
 
 
 def _stored_mask(name: str, mask: Mask, annotations: Any) -> Mask:

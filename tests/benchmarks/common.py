@@ -1,0 +1,96 @@
+"""Data sets, timing and tables for the benchmarks."""
+
+import argparse
+import os
+import platform
+import threading
+import time
+import warnings
+from pathlib import Path
+
+import anndata as ad
+import numpy as np
+import pandas as pd
+import psutil
+import scanpy as sc
+
+import isa_plugins as isa
+
+_STEPS = np.arange(1, 3.1, 0.5)
+#: isa2's default job. It stops when successive vectors correlate at 0.99, which is this ``tol``.
+SAME_WORK = {
+    "var_threshold": _STEPS,
+    "obs_threshold": _STEPS,
+    "direction": "up",
+    "normalizer": "standard",
+    "weight": "linear",
+    "seeding": "random",
+    "n_seeds": 100,
+    "n_permutations": 1,
+    "fusion": "correlation",
+    "tol": (0.01 / 1.99) ** 0.5,
+    "polish": False,
+}
+
+
+def arguments(description, parts, *, data=True):
+    """Parse the command line, which may name some of ``parts``, and describe the machine."""
+    parser = argparse.ArgumentParser(description=description)
+    if data:
+        parser.add_argument("data", type=Path, help="the folder with pbmc3k.h5ad and yeast.h5ad")
+    parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
+    args = parser.parse_args()
+    warnings.simplefilter("ignore", isa.IsaWarning)
+    memory = psutil.virtual_memory().total / 2**30
+    print(f"{platform.machine()}, {os.cpu_count()} cores, {memory:.0f} GiB, Python {platform.python_version()}\n")
+    return args
+
+
+def pbmc3k(folder, n_top_genes=2000):
+    """The labelled cells, log-normalized, with the most variable genes or all expressed ones."""
+    adata = ad.read_h5ad(folder / "pbmc3k.h5ad")
+    adata = adata[~adata.obs["cell_type"].isna()].copy()
+    sc.pp.filter_genes(adata, min_cells=3 if n_top_genes else 1)
+    sc.pp.normalize_total(adata, target_sum=10_000)
+    sc.pp.log1p(adata)
+    if n_top_genes:
+        sc.pp.highly_variable_genes(adata, n_top_genes=n_top_genes, subset=True)
+    return adata
+
+
+def yeast(folder):
+    return ad.read_h5ad(folder / "yeast.h5ad")
+
+
+def dense(X):
+    return X.toarray() if hasattr(X, "toarray") else X
+
+
+def seconds(function, repeats=1):
+    """The median time of some calls."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - start)
+    return float(np.median(times))
+
+
+def watched(function):
+    """The time of a call, and the process's peak resident memory during it in GiB."""
+    process, done, peak = psutil.Process(), threading.Event(), [0]
+
+    def watch():
+        while not done.wait(0.01):
+            peak[0] = max(peak[0], process.memory_info().rss)
+
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        return seconds(function), peak[0] / 2**30
+    finally:
+        done.set()
+
+
+def show(title, rows):
+    table = pd.DataFrame(rows).to_string(index=False, float_format=lambda x: f"{x:.3g}", na_rep="")
+    print(f"{title}\n{table}\n", flush=True)
