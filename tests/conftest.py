@@ -1,4 +1,6 @@
 import matplotlib
+import numpy as np
+import pandas as pd
 import pytest
 import samples
 
@@ -21,6 +23,8 @@ def cells():
 def _analysed():
     adata = samples.cells()
     adata.var["symbol"] = [f"SYM{j}" for j in range(adata.n_vars)]
+    adata.obs["state"] = pd.Categorical(np.where(adata.obsm["truth"][:, 0], "on", "off"))
+    adata.obsm["X_umap"] = np.random.default_rng(0).normal(size=(adata.n_obs, 2))
     isa.tl.isa(adata)
     return adata
 
@@ -29,3 +33,15 @@ def _analysed():
 def analysed(_analysed):
     """Simulated cells with their three modules found."""
     return _analysed.copy()
+
+
+@pytest.fixture(params=["h5ad", "zarr"])
+def reloaded(request, tmp_path):
+    """Saves an object and reads it again."""
+
+    def reload(adata):
+        path = tmp_path / f"saved.{request.param}"
+        getattr(adata, f"write_{request.param}")(path)
+        return isa.io.read(path)
+
+    return reload

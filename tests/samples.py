@@ -27,3 +27,8 @@ def scores(adata, key="isa"):
     """Recovery and relevance."""
     truth, found = adata.varm["truth"], adata.varm[key]
     return isa.datasets.recovery(truth, found), isa.datasets.relevance(truth, found)
+
+
+def gene_sets(adata):
+    """The planted modules by name."""
+    return {f"planted {i}": list(adata.var_names[genes]) for i, genes in enumerate(adata.varm["truth"].T)}

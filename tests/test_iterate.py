@@ -54,11 +54,16 @@ def test_normalizers_missing_values_and_negative_thresholds(normalizer, kind, t)
     rng = np.random.default_rng(2)
     X = matrix(kind, rng)
     seeds = seeds_for(X, rng, 150)
-    g, c, _, n_iter = oracle.iterate(oracle.normalize(X, normalizer), seeds, t, t, tol=0.05, max_iter=3)
+    matrices = oracle.normalize(X, normalizer)
+    (g, c, _, n_iter), (other, *_) = (
+        oracle.iterate(matrices, seeds, u, u, tol=0.05, max_iter=3) for u in (t - 2e-6, t + 2e-6)
+    )
+    clear = np.isclose(g, other).all(0)  # float32 may put a score that sits on the threshold on either side
+    assert clear.mean() > 0.97
     got = isa.iterate(X, seeds, var_threshold=t, obs_threshold=t, normalizer=normalizer, tol=0.05, max_iter=3)
-    np.testing.assert_allclose(got.var_scores, g, atol=1e-4)
-    np.testing.assert_allclose(got.obs_scores, c, atol=1e-4)
-    np.testing.assert_array_equal(got.n_iter, n_iter)
+    np.testing.assert_allclose(got.var_scores[:, clear], g[:, clear], atol=1e-4)
+    np.testing.assert_allclose(got.obs_scores[:, clear], c[:, clear], atol=1e-4)
+    np.testing.assert_array_equal(got.n_iter[clear], n_iter[clear])
 
 
 @pytest.mark.parametrize("kind", ["dense", "sparse"])

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from .errors import IsaWarning, PluginError
 
 if TYPE_CHECKING:
-    from . import builtin, datasets, get, hookspecs, tl
+    from . import builtin, datasets, get, hookspecs, io, pl, testing, theory, tl
     from ._iterate import Iteration, iterate
     from .core.context import Context
     from .core.data import Data
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from .hookspecs import hookimpl
     from .names import membership
     from .registry import disable, register
+    from .reporting import report
 
 __all__ = [
     "Context",
@@ -33,9 +34,14 @@ __all__ = [
     "get",
     "hookimpl",
     "hookspecs",
+    "io",
     "iterate",
     "membership",
+    "pl",
     "register",
+    "report",
+    "testing",
+    "theory",
     "tl",
 ]
 
@@ -50,6 +56,7 @@ _HOMES = {
     "iterate": "_iterate",
     "membership": "names",
     "register": "registry",
+    "report": "reporting",
 }
 
 

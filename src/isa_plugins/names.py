@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
+from .core.types import Array
 from .errors import warn
 
 
@@ -15,14 +16,19 @@ def frame(annotations: Any) -> pd.DataFrame:
     return annotations if isinstance(annotations, pd.DataFrame) else annotations.to_memory()
 
 
+def column_of(table: pd.DataFrame, column: str, what: str = "var") -> pd.Series:
+    """A column, or an error that lists the others."""
+    if column not in table:
+        raise KeyError(f"There is no column {column!r} in {what}. Choose from: {listed(table.columns, 30) or 'none'}.")
+    return table[column]
+
+
 def labels(table: pd.DataFrame, column: str | None = None) -> pd.Index:
     """The names in a column of ``var`` or ``obs``, falling back on the index where there is none."""
     index = table.index.astype(str)
     if column is None:
         return index
-    if column not in table:
-        raise KeyError(f"There is no column {column!r}. Choose from: {listed(table.columns, 30) or 'none'}.")
-    values = table[column].astype(object)
+    values = column_of(table, column).astype(object)
     return pd.Index(np.where(values.isna() | (values == ""), index, values)).astype(str)
 
 
@@ -30,6 +36,26 @@ def listed(names: Iterable[object], most: int = 10) -> str:
     """A few names for a message."""
     names = list(names)
     return ", ".join(map(str, names[:most])) + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def match(wanted: pd.Index, names: pd.Index) -> Array:
+    """The position of each wanted name in ``names``; -1 if it is absent, or repeated in either."""
+    unique = np.flatnonzero(~names.duplicated(keep=False))
+    positions = np.append(unique, -1)[names[unique].get_indexer(wanted)]
+    return np.where(wanted.duplicated(keep=False), -1, positions)
+
+
+def mismatch_hint(own: pd.Index, other: pd.Index, var: pd.DataFrame) -> str:
+    """Why the names of ``var``'s genes might not match ``other``, and what to do."""
+    exact, examples = own.isin(other).sum(), f"The data has {listed(own[:3])}; the others are like {listed(other[:3])}."
+    if own.str.casefold().isin(other.str.casefold()).sum() > 2 * exact:
+        return f"They differ in letter case, as mouse and human symbols do: convert one side. {examples}"
+    counts = {name: labels(var, name).isin(other).sum() for name in var.select_dtypes(exclude=["number", "bool"])}
+    if counts and counts[best := max(counts, key=counts.__getitem__)] > 2 * var.index.isin(other).sum():
+        return f"The column {best!r} of var matches better: pass gene_symbols={best!r}. {examples}"
+    if any(names.str.match(r"ENS[A-Z]*\d{6}").sum() > len(names) / 2 for names in (own, other)):
+        return f"Ensembl ids match neither symbols nor ids with another version suffix: set gene_symbols. {examples}"
+    return f"Check the organism, the kind of name (gene_symbols) and the mask. {examples}"
 
 
 def membership(sets: Any, table: pd.DataFrame, column: str | None = None, *, what: str = "genes") -> sp.csc_array:

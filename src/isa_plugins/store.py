@@ -1,23 +1,29 @@
 """The stored layout. No other module knows where in an AnnData a result lives."""
 
-from collections.abc import MutableMapping
+from collections.abc import MutableMapping, Sequence
+from copy import deepcopy
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Integral
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 from anndata import AnnData
 
 from .core.types import Array
 from .errors import warn
-from .names import frame, listed
+from .names import frame, labels, listed, match
 
 FORMAT_VERSION = 1
 ACTIVITY = "_activity"
+_CSC = ("data", "indices", "indptr")
+#: A module's name or position, several of them, or None for all.
+Which: TypeAlias = str | int | Sequence[str | int] | None
 
 
-def check_writable(adata: AnnData, key: object) -> None:
+def check_writable(adata: AnnData, key: object, *, copy: bool = False) -> None:
     """Refuse, before any work, what could not be stored afterwards."""
     if not isinstance(key, str) or not key.strip(".") or "/" in key or "\\" in key or key.startswith("__"):
         raise ValueError(
@@ -25,6 +31,8 @@ def check_writable(adata: AnnData, key: object) -> None:
         )
     if key.endswith(ACTIVITY):
         raise ValueError(f"key_added must not end in {ACTIVITY!r}, which marks another result's activities.")
+    if copy and adata.isbacked:
+        raise ValueError("A backed AnnData cannot be copied. Use copy=False, or adata.to_memory().")
     if adata.isbacked and adata.is_view:
         raise ValueError("A view of a backed AnnData cannot take results. Pass the whole object with mask_obs=.")
 
@@ -34,7 +42,9 @@ def text_index(values: Any, name: str | None = None) -> pd.Index:
     return pd.Index(np.asarray(values, dtype=object), dtype=object, name=name)
 
 
-def write(adata: AnnData, key: str, var_scores: Array, obs_scores: Array, activity: Array, **entries: Any) -> None:
+def write(
+    adata: AnnData, key: str, var_scores: Array, obs_scores: Array | None, activity: Array, **entries: Any
+) -> None:
     """Replace everything under ``key``, or nothing."""
     _assign(
         adata,
@@ -45,6 +55,61 @@ def write(adata: AnnData, key: str, var_scores: Array, obs_scores: Array, activi
             ("uns", key, {"format_version": FORMAT_VERSION, **entries}),
         ],
     )
+
+
+def write_scored(
+    query: AnnData, key: str, source: "Result", chosen: Array, positions: Array, activity: Array, missing: Array
+) -> None:
+    """Store the activity of ``source``'s modules in another object, which has its genes at ``positions``."""
+    model, found, scores = _model_part(source, chosen), positions >= 0, source.analysed_scores[:, chosen]
+    if _is_result(query.uns.get(key)) and (own := Result(query, key)).has_obs_scores:
+        if np.array_equal(own.analysed_scores, scores):
+            # The query is the reference or a part of it, so the rest of its result still holds.
+            table = storable(own.modules.assign(missing_share=missing))
+            _assign(query, [("obsm", key + ACTIVITY, activity), ("uns", key, {**query.uns[key], "modules": table})])
+            return
+        warn(f"The query's own result under {key!r} is replaced by the reference's modules. key_added= keeps both.")
+    var_scores = np.zeros((query.n_vars, len(chosen)), np.float32)
+    var_scores[positions[found]] = scores[found]
+    model["var_names"] = np.where(found, np.asarray(query.var_names, object)[positions], model["var_names"])
+    model["var_positions"] = positions
+    table = source.modules.iloc[chosen].drop(columns=["n_obs", "depth_correlation"], errors="ignore")
+    table = table.assign(n_vars=np.count_nonzero(var_scores, axis=0), missing_share=missing)
+    entries = {"modules": storable(table), "params": deepcopy(source.entry("params")), "model": model}
+    if source.has("enrichment"):
+        entries["enrichment"] = storable(source.table("enrichment", chosen.tolist()))
+    write(query, key, var_scores, None, activity, **entries)
+
+
+def write_part(source: "Result", key: str, chosen: Array) -> None:
+    """Store some of a result's modules as a result of their own."""
+    entries = {"modules": storable(source.modules.iloc[chosen]), "model": _model_part(source, chosen)}
+    for name in filter(source.has, ("enrichment", "associations")):
+        entries[name] = storable(source.table(name, chosen.tolist()))
+    matrices = [matrix[:, chosen] for matrix in (source.var_scores, source.obs_scores, source.activity)]
+    write(source.adata, key, *matrices, params=deepcopy(source.entry("params")), **entries)
+
+
+def packed(scores: sp.csc_array) -> dict[str, Array]:
+    """A sparse matrix as plain arrays, which every reader of ``uns`` understands."""
+    return {name: getattr(scores, name) for name in _CSC}
+
+
+def _model_part(source: "Result", chosen: Array) -> dict[str, Any]:
+    model = deepcopy(dict(source.entry("model")))
+    model["var_scores"] = packed(sp.csc_array(source.analysed_scores[:, chosen]))
+    return model | {name: np.asarray(model[name])[chosen] for name in ("activity_mean", "activity_std")}
+
+
+def add_table(result: "Result", name: str, table: pd.DataFrame) -> None:
+    """Add a table to a result. The entry is copied, as views and shallow copies share it."""
+    result.adata.uns[result.key] = {**result.adata.uns[result.key], name: storable(table.reset_index(drop=True))}
+
+
+def storable(table: pd.DataFrame) -> pd.DataFrame:
+    """A table with its text in the form that every supported anndata writes."""
+    text = dict.fromkeys(table.select_dtypes(exclude=["number", "bool"]).columns, object if len(table) else "category")
+    return table.astype(text).set_axis(text_index(table.index.astype(str), table.index.name))
 
 
 def _assign(adata: AnnData, changes: list[tuple[str, str, Any]]) -> None:
@@ -97,7 +162,7 @@ class Result:
         """The modules' names, in column order."""
         return pd.Index(self.modules.index.astype(str), name="module")
 
-    @property
+    @cached_property
     def var_scores(self) -> Array:
         """Genes by modules."""
         return self._members("varm", "n_vars", "genes")
@@ -112,9 +177,78 @@ class Result:
         """Observations by modules, not thresholded."""
         return self._matrix("obsm", self.key + ACTIVITY)
 
+    @property
+    def has_obs_scores(self) -> bool:
+        """Whether the modules were found in these observations, and not only scored."""
+        return self.key in self.adata.obsm
+
+    @cached_property
+    def obs_members(self) -> Array:
+        """Observations by modules, boolean. Observations that were only scored belong where they pass the threshold."""
+        if self.has_obs_scores:
+            return np.nan_to_num(self.obs_scores) != 0
+        params, z = self.entry("params"), self.activity
+        heights = {"up": z, "down": -z, "both": np.abs(z)}[str(params["direction"][1])]
+        return heights > (self.modules["obs_threshold"].to_numpy() if params["threshold"] == "zscore" else 2)
+
+    @property
+    def hierarchy(self) -> pd.DataFrame:
+        """A copy of the module table, if it is that of a whole hierarchy."""
+        table = self.modules.set_axis(self.names)
+        if "chain" not in table or not table["root"].isin(self.names).all():
+            raise KeyError(f".uns[{self.key!r}] is no whole hierarchy. Run isa.tl.hierarchy, and pass its key.")
+        return table.astype(dict.fromkeys(table.select_dtypes("category").columns, object))
+
+    def level(self, var_threshold: float) -> float:
+        """The scanned gene threshold that equals this one but for rounding."""
+        levels = np.asarray(self.entry("params")["var_threshold"])
+        if not (close := np.isclose(levels, var_threshold)).any():
+            raise ValueError(f"There is no level {var_threshold}. Choose from: {listed(levels.round(10), 40)}.")
+        return float(levels[close][0])
+
+    @cached_property
+    def analysed_scores(self) -> Array:
+        """The genes that were analysed by modules, whatever has become of ``var`` since."""
+        model = self.entry("model")
+        parts = tuple(np.asarray(model["var_scores"][name]) for name in _CSC)
+        return sp.csc_array(parts, (len(model["var_names"]), len(parts[2]) - 1)).toarray()
+
+    @cached_property
+    def analysed(self) -> Array:
+        """Where each gene that was analysed now stands in ``var``, or -1. It survives subsetting or renaming."""
+        model, now = self.entry("model"), self.adata.var_names
+        names, positions = pd.Index(np.asarray(model["var_names"], object)), np.asarray(model["var_positions"])
+        kept, scores = positions >= 0, self.analysed_scores
+        if positions.max() < len(now) and (
+            (names[kept] == now[positions[kept]]).all()
+            or (
+                not names.isin(now).all()
+                and np.array_equal(self._matrix("varm", self.key)[positions[kept]], scores[kept])
+            )
+        ):
+            return positions
+        return match(names, now)
+
+    def analysed_names(self, gene_symbols: str | None) -> pd.Index:
+        """The present names of the genes that were analysed; for those that are gone, the names they had."""
+        positions, now = self.analysed, np.asarray(labels(frame(self.adata.var), gene_symbols), object)
+        if gene_symbols is not None and (gone := (positions < 0).sum()) and self.has_obs_scores:
+            warn(f"The object was subset after the run, so {gone} analysed genes have no {gene_symbols!r} to match by.")
+        return pd.Index(np.where(positions >= 0, now[positions], np.asarray(self.entry("model")["var_names"], object)))
+
+    def has(self, name: str) -> bool:
+        """Whether ``.uns[key]`` has this part."""
+        return name in self.adata.uns[self.key]
+
+    def table(self, name: str, module: Which = None, remedy: str = "") -> pd.DataFrame:
+        """The rows of a stored long table that concern some modules."""
+        table = frame(self.entry(name, remedy))
+        table = table.astype(dict.fromkeys(table.select_dtypes("category").columns, object))
+        return table[table["module"].isin(self.names[self.positions(module)])].reset_index(drop=True)
+
     def entry(self, name: str, remedy: str = "Run isa.tl.isa again.") -> Any:
         """A part of ``.uns[key]``."""
-        if name not in self.adata.uns[self.key]:
+        if not self.has(name):
             raise KeyError(f".uns[{self.key!r}] has no {name!r}. {remedy}")
         return self.adata.uns[self.key][name]
 
@@ -131,8 +265,8 @@ class Result:
         """The columns of one module, of several, or of all for None."""
         if modules is None:
             return np.arange(len(self.names))
-        several = [modules] if isinstance(modules, str | Integral) else modules
-        return np.array([self.position(module) for module in several], dtype=int)
+        several = [modules] if isinstance(modules, str) or not np.iterable(modules) else modules
+        return pd.unique(np.array([self.position(module) for module in several], dtype=int))
 
     def _members(self, slot: str, size_column: str, what: str) -> Array:
         scores = self._matrix(slot, self.key)

@@ -2,6 +2,7 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
+import scanpy as sc
 
 import isa_plugins as isa
 
@@ -47,3 +48,26 @@ def test_what_is_missing_is_named(analysed):
     analysed.varm["isa"] = np.zeros((analysed.n_vars, 1))
     with pytest.raises(ValueError, match="does not match"):
         isa.get.genes(analysed)
+
+
+def test_obs_activity_overlap_and_network(analysed, reloaded):
+    adata = reloaded(analysed)
+    members, activity = adata.obsm["isa"][:, 1], isa.get.activity(adata)
+    table = isa.get.obs(adata, "M1")
+    assert table["obs"].tolist() == list(adata.obs_names[np.argsort(-members, kind="stable")[: (members != 0).sum()]])
+    assert activity["M1"].idxmax() == table["obs"][0]
+    other = adata.obsm["isa"][:, 0] != 0
+    assert (
+        isa.get.overlap(adata, axis="obs").loc["M0", "M1"]
+        == (other & (members != 0)).sum() / (other | (members != 0)).sum()
+    )
+    network = isa.get.network(adata, gene_symbols="symbol")
+    assert list(network) == ["source", "target", "weight"]
+    assert network["target"].str.startswith("SYM").sum() == np.count_nonzero(adata.varm["isa"])
+
+
+def test_scanpy_plots_the_activities(analysed):
+    modules = isa.get.activity_adata(analysed)
+    np.testing.assert_array_equal(modules.X, analysed.obsm["isa_activity"])
+    assert len(sc.pl.umap(modules, color=["M0", "state"], show=False)) == 2
+    assert sc.pl.matrixplot(modules, list(modules.var_names), "state", return_fig=True).values_df.shape == (2, 3)

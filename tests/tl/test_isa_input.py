@@ -147,7 +147,7 @@ def test_infinity(bulk, value, form):
         ({"mask_obs": np.arange(90) < 2}, "Too little data"),
         ({"mask_var": np.arange(200) < 2}, "Too little data"),
         ({"layer": "nope"}, "The layers are: other\\.$"),
-        ({"weight": "nope"}, "abs, binary, linear, sign"),
+        ({"weight": "nope"}, "Choose from: abs, binary, linear, "),
         ({"key_added": "a/b"}, "'/'"),
         ({"key_added": "x_activity"}, "must not end in"),
         ({"var_threshold": []}, "var_threshold"),

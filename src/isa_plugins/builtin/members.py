@@ -15,14 +15,14 @@ _LOOSEST = 1.8
 _SIZES = np.array([1.25, 1.0, 0.75, 0.5])
 
 
-def likely_obs(z: Array, direction: Direction) -> tuple[Array, Array]:
-    """From activities as z-scores: each module's observations, and a threshold that passes as many."""
+def likely_obs(z: Array, direction: Direction, sure: float) -> tuple[Array, Array]:
+    """From activities as z-scores: each module's observations, and a threshold up to ``sure`` that passes as many."""
     own, members, cuts = height(z, direction), np.zeros(z.shape, bool), np.zeros(z.shape[1])
     for i, column in enumerate(z.T):
         views = [column, -column, np.abs(column - np.median(column))] if direction == "both" else [own[:, i]]
         members[:, i] = min((_split(view) for view in views), key=lambda split: split[1])[0]
-        cuts[i] = np.minimum(_passing(own[:, i], members[:, i].sum()), 3)
-    return members | (own > 3), cuts
+        cuts[i] = np.minimum(_passing(own[:, i], members[:, i].sum()), sure)
+    return members | (own > sure), cuts
 
 
 def likely_genes(modules: Modules, context: Context) -> tuple[Array, Array]:

@@ -38,20 +38,20 @@ def _shuffle_within(X: Matrix, groups: Array, rng: np.random.Generator) -> Matri
     members = np.argsort(groups, kind="stable")
     starts = np.concatenate([[0], np.bincount(groups).cumsum()])
     if isinstance(X, np.ndarray):
-        return _shuffle_dense(X.copy(), members, starts, rng.random(X.shape, np.float32))
+        return _shuffle_dense(X.copy(), members, starts, rng)
     csc = sp.csc_array(X, copy=True)
     _move_entries(csc.indptr, csc.indices, groups, members, starts, rng.random(csc.nnz, np.float32))
     return csc.tocsr()
 
 
 @njit(nogil=True, cache=True)
-def _shuffle_dense(X: Array, members: Array, starts: Array, draws: Array) -> Array:
+def _shuffle_dense(X: Array, members: Array, starts: Array, rng: np.random.Generator) -> Array:
     """A Fisher-Yates shuffle of every column within every group."""
     for group in range(len(starts) - 1):
         for k in range(starts[group], starts[group + 1]):
             i, left = members[k], starts[group + 1] - k
             for j in range(X.shape[1]):
-                other = members[k + int(draws[i, j] * left)]
+                other = members[k + int(rng.random() * left)]
                 X[i, j], X[other, j] = X[other, j], X[i, j]
     return X
 

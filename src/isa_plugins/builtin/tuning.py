@@ -20,9 +20,9 @@ def tune(modules: Modules, rivals: Modules, context: Context, admissible: Callab
     """
     field = Modules.concat([modules, rivals])
     activities = unit(context.score_obs(field.var_scores))
-    # A module may come no closer to a stronger one, or it would end as a version of that.
+    # A module that resembles a stronger one may come no closer, or it would end as a version of that.
     nearest = np.where(
-        field.z[:, None] > field.z, np.maximum(_likeness(activities, activities, context) + 0.05, 0.3), np.inf
+        field.z[:, None] > field.z, np.maximum(_likeness(activities, activities, context) + 0.05, 0.55), np.inf
     )
     moving, origin, done = modules, np.arange(len(modules)), [modules[:0]]
     for passes_left in reversed(range(2)):
@@ -62,7 +62,9 @@ class _Fits:
         self._nearest = nearest
         self._context, self._admissible = context, admissible
         activity = unit(context.score_obs(modules.var_scores))
-        self._obs, self._obs_cut = likely_obs(activity * len(activity) ** 0.5, context.direction[1])
+        self._obs, self._obs_cut = likely_obs(
+            activity * len(activity) ** 0.5, context.direction[1], max(3, context.obs_thresholds.max())
+        )
         self._genes, self._var_cuts = likely_genes(modules, context)
 
     def variants(self) -> tuple[Modules, Array]:

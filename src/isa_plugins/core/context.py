@@ -41,7 +41,6 @@ class Engine:
         self.null: NullDistribution | None = None
         #: How the seeds of all scans ended.
         self.outcomes: Counter[str] = Counter()
-        self._mirrors = rule.mirrors()
 
     @cached_property
     def evidence(self) -> Evidence:
@@ -66,12 +65,23 @@ class Engine:
         ends = run(self.maps, rule, seeds, t_var, t_obs)
         good = np.flatnonzero(ends.outcome == Outcome.converged)
         var, obs = ends.var.take(good), ends.obs.take(good)
-        if self._mirrors:  # of a module and its mirror image, keep the one whose strongest genes are positive
-            sign = np.where(np.bincount(var.owners(), var.values**3, var.n) < 0, -1, 1).astype(np.float32)
+        # Of a module and its mirror image, keep the one whose strongest genes are positive.
+        sign = np.where(np.bincount(var.owners(), var.values**3, var.n) < 0, -1, 1).astype(np.float32)
+        probe = np.flatnonzero(sign < 0)[:4]
+        if len(probe) and self._mirrors(var.take(probe), t_var[good[probe]], t_obs[good[probe]]):
             var, obs = (v._replace(values=v.values * sign[v.owners()]) for v in (var, obs))
         scores = var.to_columns(self.data.shape[1]), obs.to_columns(self.data.shape[0])
         counts = np.ones(len(good), np.int64), ends.n_iter[good].astype(float)
         return Modules(*scores, t_var[good], t_obs[good], *counts, *np.full((3, len(good)), np.nan)), good, ends.outcome
+
+    def _mirrors(self, var: Vectors, t_var: Array, t_obs: Array) -> bool:
+        """Whether a step from these vectors with all signs flipped ends with all signs flipped."""
+        step = replace(self.rule, max_iter=1)
+        ends, flipped = (run(self.maps, step, var._replace(values=s * var.values), t_var, t_obs) for s in (1, -1))
+        return all(
+            np.array_equal(a.indices, b.indices) and np.allclose(a.values, -b.values, atol=1e-5)
+            for a, b in ((ends.var, flipped.var), (ends.obs, flipped.obs))
+        )
 
     def measured(self, modules: Modules) -> Modules:
         """Fill in ``z`` and ``chance``."""

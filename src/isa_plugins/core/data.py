@@ -185,6 +185,15 @@ def group_codes(groups: ArrayLike | None, n: int) -> Array:
     return codes.astype(np.int64)
 
 
+def refuse_infinity(data: Data) -> None:
+    """Raise an error that names the first gene with an infinite value."""
+    if (infinite := (data.survey.var_max == np.inf) | (data.survey.var_min == -np.inf)).any():
+        raise ValueError(
+            f"The data holds infinite values in {infinite.sum()} genes, first {data.var.index[infinite][0]!r}. "
+            "Use log1p rather than log, or replace them with NaN to treat them as missing."
+        )
+
+
 def usable(data: Data, at_least: int) -> Data:
     """Drop constant and wholly missing genes and observations, and refuse what cannot be analysed."""
     while True:
@@ -193,12 +202,8 @@ def usable(data: Data, at_least: int) -> Data:
                 f"Too little data to threshold: {data.shape[0]} observations by {data.shape[1]} genes vary, and "
                 f"at least {at_least} of each are needed. Check the masks, the layer and the matrix's orientation."
             )
+        refuse_infinity(data)
         found = data.survey
-        if (infinite := (found.var_max == np.inf) | (found.var_min == -np.inf)).any():
-            raise ValueError(
-                f"The data holds infinite values in {infinite.sum()} genes, first {data.var.index[infinite][0]!r}. "
-                "Use log1p rather than log, or replace them with NaN to treat them as missing."
-            )
         varies = found.var_max > found.var_min
         if varies.all() and found.obs_varies.all():
             return data

@@ -48,14 +48,6 @@ class Rule:
             return survivors
         return survivors._replace(values=self.weight(survivors.values)).rescaled()
 
-    def mirrors(self, length: int = 101) -> bool:
-        """Whether a fixed point with all signs flipped is one too, judged on a probe."""
-        probe, t = np.linspace(-1, 1, length, dtype=np.float32)[None] ** 5 + np.float32(0.01), np.ones((1, 1))
-        return all(
-            np.allclose(self.cut(probe, t, way).to_rows(length), -self.cut(-probe, t, way).to_rows(length))
-            for way in (self.var_direction, self.obs_direction)
-        )
-
 
 class Ends(NamedTuple):
     """Where each seed ended."""

@@ -7,7 +7,7 @@ import numpy as np
 import psutil
 from scipy.special import ndtr
 
-from .data import DENSE_ENTRIES, DENSE_FROM
+from .data import DENSE_ENTRIES, DENSE_FROM, Data
 from .types import Array
 
 
@@ -54,10 +54,17 @@ def check_seeds(shape: tuple[int, int], n_seeds: int, var_threshold: Array, obs_
     )
 
 
+def holds_normalized(data: Data) -> bool:
+    """Whether both normalized matrices of data in memory can be kept beside it, with room to spare."""
+    is_dense = isinstance(data.rows.source, np.ndarray)
+    size = 4 * data.shape[0] * data.shape[1] if is_dense else 6 * data.survey.n_nonzero
+    return data.rows.in_memory and 3 * size < available()
+
+
 def check_output(shape: tuple[int, int], n_modules: int) -> None:
     """Scores are stored dense, and copied once on the way."""
     require(
-        n_modules * (shape[0] * 20 + shape[1] * 8),
+        n_modules * (shape[0] * 20 + shape[1] * 4),
         f"Storing {n_modules:,} modules for {shape[0]:,} observations and {shape[1]:,} genes",
         "Use a fusion that keeps fewer modules, or fewer observations (mask_obs).",
     )

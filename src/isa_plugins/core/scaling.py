@@ -24,8 +24,10 @@ class Scaling:
 
     #: A function from a block of rows to one of the same shape. It must treat each row on its own.
     transform: Callable[[Matrix], Matrix] | None = None
-    #: A code from 0 up for each observation. The next two fields are then groups by genes.
+    #: A code from 0 up for each observation. The gene arrays are then groups by genes.
     groups: ArrayLike | None = None
+    #: The column of ``obs`` whose labels the groups are. `tl.score` needs it to group other data.
+    groups_from: str | None = None
     #: Subtracted from each gene.
     var_center: ArrayLike = 0.0
     #: Each gene is then divided by this. Where it is 0 the gene becomes 0.

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -12,8 +11,8 @@ from .iteration import Rule
 from .modules import Modules
 from .parallel import fills_threads, pmap
 from .projections import View, in_memory
-from .significance import NullDistribution
-from .types import Matrix
+from .significance import NullDistribution, summary
+from .types import Array, Matrix
 from .vectors import Vectors
 
 #: A module that correlates this well with one of the round before is not new.
@@ -44,12 +43,8 @@ def search(engine: Engine, plan: Plan, seed: int, advance: Callable[[float], obj
     rng, *null_rngs = np.random.default_rng(seed).spawn(1 + plan.n_permutations)
     context = Context(engine, plan.grid, polish=plan.polish)
     # The data goes first, so that a faulty plugin shows before any null search is spent.
-    candidates = _scan(engine, context, plan, rng, advance)
-    if null_rngs:
-        # Small searches have many serial steps, so whole ones side by side use the cores better.
-        each = pmap if np.prod(engine.data.shape) <= 2**23 and fills_threads(len(null_rngs)) else map
-        nulls = list(each(partial(_null_search, engine.data, plan, advance), null_rngs))
-        engine.null = NullDistribution(nulls, plan.alpha)
+    candidates = scan(engine, context, plan, rng, advance)
+    engine.null = null_distribution(engine.data, plan, null_rngs, advance)
     for rounds_left in reversed(range(plan.max_rounds if any(plan.adaptive) else 1)):
         candidates = engine.significant(engine.tested(candidates))
         if not len(candidates):
@@ -63,14 +58,15 @@ def search(engine: Engine, plan: Plan, seed: int, advance: Callable[[float], obj
         context.new = found[Modules.concat([before, found]).similar(_SAME)[len(before) :] >= len(before)]
         if not len(context.new):
             break
-        candidates = _scan(engine, context, plan, rng, advance)
+        candidates = scan(engine, context, plan, rng, advance)
     modules = engine.significant(context.polish(context.found)[0]).distinct()
     return modules[np.argsort(-modules.z, kind="stable")]
 
 
-def _scan(
+def scan(
     engine: Engine, context: Context, plan: Plan, rng: np.random.Generator, advance: Callable[[float], object]
 ) -> Modules:
+    """One round: the fixed points of all seedings' seeds, measured but untested."""
     count = len(plan.seedings)
     jobs = [
         (seeding, max((plan.n_seeds + i) // count, 1), own_rng)
@@ -83,9 +79,18 @@ def _scan(
     return engine.scan(seeds, plan.grid, advance)
 
 
-def _null_search(data: Data, plan: Plan, advance: Callable[[float], object], rng: np.random.Generator) -> Modules:
-    """The first round on null data. With nothing significant, a search has no further round."""
-    null = data.with_values(plan.null(data, rng))
-    null.count_like, null.strata = data.count_like, data.strata
-    engine = Engine(null, in_memory(*plan.normalizer(null)), plan.rule)
-    return _scan(engine, Context(engine, plan.grid, polish=plan.polish), plan, rng, advance)
+def null_distribution(
+    data: Data, plan: Plan, rngs: Sequence[np.random.Generator], advance: Callable[[float], object]
+) -> NullDistribution | None:
+    """Repeat the first round on null data for each of ``rngs``. With nothing significant, a search has no other."""
+
+    def null_search(rng: np.random.Generator) -> Array:
+        null = data.with_values(plan.null(data, rng))
+        null.count_like, null.strata = data.count_like, data.strata
+        engine = Engine(null, in_memory(*plan.normalizer(null)), plan.rule)
+        return summary(scan(engine, Context(engine, plan.grid, polish=plan.polish), plan, rng, advance))
+
+    # Small searches have many serial steps, so whole ones side by side use the cores better.
+    side_by_side = np.prod(data.shape) <= 2**23 and plan.n_seeds <= 2000 and fills_threads(len(rngs))
+    searches = pmap(null_search, rngs) if side_by_side else list(map(null_search, rngs))
+    return NullDistribution(searches, plan.alpha) if searches else None

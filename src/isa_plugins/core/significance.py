@@ -6,10 +6,13 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from .modules import Modules
+from .parallel import pmap, spans
 from .types import Array
 
 #: Null fixed points that set the expectation for one shape.
 _NEIGHBOURS = 100
+#: They are drawn from at most this many, which bounds the cost of a long search.
+_PEERS = 20_000
 #: The strongest null fixed points, to which the tail is fitted.
 _TAIL = 40
 
@@ -22,11 +25,11 @@ class NullDistribution:
     number of fixed points that one whole search is expected to place above any value.
     """
 
-    def __init__(self, searches: Sequence[Modules], alpha: float) -> None:
+    def __init__(self, searches: Sequence[Array], alpha: float) -> None:
         self.alpha, self._n_searches = alpha, len(searches)
-        null = Modules.concat(searches)
-        null = null[null.z > 0]
-        self._excess, self._tree = null.z - null.chance, KDTree(_shape(null))
+        null = np.concatenate(searches)
+        peers = null[:: len(null) // _PEERS + 1]
+        self._excess, self._tree = peers[:, 0], KDTree(peers[:, 1:])
         # With too few null fixed points to fit, the Gaussian bound stands in: excess 0, deviation 1.
         self._fitted = len(null) >= 20
         self._values = np.sort(self._standardized(null, own=True))
@@ -37,23 +40,34 @@ class NullDistribution:
 
     def p_value(self, modules: Modules) -> Array:
         """The chance that a search of null data yields anything this far above its expectation."""
-        value = self._standardized(modules)
+        value = self._standardized(_features(modules))
         counted = len(self._values) - np.searchsorted(self._values, value)
         fitted = self._above * np.exp(-np.maximum(value - self._start, 0) / self._scale)
         # Something that a null search did reach is never called rarer than it was seen to be.
         expected = np.maximum(counted, fitted) / self._n_searches
         return np.maximum(-np.expm1(-expected), np.finfo(float).tiny)
 
-    def _standardized(self, modules: Modules, *, own: bool = False) -> Array:
-        excess = modules.z - modules.chance
-        if not self._fitted or not len(modules):
-            return excess
-        _, near = self._tree.query(_shape(modules), min(_NEIGHBOURS, len(self._excess) - 1) + own)
-        peers = self._excess[near[:, int(own) :]]
-        # Only the upper half tells of the tail: the lower is stretched by seeds that stalled.
-        middle = np.median(peers, axis=1)
-        return (excess - middle) / np.sqrt(2 * np.mean(np.maximum(peers - middle[:, None], 0) ** 2, axis=1) + 0.25)
+    def _standardized(self, features: Array, *, own: bool = False) -> Array:
+        values = features[:, 0].copy()
+
+        def standardize(span: slice) -> None:
+            _, near = self._tree.query(features[span, 1:], min(_NEIGHBOURS, len(self._excess) - 1) + own)
+            peers = self._excess[near[:, int(own) :]]
+            # Only the upper half tells of the tail: the lower is stretched by seeds that stalled.
+            middle = np.median(peers, axis=1)
+            spread = np.sqrt(2 * np.mean(np.maximum(peers - middle[:, None], 0) ** 2, axis=1) + 0.25)
+            values[span] = (values[span] - middle) / spread
+
+        pmap(standardize, spans(len(values) if self._fitted else 0, 512))
+        return values
 
 
-def _shape(modules: Modules) -> Array:
-    return np.log(np.column_stack([modules.n_vars, modules.n_obs, modules.chance**3]))
+def summary(null: Modules) -> Array:
+    """All that the test needs of a search of null data."""
+    return _features(null)[null.z > 0]
+
+
+def _features(modules: Modules) -> Array:
+    """A row per fixed point: its excess, then its shape."""
+    shape = np.log(np.column_stack([modules.n_vars, modules.n_obs, modules.chance**3]))
+    return np.column_stack([modules.z - modules.chance, shape])

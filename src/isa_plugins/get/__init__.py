@@ -1,5 +1,22 @@
-"""Accessors: results as tables."""
+"""Accessors: results as tables and files."""
 
-from ._tables import genes, modules, params
+from ._activity import activity, activity_adata
+from ._export import to_csv, to_gmt
+from ._plugins import plugins
+from ._tables import associations, enrichment, genes, modules, network, obs, overlap, params
 
-__all__ = ["genes", "modules", "params"]
+__all__ = [
+    "activity",
+    "activity_adata",
+    "associations",
+    "enrichment",
+    "genes",
+    "modules",
+    "network",
+    "obs",
+    "overlap",
+    "params",
+    "plugins",
+    "to_csv",
+    "to_gmt",
+]

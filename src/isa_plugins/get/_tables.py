@@ -1,8 +1,7 @@
 """The modules, their members and their settings."""
 
 import json
-from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -10,10 +9,7 @@ from anndata import AnnData
 
 from ..core.types import Array
 from ..names import frame, labels
-from ..store import Result
-
-#: A module's name or position, several of them, or None for all.
-Which: TypeAlias = str | int | Sequence[str | int] | None
+from ..store import Result, Which
 
 
 def modules(adata: AnnData, *, key: str = "isa", gene_symbols: str | None = None, n_top: int = 5) -> pd.DataFrame:
@@ -38,10 +34,46 @@ def genes(
     return _ranked(result, module, result.var_scores, labels(frame(adata.var), gene_symbols), "gene", n_top)
 
 
+def obs(adata: AnnData, module: Which = None, *, key: str = "isa", n_top: int | None = None) -> pd.DataFrame:
+    """The observations of all modules or of some, as a long table: ``module``, ``obs``, ``score``, ``rank``."""
+    result = Result(adata, key)
+    return _ranked(result, module, np.nan_to_num(result.obs_scores), adata.obs_names, "obs", n_top)
+
+
+def network(adata: AnnData, module: Which = None, *, key: str = "isa", gene_symbols: str | None = None) -> pd.DataFrame:
+    """The modules as a network for decoupler: ``source``, ``target``, ``weight``. A name counts once in each."""
+    table = genes(adata, module, key=key, gene_symbols=gene_symbols).drop_duplicates(["module", "gene"])
+    columns = {"source": table["module"].astype(str), "target": table["gene"], "weight": table["score"].astype(float)}
+    return pd.DataFrame(columns).reset_index(drop=True)
+
+
+def overlap(
+    adata: AnnData, module: Which = None, *, key: str = "isa", axis: Literal["var", "obs"] = "var"
+) -> pd.DataFrame:
+    """Modules by modules: the Jaccard index of their genes, or of their observations."""
+    if axis not in ("var", "obs"):
+        raise ValueError(f"axis must be 'var' or 'obs'; got {axis!r}.")
+    result = Result(adata, key)
+    chosen = result.positions(module)
+    members = (result.var_scores != 0 if axis == "var" else result.obs_members)[:, chosen].astype(float)
+    shared, names = members.T @ members, result.names[chosen]
+    return pd.DataFrame(shared / np.maximum(members.sum(0)[:, None] + members.sum(0) - shared, 1), names, names)
+
+
+def enrichment(adata: AnnData, module: Which = None, *, key: str = "isa") -> pd.DataFrame:
+    """The stored table of `tl.enrich`."""
+    return Result(adata, key).table("enrichment", module, "Run isa.tl.enrich first.")
+
+
+def associations(adata: AnnData, module: Which = None, *, key: str = "isa") -> pd.DataFrame:
+    """The stored table of `tl.associate`."""
+    return Result(adata, key).table("associations", module, "Run isa.tl.associate first.")
+
+
 def _ranked(
     result: Result, module: Which, scores: Array, names: pd.Index, what: str, n_top: int | None
 ) -> pd.DataFrame:
-    chosen = pd.unique(result.positions(module))
+    chosen = result.positions(module)
     column, row = np.nonzero(scores[:, chosen].T)
     score = scores[row, chosen[column]]
     order = np.lexsort((-np.abs(score), column))

@@ -1,5 +1,9 @@
 """Tools: functions that add results to an AnnData."""
 
+from ._associate import associate
+from ._enrich import enrich
+from ._hierarchy import hierarchy, level
 from ._isa import isa
+from ._score import score
 
-__all__ = ["isa"]
+__all__ = ["associate", "enrich", "hierarchy", "isa", "level", "score"]

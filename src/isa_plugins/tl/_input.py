@@ -80,12 +80,17 @@ def select(adata: AnnData, layer: str | None, mask_var: Mask, mask_obs: Mask, sa
     if data.shape != masked.shape:
         n_obs, n_vars = np.subtract(masked.shape, data.shape)
         logging.info(f"    {n_vars} genes and {n_obs} observations are constant or missing, and score 0")
-    if data.survey.whole_numbers and data.survey.var_min.min() >= 0 and data.survey.var_max.max() > 1:
+    if looks_raw(data):
         warn(
             "The values look like raw counts, so modules will follow sequencing depth. Normalize them first: "
             "sc.pp.normalize_total(adata); sc.pp.log1p(adata)."
         )
     return data
+
+
+def looks_raw(data: Data) -> bool:
+    """Whether the values are counts as they came."""
+    return bool(data.survey.whole_numbers and data.survey.var_min.min() >= 0 and data.survey.var_max.max() > 1)
 
 
 def _density_before_reading(data: Data) -> float:

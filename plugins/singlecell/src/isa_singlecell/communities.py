@@ -1,0 +1,38 @@
+"""Fusion by graph communities."""
+
+from dataclasses import dataclass, replace
+
+import networkx as nx
+import numpy as np
+import scipy.sparse as sp
+
+import isa_plugins as isa
+
+#: The strongest distinct fixed points enter the graph.
+_MOST = 2000
+
+
+@dataclass(frozen=True)
+class Communities:
+    """One consensus module for each Louvain community of fixed points.
+
+    Fixed points are linked when their gene scores reach ``min_correlation``. A community's mean,
+    weighted by seeds, is iterated at the thresholds of its strongest member.
+    """
+
+    min_correlation: float = 0.5
+    resolution: float = 1.0
+
+    def __call__(self, candidates: isa.Modules, context: isa.Context) -> isa.Modules:
+        nodes = candidates[np.argsort(-candidates.strength, kind="stable")]
+        nodes = nodes.merged(nodes.similar(0.95))[:_MOST]
+        genes = nodes.var_scores.toarray()
+        links = np.triu(np.atleast_2d(np.corrcoef(genes.T)), 1)
+        graph = nx.from_scipy_sparse_array(sp.csr_array(links * (links >= self.min_correlation)))
+        groups = sorted(map(sorted, nx.community.louvain_communities(graph, resolution=self.resolution, seed=0)))
+        means = np.column_stack([genes[:, group] @ nodes.n_seeds[group] for group in groups])
+        leaders = nodes[[group[0] for group in groups]]
+        modules, origin = context.iterate(means, leaders.var_threshold, leaders.obs_threshold)
+        seeds = np.array([nodes.n_seeds[group].sum() for group in groups])
+        modules = replace(modules, n_seeds=seeds[origin], n_iter=leaders.n_iter[origin])
+        return modules.merged(modules.similar(0.9))

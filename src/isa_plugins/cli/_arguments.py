@@ -1,0 +1,157 @@
+"""The command's flags, and their translation into arguments of `tl.isa`."""
+
+import argparse
+import json
+from typing import Any, NoReturn
+
+_STAGES = ("normalizer", "weight", "threshold", "seeding", "fusion", "null_model")
+#: Options of `tl.isa` that a flag hands on as it is.
+_PLAIN: dict[str, tuple[type, str]] = {
+    "n_seeds": (int, "seeds for each pair of thresholds"),
+    "n_permutations": (int, "null data sets for the significance test; 0 turns it off"),
+    "alpha": (float, "the largest p-value to keep"),
+    "max_rounds": (int, "the most rounds of search"),
+    "tol": (float, "the tolerance of the convergence test"),
+    "max_iter": (int, "the most iterations for a seed"),
+    "sample_size": (int, "the most observations to search; modules are then refined on all"),
+    "layer": (str, "the layer to analyse instead of X"),
+    "mask_var": (str, "a boolean column of var, or 'none' for all genes (default: highly_variable, if present)"),
+    "mask_obs": (str, "a boolean column of obs"),
+    "key_added": (str, "where to store the result (default: isa)"),
+    "rng": (int, "the random seed (default: 0)"),
+    "n_jobs": (int, "threads (default: all cores)"),
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message} (see --help)\n")
+
+
+def parser() -> argparse.ArgumentParser:
+    """The parser of all subcommands."""
+    top = _Parser(
+        prog="isa-plugins", description="Find overlapping gene modules with the Iterative Signature Algorithm."
+    )
+    top.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    commands = top.add_subparsers(dest="command", required=True)
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=summary, description=summary.capitalize() + ".", allow_abbrev=False)
+        sub.add_argument("--debug", action="store_true", help="show the traceback of an error")
+        return sub
+
+    demo = command("demo", "analyse the blood cells that ship with scanpy")
+    demo.add_argument("-o", "--output", default="isa-demo.html", help="the report to write (default: %(default)s)")
+    command("plugins", "list the plugins")
+    _add_run(command("run", "find the modules in a file"))
+    report = command("report", "write a stored result as one HTML page")
+    report.add_argument("input", metavar="RESULT", help="an h5ad file or zarr store with a result")
+    report.add_argument("-o", "--output", required=True, help="the page to write")
+    report.add_argument("--key", default="isa", help="the result's key (default: %(default)s)")
+    report.add_argument("--gene-symbols", metavar="COLUMN", help="the column of var with the names to show")
+    return top
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        from importlib import metadata
+
+        print(metadata.version("isa-plugins"))
+        parser.exit()
+
+
+def _add_run(run: argparse.ArgumentParser) -> None:
+    run.add_argument("input", metavar="INPUT", help="h5ad, zarr, 10x h5 or matrix folder, or a delimited table")
+    run.add_argument("-o", "--output", required=True, help="the .h5ad or .zarr to write; it may be the input")
+    run.add_argument("-q", "--quiet", action="store_true", help="report only warnings and errors")
+    add = run.add_argument_group("input").add_argument
+    add("--preprocess", action="store_true", help="normalize raw counts, take log1p and pick variable genes")
+    add("--n-top-genes", type=int, default=2000, metavar="N", help="variable genes to pick (default: %(default)s)")
+    add("--genes-in", choices=["rows", "columns"], help="a table's orientation")
+    add("--delimiter", metavar="CHARACTER", help="a table's delimiter, or 'tab' or 'space'")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="a table's decimal mark: . or ,")
+    add("--encoding", help="a table's encoding, such as cp1251")
+    add("--annotations", nargs="+", default=(), metavar="COLUMN", help="a table's columns that hold no expression")
+    add = run.add_argument_group("further output").add_argument
+    add("--report", metavar="HTML", help="write a self-contained report")
+    add("--tables", metavar="FOLDER", help="write the module tables as CSV")
+    add("--gmt", metavar="FILE", help="write the modules as gene sets")
+    add("--gene-symbols", metavar="COLUMN", help="the column of var with the names to show and export")
+    add("--enrich", metavar="GMT", help="test the modules for these gene sets")
+    add("--associate", nargs="+", default=(), metavar="COLUMN", help="test the modules against these columns of obs")
+    add("--sample", metavar="COLUMN", help="the column of obs with the replicates, for --associate")
+    add = run.add_argument_group("options of tl.isa").add_argument
+    for axis, what in (("var", "genes"), ("obs", "observations")):
+        add(
+            f"--{axis}-threshold",
+            nargs="+",
+            type=_numbers,
+            metavar="T",
+            help=f"for {what}: numbers, or START:STOP:STEP",
+        )
+    add("--direction", nargs="+", metavar="WAY", help="up, down or both; or one for genes and one for observations")
+    for stage in _STAGES:
+        several: dict[str, Any] = {"nargs": "+", "action": "extend"} if stage == "seeding" else {}
+        add(_flag(stage), metavar="NAME", help=f"a {stage} that `isa-plugins plugins` lists", **several)
+    add(
+        "--option",
+        action="append",
+        default=[],
+        metavar="PLUGIN.OPTION=VALUE",
+        help="an option of a chosen plugin, such as batch.key=donor; the value is JSON, a,b,c or text",
+    )
+    add("--polish", action=argparse.BooleanOptionalAction, help="iterate modules until their members are exact")
+    for name, (kind, summary) in _PLAIN.items():
+        add(_flag(name), type=kind, metavar="NAME" if kind is str else "N", help=summary)
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        if ":" not in text:
+            return [float(part) for part in text.split(",")]
+        start, stop, step = map(float, text.split(":"))
+        return [round(start + i * step, 10) for i in range(int((stop - start) / step + 1e-9) + 1)]
+    except (ValueError, ZeroDivisionError, OverflowError):
+        raise argparse.ArgumentTypeError(f"{text!r} is no number, list a,b,c or range START:STOP:STEP") from None
+
+
+def isa_options(args: argparse.Namespace) -> dict[str, Any]:
+    """The arguments of `tl.isa` that the flags give. The others keep their defaults."""
+    options = {name: getattr(args, name) for name in (*_PLAIN, "polish") if getattr(args, name) is not None}
+    if options.get("mask_var", "").lower() == "none":
+        options["mask_var"] = None
+    for name in ("var_threshold", "obs_threshold"):
+        if getattr(args, name):
+            options[name] = [t for part in getattr(args, name) for t in part]
+    if args.direction:
+        ways = ",".join(args.direction).split(",")
+        options["direction"] = ways[0] if len(ways) == 1 else ways
+    chosen = [
+        (stage, {"name": getattr(args, stage)}) for stage in _STAGES if stage != "seeding" and getattr(args, stage)
+    ]
+    chosen += [("seeding", {"name": name}) for name in ",".join(args.seeding or ()).split(",") if name]
+    for text in args.option:
+        target, equals, value = text.partition("=")
+        owner, _, name = target.rpartition(".")
+        matches = [choice for stage, choice in chosen if owner.replace("-", "_") == stage or owner == choice["name"]]
+        if not equals or not matches:
+            raise ValueError(
+                f"--option {text} must have the form PLUGIN.OPTION=VALUE, and a flag must choose that plugin."
+            )
+        for choice in matches:
+            choice[name.replace("-", "_")] = _value(value)
+    for stage, choice in chosen:
+        options[stage] = [*options.get(stage, []), choice] if stage == "seeding" else choice
+    return options
+
+
+def _value(text: str) -> Any:
+    try:
+        return json.loads(text)
+    except ValueError:
+        return [_value(part) for part in text.split(",")] if "," in text else text

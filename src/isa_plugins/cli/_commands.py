@@ -1,0 +1,139 @@
+"""What each subcommand does."""
+
+import sys
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import anndata as ad
+import pandas as pd
+import scanpy as sc
+
+from .. import get, io, reporting, tl
+from ..files import check_writable, replacing
+from ..names import column_of, labels
+from ._arguments import isa_options
+from ._preprocess import preprocess
+
+
+def demo(args: Namespace) -> None:
+    """Analyse scanpy's 700 blood cells."""
+    check_writable(args.output)
+    print("Analysing 700 blood cells. The first run also compiles the engine.", file=sys.stderr)
+    adata = sc.datasets.pbmc68k_reduced().raw.to_adata()
+    tl.isa(adata, mask_var=None)
+    tl.associate(adata, "bulk_labels")
+    table = get.modules(adata, n_top=8)[["n_vars", "n_obs", "top_genes"]]
+    _print(table.set_axis(["genes", "cells", "top genes"], axis=1).reset_index())
+    reporting.report(adata, args.output, title="Modules of 700 blood cells")
+    print(f"\nThe report is in {args.output}.")
+
+
+def plugins(args: Namespace) -> None:
+    """Print the listing."""
+    table = get.plugins()
+    absent = table["status"].str.upper() + " " + table["error"].str.split().str.join(" ")
+    table["description"] = table["description"].where(table["status"] == "active", absent)
+    _print(table.drop(columns=["status", "error"]))
+
+
+def report(args: Namespace) -> None:
+    """Write a stored result's page."""
+    _check_outputs(args.input, args.output)
+    adata = io.read(args.input)
+    reporting.report(adata, args.output, key=args.key, gene_symbols=args.gene_symbols, title=_title(args.input))
+
+
+def run(args: Namespace) -> None:
+    """Read, analyse and write."""
+    options, is_zarr = isa_options(args), _is_zarr(args.output)
+    _check_outputs(args.input, args.report, args.gmt, result=args.output)
+    if args.tables and not Path(args.tables).is_dir():
+        check_writable(args.tables, zarr=True)
+    elif args.tables:
+        check_writable(Path(args.tables, "modules.csv"))
+    gene_sets = io.read_gmt(args.enrich) if args.enrich else None
+    with _logging(quiet=args.quiet):
+        reading = {
+            name: getattr(args, name) for name in ("genes_in", "delimiter", "decimal", "encoding", "annotations")
+        }
+        adata = io.read(args.input, **reading)
+        labels(adata.var, args.gene_symbols)
+        for column in filter(None, [*args.associate, args.sample]):
+            column_of(adata.obs, column, "obs")
+        matched_by = None if gene_sets is None else _names_for(gene_sets, adata.var, args.gene_symbols)
+        if args.preprocess:
+            options = preprocess(adata, options, args.n_top_genes)
+        tl.isa(adata, **options)
+        naming = {"key": options.get("key_added", "isa"), "gene_symbols": args.gene_symbols}
+        if gene_sets is not None:
+            tl.enrich(adata, gene_sets, key=naming["key"], gene_symbols=matched_by)
+        if args.associate:
+            tl.associate(adata, args.associate, key=naming["key"], sample=args.sample)
+        with ExitStack() as stack:  # no output is replaced until all are written
+            _write(adata, stack.enter_context(replacing(args.output, zarr=is_zarr)), args.output, zarr=is_zarr)
+            if args.report:
+                reporting.report(adata, stack.enter_context(replacing(args.report)), title=_title(args.input), **naming)
+            if args.gmt:
+                get.to_gmt(adata, stack.enter_context(replacing(args.gmt)), **naming)
+            if args.tables:
+                get.to_csv(adata, args.tables, **naming)
+
+
+def _is_zarr(output: str) -> bool:
+    if (suffix := Path(output).suffix.lower()) not in (".h5ad", ".zarr"):
+        raise ValueError(f"The output must end in .h5ad or .zarr; got {output}.")
+    return suffix == ".zarr"
+
+
+def _check_outputs(source: str, *others: str | None, result: str | None = None) -> None:
+    """Only the result may replace the input, and no output another."""
+    taken = {Path(source).expanduser().resolve()}
+    if result is not None:
+        taken.add(check_writable(result, zarr=_is_zarr(result)))
+    for path in filter(None, others):
+        if (target := check_writable(path)) in taken or not taken.isdisjoint(target.parents):
+            raise ValueError(
+                f"{path} would overwrite the input or another output, or lie inside one. Choose another name."
+            )
+        taken.add(target)
+
+
+def _names_for(gene_sets: dict[str, list[str]], var: pd.DataFrame, gene_symbols: str | None) -> str | None:
+    """The sets may use the names that are shown, or the ids."""
+    genes = {gene for members in gene_sets.values() for gene in members}
+    counts = {column: labels(var, column).isin(genes).sum() for column in (gene_symbols, None)}
+    if not any(counts.values()):
+        raise ValueError(f"No gene of the sets, such as {min(genes)}, is in the data. Set --gene-symbols.")
+    return max(counts, key=counts.__getitem__)
+
+
+def _write(adata: ad.AnnData, path: Path, shown: str, *, zarr: bool) -> None:
+    try:
+        with ad.settings.override(allow_write_nullable_strings=True):
+            (adata.write_zarr if zarr else adata.write_h5ad)(path, convert_strings_to_categoricals=False)
+    except (OSError, RuntimeError) as error:  # h5py reports a full disk as either
+        raise OSError(f"Cannot write {shown}: {error}. Check the free space. No existing file was changed.") from error
+
+
+@contextmanager
+def _logging(*, quiet: bool) -> Iterator[None]:
+    before: tuple[Any, Any] = sc.settings.verbosity, sc.settings.logfile
+    sc.settings.verbosity, sc.settings.logfile = "error" if quiet else "info", sys.stderr
+    try:
+        yield
+    finally:
+        sc.settings.verbosity, sc.settings.logfile = before
+
+
+def _title(source: str) -> str:
+    return f"Modules of {Path(source).name}"
+
+
+def _print(table: pd.DataFrame) -> None:
+    rows = [list(table.columns), *table.astype(str).to_numpy().tolist()]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        print("  ".join(map(str.ljust, row, widths)).rstrip())

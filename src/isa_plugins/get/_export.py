@@ -1,0 +1,76 @@
+"""Results as files for other programs."""
+
+import os
+import re
+from contextlib import ExitStack
+from pathlib import Path
+
+import pandas as pd
+from anndata import AnnData
+
+from ..files import replacing
+from ..store import Result, Which
+from ._activity import activity
+from ._tables import genes, modules, obs
+
+
+def to_gmt(
+    adata: AnnData,
+    path: str | os.PathLike[str],
+    module: Which = None,
+    *,
+    key: str = "isa",
+    gene_symbols: str | None = None,
+) -> None:
+    """Write a GMT file with a line per module, genes by rank.
+
+    GMT is for programs that match names, so these stay as they are, except that tabs and line ends become spaces.
+    """
+    table = genes(adata, module, key=key, gene_symbols=gene_symbols)
+    lines = (
+        [str(name), "ISA module", *dict.fromkeys(members)]
+        for name, members in table.groupby("module", observed=False)["gene"]
+    )
+    text = "".join("\t".join(re.sub(r"[\t\r\n]", " ", cell) for cell in line) + "\n" for line in lines)
+    with replacing(path) as temporary:
+        temporary.write_bytes(text.encode())
+
+
+def to_csv(
+    adata: AnnData,
+    folder: str | os.PathLike[str],
+    module: Which = None,
+    *,
+    key: str = "isa",
+    gene_symbols: str | None = None,
+) -> None:
+    """Write the tables ``modules``, ``genes``, ``obs``, ``activity``, ``enrichment`` and ``associations`` as CSV.
+
+    Tables that the result lacks are left out. Text that a spreadsheet would take for a formula gets
+    a leading apostrophe. The files are UTF-8 with a byte-order mark, which Excel needs.
+    """
+    result = Result(adata, key)
+    chosen = result.positions(module)
+    tables = {
+        "modules": modules(adata, key=key, gene_symbols=gene_symbols).iloc[chosen].reset_index(),
+        "genes": genes(adata, module, key=key, gene_symbols=gene_symbols),
+        "obs": obs(adata, module, key=key) if result.has_obs_scores else None,
+        "activity": activity(adata, module, key=key).rename_axis("obs").reset_index(),
+        **{name: result.table(name, module) if result.has(name) else None for name in ("enrichment", "associations")},
+    }
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    with ExitStack() as stack:  # no file is replaced until all are written
+        for name, table in tables.items():
+            if table is not None:
+                temporary = stack.enter_context(replacing(Path(folder, f"{name}.csv")))
+                _inert(table).to_csv(temporary, index=False, encoding="utf-8-sig", lineterminator="\r\n")
+
+
+def _inert(table: pd.DataFrame) -> pd.DataFrame:
+    def text(value: object) -> object:
+        return f"'{value}" if isinstance(value, str) and re.match(r"[\t\r]|\s*[-=+@]", value) else value
+
+    table = table.copy()
+    for column in table.select_dtypes(exclude="number"):
+        table[column] = table[column].astype(object).map(text)
+    return table.rename(columns=text)

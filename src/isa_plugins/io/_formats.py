@@ -1,0 +1,95 @@
+"""Picks the reader for a file."""
+
+import os
+import shutil
+import tempfile
+import warnings
+from gzip import open as open_gzip
+from pathlib import Path
+from typing import Any
+
+import anndata as ad
+import h5py
+import scanpy as sc
+
+from ._table import read_table
+
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+
+
+def read(path: str | os.PathLike[str], **table_options: Any) -> ad.AnnData:
+    """Read h5ad, zarr, a 10x HDF5 file or matrix folder, or a delimited table, each gzipped or not.
+
+    The format is told from the content. ``table_options`` go to `read_table`, and are an error for other formats.
+    """
+    source = Path(path).expanduser()
+    if not source.exists():
+        raise FileNotFoundError(f"There is no file or folder {path}.")
+    is_table = source.is_file() and not _start(source).startswith(_HDF5)
+    if is_table and not {".h5ad", ".h5"} & set(source.suffixes[-2:]):
+        return read_table(source, **table_options)
+    if given := [name for name, value in table_options.items() if value]:
+        raise ValueError(f"{path} is not a delimited table, so {given[0]} does not apply. Leave it out.")
+    try:
+        return _folder(source) if source.is_dir() else _hdf5(source)
+    except (MemoryError, PermissionError):
+        raise
+    except Exception as error:  # each library has errors of its own for a damaged file
+        raise ValueError(
+            f"Cannot read {path}: {error}. Check that it is complete, and in a supported format."
+        ) from error
+
+
+def _start(path: Path) -> bytes:
+    try:
+        with open_gzip(path) as file:
+            return file.read(8)
+    except Exception:  # not gzip, or damaged, which the reader proper reports
+        with path.open("rb") as plain:
+            return plain.read(8)
+
+
+def _hdf5(path: Path) -> ad.AnnData:
+    if not h5py.is_hdf5(path) and _start(path).startswith(_HDF5):
+        with tempfile.TemporaryDirectory() as folder:
+            with open_gzip(path) as packed, Path(folder, "unpacked").open("wb") as unpacked:
+                shutil.copyfileobj(packed, unpacked)
+            return _hdf5(Path(folder, "unpacked"))
+    with h5py.File(path) as file:
+        is_anndata = "obs" in file and "var" in file
+    if is_anndata:
+        return ad.read_h5ad(path)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Variable names are not unique")
+        adata = sc.read_10x_h5(path, gex_only=False)
+    adata.var_names_make_unique()
+    return adata
+
+
+def _folder(path: Path) -> ad.AnnData:
+    if any((path / name).exists() for name in ("zarr.json", ".zgroup")):
+        return ad.read_zarr(path)
+    matrices = sorted(path.glob("*matrix.mtx*"))
+    if len(matrices) != 1:
+        raise ValueError(f"it is no zarr store, and a 10x folder has one matrix.mtx, not {len(matrices)}")
+    prefix = matrices[0].name.partition("matrix.mtx")[0]
+    # scanpy wants the old layout plain and the new one gzipped, and people keep either in both ways.
+    with tempfile.TemporaryDirectory() as folder:
+        legacy = any(path.glob(f"{prefix}genes.tsv*"))
+        for name in ("matrix.mtx", "barcodes.tsv", "genes.tsv" if legacy else "features.tsv"):
+            _provide(path / (prefix + name), Path(folder, name), gzipped=not legacy)
+        return sc.read_10x_mtx(folder, gex_only=False)
+
+
+def _provide(source: Path, target: Path, *, gzipped: bool) -> None:
+    packed = source.with_name(source.name + ".gz")
+    if not source.exists() and not packed.exists():
+        raise ValueError(f"the 10x folder lacks {source.name}")
+    if gzipped and packed.exists():
+        shutil.copyfile(packed, f"{target}.gz")
+        return
+    with (
+        open_gzip(packed) if packed.exists() else source.open("rb") as original,
+        open_gzip(f"{target}.gz", "wb", 0) if gzipped else target.open("wb") as copy,
+    ):
+        shutil.copyfileobj(original, copy)

@@ -1,0 +1,101 @@
+"""All modules at once."""
+
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from matplotlib.axes import Axes
+
+from .. import get
+from ..store import Result, Which
+from . import _canvas
+
+
+def overview(
+    adata: AnnData,
+    module: Which = None,
+    *,
+    key: str = "isa",
+    gene_symbols: str | None = None,
+    ax: Axes | None = None,
+    show: bool | None = None,
+) -> Axes | None:
+    """Every module's activity in the observations where each is most active, with its size and top genes.
+
+    Each module gets an equal share of the columns, so rare ones are as visible as common ones.
+    """
+    result = Result(adata, key)
+    if not len(chosen := result.positions(module)):
+        return _canvas.nothing(ax, show)
+    activity, members = np.nan_to_num(result.activity[:, chosen]), result.obs_members[:, chosen]
+    width, columns = max(4, 400 // len(chosen)), []
+    for i in range(len(chosen)):
+        top = np.argsort(-activity[:, i], kind="stable")[: max((members[:, i] & (activity[:, i] > 0)).sum(), 1)]
+        columns.append(top[np.linspace(0, len(top) - 1, width).astype(int)])
+    titles, sizes = _canvas.titles(result, gene_symbols), result.modules["n_vars"].to_numpy()
+    ax = _canvas.axes(ax, 9, 1.1 + _canvas.ROW * len(chosen))
+    _canvas.signed_image(ax, activity[np.concatenate(columns)].T, 4, "activity")
+    counts = members.sum(0)
+    _canvas.label(
+        ax, y=[f"{_canvas.shortened(titles[m], 36)} ({sizes[m]} x {counts[i]})" for i, m in enumerate(chosen)]
+    )
+    ax.set_xticks([])
+    ax.set_xlabel("observations of each module in turn; sizes are genes x observations", fontsize=8)
+    return _canvas.finish(ax, show)
+
+
+def overlap(
+    adata: AnnData,
+    module: Which = None,
+    *,
+    key: str = "isa",
+    gene_symbols: str | None = None,
+    axis: Literal["var", "obs"] = "var",
+    ax: Axes | None = None,
+    show: bool | None = None,
+) -> Axes | None:
+    """The Jaccard index of each pair of modules, over genes or over observations."""
+    result, table = Result(adata, key), get.overlap(adata, module, key=key, axis=axis)
+    if not len(table):
+        return _canvas.nothing(ax, show)
+    titles = _canvas.titles(result, gene_symbols, 2)
+    values = np.where(np.eye(len(table), dtype=bool), np.nan, table)
+    ax = _canvas.axes(ax, 3.6 + _canvas.ROW * len(table), 1.2 + _canvas.ROW * len(table))
+    image = ax.imshow(values, _canvas.UNSIGNED, vmin=0, vmax=max(np.nan_to_num(values).max(), 0.1), aspect="auto")
+    _canvas.colourbar(ax, image, f"Jaccard index of {'genes' if axis == 'var' else 'observations'}")
+    _canvas.label(ax, x=list(table.columns), y=[titles[i] for i in result.positions(module)])
+    return _canvas.finish(ax, show)
+
+
+def enrichment(
+    adata: AnnData,
+    module: Which = None,
+    *,
+    key: str = "isa",
+    gene_symbols: str | None = None,
+    n_terms: int = 3,
+    alpha: float = 0.05,
+    ax: Axes | None = None,
+    show: bool | None = None,
+) -> Axes | None:
+    """A dot plot of each module's ``n_terms`` best terms from `tl.enrich`, where ``p_adj`` is at most ``alpha``."""
+    result, table = Result(adata, key), get.enrichment(adata, module, key=key)
+    table = table[table["p_adj"] <= alpha]
+    if not len(table):
+        return _canvas.nothing(ax, show, f"No term has an adjusted p-value of {alpha} or less")
+    terms, names = (pd.Index(table.groupby("module").head(n_terms)[column].unique()) for column in ("term", "module"))
+    table = table[table["term"].isin(terms)]
+    ax = _canvas.axes(ax, 5.5 + 0.2 * len(names), 2.4 + _canvas.ROW * len(terms))
+    scale, strength = 100 / table["n_overlap"].max(), -np.log10(table["p_adj"].clip(1e-30))
+    x, y = names.get_indexer(table["module"]), terms.get_indexer(table["term"])
+    dots = ax.scatter(x, y, 8 + scale * table["n_overlap"], strength, cmap=_canvas.UNSIGNED, vmin=0, zorder=2)
+    titles = dict(zip(result.names, _canvas.titles(result, gene_symbols, 1), strict=True))
+    _canvas.label(ax, x=[titles[name] for name in names], y=list(terms))
+    ax.set(xlim=(-0.7, len(names) - 0.3), ylim=(len(terms) - 0.3, -0.7))
+    ax.grid(color="0.92", zorder=0)
+    _canvas.colourbar(ax, dots, "-log10 adjusted p")
+    counts = np.unique(np.geomspace(table["n_overlap"].min(), table["n_overlap"].max(), 3).round().astype(int))
+    keys = [ax.scatter([], [], 8 + scale * count, "0.4", label=f"{count} genes") for count in counts]
+    ax.legend(handles=keys, loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, fontsize=7)
+    return _canvas.finish(ax, show)

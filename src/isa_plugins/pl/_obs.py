@@ -1,0 +1,74 @@
+"""Where modules are active."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scanpy as sc
+from anndata import AnnData
+from matplotlib.axes import Axes
+
+from ..names import column_of, frame, listed
+from ..store import Result, Which
+from . import _canvas
+
+
+def embedding(
+    adata: AnnData,
+    basis: str = "umap",
+    module: Which = None,
+    *,
+    key: str = "isa",
+    gene_symbols: str | None = None,
+    ncols: int = 4,
+    ax: Axes | None = None,
+    show: bool | None = None,
+    **kwargs: Any,
+) -> Axes | list[Axes] | None:
+    """Activities on an embedding, a panel per module. Other arguments go to ``sc.pl.embedding``."""
+    result = Result(adata, key)
+    name = next((name for name in (basis, f"X_{basis}") if name in adata.obsm), None)
+    if name is None:
+        others = listed(name[2:] for name in adata.obsm if name.startswith("X_")) or "none"
+        raise KeyError(f"There is no embedding {basis!r}. Run sc.tl.umap, or choose from: {others}.")
+    if not len(result.positions(module)):
+        return _canvas.nothing(ax, show)
+    drawn, titles = _canvas.panels(result, module, ax, ncols, (3.3, 2.8)), _canvas.titles(result, gene_symbols)
+    points = AnnData(np.nan_to_num(result.activity), obsm={name: np.asarray(adata.obsm[name])})
+    for position, panel in drawn.items():
+        limit = max(np.sort(np.abs(points.X[:, position]))[-max(1, min(adata.n_obs // 200, 20))], 1)
+        style = {"cmap": _canvas.SIGNED, "vmin": -limit, "vmax": limit, "frameon": False}
+        style |= {"size": min(50_000 / adata.n_obs + 0.5, 80), "title": _canvas.plain(titles[position], 36)}
+        if "color_map" in kwargs:
+            del style["cmap"]
+        panel.set_facecolor("0.85")  # cells at zero are white
+        sc.pl.embedding(points, basis, color=str(position), ax=panel, show=False, **style | kwargs)
+        panel.set_axis_on()
+        panel.set(xlabel="", ylabel="")
+        panel.title.set_fontsize(9)
+    return _canvas.finish(drawn.values(), show)
+
+
+def activity(
+    adata: AnnData,
+    groupby: str,
+    module: Which = None,
+    *,
+    key: str = "isa",
+    gene_symbols: str | None = None,
+    ax: Axes | None = None,
+    show: bool | None = None,
+) -> Axes | None:
+    """The mean activity of each module in each group of the column ``groupby`` of ``obs``."""
+    result, groups = Result(adata, key), column_of(frame(adata.obs), groupby, "obs")
+    if not 0 < groups.nunique() <= 200:
+        raise ValueError(f"obs[{groupby!r}] has {groups.nunique()} different values. Use a column of groups.")
+    if not len(chosen := result.positions(module)):
+        return _canvas.nothing(ax, show)
+    scored = np.nan_to_num(result.activity).any(1)
+    values = pd.DataFrame(result.activity[scored][:, chosen], dtype=float)
+    means, titles = values.groupby(groups[scored].array, observed=True).mean().T, _canvas.titles(result, gene_symbols)
+    ax = _canvas.axes(ax, 4.2 + 0.25 * means.shape[1], 1.8 + _canvas.ROW * len(chosen))
+    _canvas.signed_image(ax, means.to_numpy(), min(np.abs(means.to_numpy()).max(), 3), "mean activity")
+    _canvas.label(ax, x=list(means.columns), y=[titles[i] for i in chosen])
+    return _canvas.finish(ax, show)

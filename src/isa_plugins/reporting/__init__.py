@@ -1,0 +1,118 @@
+"""One self-contained HTML page for a result."""
+
+import base64
+import io
+import os
+import platform
+from collections.abc import Callable
+from functools import partial
+from importlib import metadata
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from anndata import AnnData
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from .. import get, pl
+from ..files import check_writable, replacing
+from ..names import frame, labels
+from ..store import Result
+
+#: Later modules get tables but no plots, which keeps the page small enough to send.
+_PLOTTED = 100
+
+
+def report(
+    adata: AnnData,
+    path: str | os.PathLike[str],
+    *,
+    key: str = "isa",
+    gene_symbols: str | None = None,
+    title: str = "ISA modules",
+) -> None:
+    """Write a page that needs no network: the modules, their genes and plots, and the settings.
+
+    It includes the results of `tl.enrich` and `tl.associate`, and a UMAP, t-SNE or spatial embedding,
+    where ``adata`` has them. The first 100 modules get plots.
+    """
+    result = Result(adata, key)
+    naming: dict[str, Any] = {"key": key, "gene_symbols": gene_symbols}
+    check_writable(path)
+    table = get.modules(adata, key=key, gene_symbols=gene_symbols, n_top=6)
+    first = list(range(min(len(table), _PLOTTED)))
+    plots: dict[str, Callable[..., Any]] = {}
+    if first:
+        plots["Activity of all modules"] = partial(pl.overview, adata, first, **naming)
+    if first and result.has("associations"):
+        tests = result.table("associations")
+        for column, groups in tests[tests["test"] != "spearman"].groupby("column", sort=False)["group"]:
+            if column in adata.obs and groups.nunique() <= 50:
+                plots[f"Activity by {column}"] = partial(pl.activity, adata, column, first, **naming)
+    params = dict(result.entry("params"))
+    environment = Environment(loader=PackageLoader(__name__, "."), autoescape=True, undefined=StrictUndefined)
+    page = environment.get_template("page.html").render(
+        title=title,
+        shape=adata.shape,
+        n_analysed=len(result.analysed),
+        plots=_images(plots),
+        modules=[_module(result, i, row, gene_symbols) for i, row in enumerate(table.reset_index().to_dict("records"))],
+        enriched=result.has("enrichment"),
+        associated=result.has("associations"),
+        plugins=frame(params.pop("plugins")).to_dict("records"),
+        settings={name: _setting(value) for name, value in params.items()},
+        versions={"Python": platform.python_version()}
+        | {name: metadata.version(name) for name in ("isa-plugins", "anndata", "scanpy", "numpy", "numba")},
+    )
+    with replacing(path) as temporary:
+        temporary.write_text(page, encoding="utf-8")
+
+
+def _module(result: Result, position: int, row: dict[Any, Any], gene_symbols: str | None) -> dict[str, Any]:
+    adata = result.adata
+    naming: dict[str, Any] = {"key": result.key, "gene_symbols": gene_symbols}
+    scores, var = result.var_scores[:, position], frame(adata.var)
+    order = np.argsort(-np.abs(scores), kind="stable")[: np.count_nonzero(scores)]
+    plots: dict[str, Callable[..., Any]] = {}
+    if position < _PLOTTED:
+        if adata.X is not None or result.entry("params").get("layer") in adata.layers:
+            plots["Heatmap"] = partial(pl.heatmap, adata, position, n_genes=20, **naming)
+        if basis := next((name for name in ("X_umap", "X_tsne", "spatial") if name in adata.obsm), None):
+            plots["Embedding"] = partial(pl.embedding, adata, basis, position, **naming)
+    active = np.argsort(-np.abs(np.nan_to_num(result.activity[:, position])), kind="stable")
+    active = active[result.obs_members[active, position]]
+    return row | {
+        "n_obs": len(active),
+        "genes": list(zip(labels(var, gene_symbols)[order], var.index[order], scores[order], strict=True)),
+        "obs": list(zip(adata.obs_names[active[:12]], result.activity[active[:12], position], strict=True)),
+        "plots": _images(plots),
+        "terms": _best(result, "enrichment", position, ["p_value"], ascending=True),
+        "groups": _best(result, "associations", position, ["difference", "effect"], ascending=False),
+    }
+
+
+def _best(result: Result, name: str, position: int, by: list[str], *, ascending: bool) -> list[dict[Any, Any]]:
+    if not result.has(name):
+        return []
+    table = result.table(name, position)
+    return table[table["p_adj"] <= 0.05].sort_values(by, ascending=ascending, kind="stable")[:10].to_dict("records")
+
+
+def _images(plots: dict[str, Callable[..., Any]]) -> dict[str, str]:
+    images = {}
+    for name, plot in plots.items():
+        with plt.ioff():
+            figure, buffer = plot(show=False).figure, io.BytesIO()
+        try:
+            figure.savefig(buffer, format="png", dpi=100, metadata={"Software": None})
+        finally:
+            plt.close(figure)
+        images[name] = base64.b64encode(buffer.getvalue()).decode()
+    return images
+
+
+def _setting(value: Any) -> str:
+    array = np.ravel(value)
+    if array.dtype == bool and len(array) > 2:
+        return f"{array.sum()} of {len(array)}"
+    return ", ".join(map(str, array.tolist()))

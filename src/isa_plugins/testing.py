@@ -1,0 +1,239 @@
+"""Contract checks for plugin authors, to be called from pytest.
+
+Each takes what `tl.isa` takes for its stage: a registered name, a mapping with ``"name"`` and
+options, or a callable. It raises an AssertionError that says what to change. All check shapes,
+finiteness, that inputs stay unchanged, that a call can be repeated, and that the plugin pickles.
+
+A plugin that reads annotations needs an ``adata`` that has them. The default is a few hundred
+simulated cells with the columns ``obs["batch"]`` and ``obs["cluster"]``.
+"""
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import scipy.sparse as sp
+from anndata import AnnData
+
+from . import datasets, options
+from .core.context import Context, Engine, Grid
+from .core.data import Data, usable
+from .core.modules import Modules
+from .core.projections import View, in_memory
+from .core.scaling import for_rows, normalize
+from .core.types import Array
+from .core.vectors import Vectors
+from .errors import IsaWarning, PluginError
+from .stages import Choice, Stage, resolve
+
+__all__ = ["check_fusion", "check_normalizer", "check_null_model", "check_seeding", "check_threshold", "check_weight"]
+
+_GRID = Grid(np.array([1.5, 2.5]), np.array([1.0]))
+
+
+def check_weight(weight: Choice) -> None:
+    """Check a weight function, and that it treats each element on its own."""
+    scores = np.append(np.random.default_rng(0).normal(size=200) * np.geomspace(1e-4, 1e3, 200), 0).astype(np.float32)
+    with _checking("weight", weight) as stage:
+        whole = _repeatable(stage, lambda stage, x: stage.weigh(x), scores.copy)
+        parts = np.concatenate([stage.weigh(part.copy()) for part in np.split(scores, [1, 70])])
+        _expect(
+            stage, _close(whole, parts), "looks at other elements, which belong to other seeds. Use each on its own"
+        )
+
+
+def check_threshold(threshold: Choice) -> None:
+    """Check a threshold function in all directions, and that it treats each row on its own."""
+    with _checking("threshold", threshold) as stage:
+        levels = np.concatenate(getattr(stage.implementation, "default_thresholds", None) or [[0.5, 2.0]])
+        rng = np.random.default_rng(0)
+        scores = (rng.normal(size=(6, 300)) * np.arange(1, 7)[:, None] + rng.normal(size=(6, 1))).astype(np.float32)
+        scores[-1] = 0  # a seed that has died
+        t = np.resize(levels.astype(float), (6, 1))
+        for way in ("up", "down", "both"):
+            inputs = scores, t, way
+            whole = _repeatable(stage, lambda stage, x: stage.threshold(*x), lambda x=inputs: _copied(x))  # type: ignore[misc]
+            rows = [stage.threshold(scores[[i]], t[[i]], way)[0] for i in range(len(t))]
+            _expect(
+                stage,
+                _close(whole, rows),
+                "mixes rows, which are different seeds. Reduce with axis=1, and use t by row",
+            )
+
+
+def check_normalizer(normalizer: Choice, adata: AnnData | None = None) -> None:
+    """Check a normalizer, that sparse and dense data agree, and that its transform treats each row on its own."""
+
+    def matrices(stage: Stage, data: Data) -> list[Array]:
+        views = stage.normalize(data)
+        for view in views:
+            _check_pickles(stage, view.scaling)
+            whole, first = _normalized(view, slice(None)), _normalized(view, slice(0, 7))
+            _expect(
+                stage, _close(whole[:7], first), "has a transform that mixes rows. Put gene statistics in var_center"
+            )
+        return [_normalized(view, slice(None)) for view in views]
+
+    with _checking("normalizer", normalizer) as stage:
+        _same_for_both_forms(stage, matrices, adata, lambda data: data)
+
+
+def check_seeding(seeding: Choice, adata: AnnData | None = None) -> None:
+    """Check a seeding, and that sparse and dense data agree."""
+
+    def seeds(stage: Stage, data: Data) -> Array:
+        engine = _engine(data)
+        context = Context(engine, _GRID)
+        if getattr(stage.implementation, "adaptive", False):
+            stage.seed(context, 4, np.random.default_rng(0))  # the first round has no modules
+            context.found = context.new = _candidates(engine)[:2]
+        return _dense(stage.seed(context, 4, np.random.default_rng(0)))
+
+    with _checking("seeding", seeding) as stage:
+        found = _same_for_both_forms(stage, seeds, adata, lambda data: data, alike=_alike_columns)
+        _expect(stage, found.any(), "returned no seed with a gene in it. Return genes by seeds, non-zero for members")
+
+
+def check_fusion(fusion: Choice, adata: AnnData | None = None) -> None:
+    """Check a fusion, that it returns fixed points, and that sparse and dense data agree."""
+
+    def prepare(data: Data) -> tuple[Modules, Data]:
+        return _candidates(_engine(data)), data
+
+    def fused(stage: Stage, inputs: tuple[Modules, Data]) -> Array:
+        context = Context(_engine(inputs[1]), _GRID)
+        modules = stage.fuse(inputs[0], context)
+        ends, origin = context.iterate(modules.var_scores, modules.var_threshold, modules.obs_threshold)
+        _expect(
+            stage,
+            len(origin) == len(modules) and _alike_columns(_dense(modules.var_scores), _dense(ends.var_scores)),
+            "returned modules that are not fixed points. Pass changed gene scores through context.iterate",
+        )
+        return _dense(modules.var_scores)
+
+    with _checking("fusion", fusion) as stage:
+        _same_for_both_forms(stage, fused, adata, prepare, alike=_alike_columns)
+
+
+def check_null_model(null_model: Choice, adata: AnnData | None = None) -> None:
+    """Check a null model, that sparse data stays sparse, and that ``rng`` decides the result."""
+    with _checking("null_model", null_model) as stage:
+        for form in (_dense, sp.csr_array):
+            null = _repeatable(
+                stage,
+                lambda stage, data: stage.randomize(data, np.random.default_rng(0)),
+                lambda form=form: _data(adata, form),  # type: ignore[misc]
+            )
+            other = stage.randomize(_data(adata, form), np.random.default_rng(1))
+            _expect(stage, not _close(null, other), "gives the same data for every rng. Draw from the rng it is given")
+        _expect(stage, sp.issparse(null), "turns sparse data dense. Move the stored entries instead")
+
+
+@contextmanager
+def _checking(kind: str, choice: Choice) -> Iterator[Stage]:
+    try:
+        with warnings.catch_warnings(action="ignore", category=IsaWarning):
+            yield resolve(kind, choice)
+    except PluginError as error:
+        raise AssertionError(str(error)) from error
+
+
+def _expect(stage: Stage, holds: object, otherwise: str) -> None:
+    if not holds:
+        raise AssertionError(f"{stage} {otherwise}.")
+
+
+def _repeatable(stage: Stage, call: Callable[[Stage, Any], Any], make: Callable[[], Any]) -> Any:
+    inputs = make()
+    first = call(stage, inputs)
+    _expect(stage, _unchanged(inputs, make()), "changed its input. Work on a copy, and avoid operators such as -=")
+    _expect(
+        stage,
+        _close(first, call(stage, make())),
+        "gave two results for one input. Keep no state, and draw random numbers only from the rng it is given",
+    )
+    copy = replace(stage, implementation=_check_pickles(stage, stage.implementation))
+    _expect(stage, _close(first, call(copy, make())), "gives another result once pickled. Keep its settings in fields")
+    return first
+
+
+def _same_for_both_forms(
+    stage: Stage,
+    call: Callable[[Stage, Any], Any],
+    adata: AnnData | None,
+    prepare: Callable[[Data], Any],
+    alike: Callable[[Any, Any], bool] | None = None,
+) -> Any:
+    dense = _repeatable(stage, call, lambda: prepare(_data(adata, _dense)))
+    sparse = _repeatable(stage, call, lambda: prepare(_data(adata, sp.csr_array)))
+    _expect(stage, (alike or _close)(dense, sparse), "treats sparse and dense data differently. Count unstored zeros")
+    return dense
+
+
+def _check_pickles(stage: Stage, thing: Any) -> Any:
+    try:
+        return cloudpickle.loads(cloudpickle.dumps(thing))
+    except Exception as error:
+        raise AssertionError(
+            f"{stage} cannot be pickled for Dask ({error}). Keep no lock, open file or generator in it."
+        ) from error
+
+
+def _data(adata: AnnData | None, form: Callable[[Any], Any]) -> Data:
+    if adata is None:
+        adata = datasets.cells(n_obs=240, n_vars=300, n_types=0, programs=(0.3, 0.2), module_size=(20, 25), depth=600)
+        adata.obs["batch"] = np.resize(["a", "b", "c"], adata.n_obs)
+        adata.obs["cluster"] = (adata.obsm["truth"] @ [1, 2]).astype(str)
+    data = usable(Data(adata.X, adata.obs.copy(), adata.var.copy(), adata.uns), at_least=3)
+    return data.with_values(form(data.X.copy()))
+
+
+def _engine(data: Data) -> Engine:
+    threshold, weight = resolve("threshold", "builtin:zscore"), resolve("weight", "builtin:linear")
+    maps = in_memory(*resolve("normalizer", "builtin:genes_first").normalize(data))
+    return Engine(data, maps, options.rule(threshold, weight, "up", 1e-4, 200))
+
+
+def _candidates(engine: Engine) -> Modules:
+    seeds = np.random.default_rng(0).random((engine.data.shape[1], 30)) < 0.05
+    return engine.scan(Vectors.from_columns(seeds), _GRID, lambda share: None)
+
+
+def _normalized(view: View, span: slice) -> Array:
+    stored, left, right, _ = normalize(view.data.X[span], for_rows(view.scaling, span))
+    return _dense(stored) + left @ right
+
+
+def _dense(matrix: Any) -> Array:
+    return matrix.toarray() if sp.issparse(matrix) else np.asarray(matrix)
+
+
+def _copied(values: tuple[Any, ...]) -> tuple[Any, ...]:
+    return tuple(value.copy() if isinstance(value, np.ndarray) else value for value in values)
+
+
+def _close(first: Any, second: Any) -> bool:
+    a, b = (_dense(x).astype(float) for x in (first, second))
+    return a.shape == b.shape and np.allclose(a, b, 1e-3, 1e-4 * np.median(np.abs(np.nan_to_num(a))) + 1e-6, True)
+
+
+def _alike_columns(first: Array, second: Array) -> bool:
+    """Rounding differs between the forms and may tip a threshold, so columns need only point the same way."""
+    if first.shape != second.shape:
+        return False
+    a, b = (x[:, x.any(0)] / np.linalg.norm(x[:, x.any(0)], axis=0) for x in (1.0 * first, 1.0 * second))
+    return bool(((a.T @ b).max(1, initial=0) > 0.95).all())
+
+
+def _unchanged(used: Any, fresh: Any) -> bool:
+    if isinstance(used, Data):
+        return _unchanged(used.X, fresh.X) and used.obs.equals(fresh.obs) and used.var.equals(fresh.var)
+    if isinstance(used, Modules):
+        return _unchanged(tuple(vars(used).values()), tuple(vars(fresh).values()))
+    if isinstance(used, tuple):
+        return all(map(_unchanged, used, fresh))
+    return isinstance(used, str) or np.array_equal(_dense(used), _dense(fresh), equal_nan=True)

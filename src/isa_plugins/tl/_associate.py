@@ -1,0 +1,138 @@
+"""Relates module activities to annotations of the observations."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from scipy import stats
+
+from .. import store
+from ..core.types import Array
+from ..names import column_of, frame
+from ..store import Result, Which
+
+#: Up to this many values, SciPy picks between the exact test and its approximation.
+_FEW = 200
+_Rows = Iterator[dict[str, Any]]
+
+
+def associate(
+    adata: AnnData,
+    columns: str | Sequence[str],
+    module: Which = None,
+    *,
+    key: str = "isa",
+    sample: str | None = None,
+) -> pd.DataFrame:
+    """Test each module's activity against columns of ``obs``.
+
+    Each category is compared with the rest by the Mann-Whitney test, and a numeric column by
+    Spearman's correlation. Observations without a value, or that were not analysed, are left out.
+    P-values are two-sided, and adjusted by Benjamini and Hochberg's method within each column.
+
+    Cells are not replicates. Those of one donor or dish share its noise, so with thousands of cells
+    any difference between two donors is significant. To make a claim about a condition, pass ``sample``.
+
+    Parameters
+    ----------
+    columns
+        One or several columns of ``obs``.
+    module
+        The modules to test; by default all.
+    sample
+        The column of ``obs`` that names the biological replicates. Each then counts once, with its mean.
+        Categories that occur within samples, such as cell types, are compared with the rest of their own
+        sample by Wilcoxon's signed-rank test.
+
+    Returns
+    -------
+    A row per module, column and category: ``module``, ``column``, ``group``, ``test``, ``n``, ``effect``,
+    ``difference``, ``p_value`` and ``p_adj``. ``effect`` runs from -1 to 1: the rank-biserial or Spearman
+    correlation. ``difference`` is in mean activity, and orders the categories: it tells more than ranks
+    do for a module that is on in few cells. The rows replace those of the same columns in
+    ``.uns[key]["associations"]``, which `get.associations` reads.
+    """
+    result, obs = Result(adata, key), frame(adata.obs)
+    chosen, columns = result.positions(module), list(dict.fromkeys([columns] if isinstance(columns, str) else columns))
+    if not columns:
+        raise ValueError("columns is empty. Name at least one column of obs.")
+    activity, parts = result.activity, []
+    scored = np.nan_to_num(activity).any(1) | (activity.shape[1] == 0)
+    samples = None if sample is None else pd.factorize(column_of(obs, sample, "obs"))[0]
+    for name in columns:
+        values = column_of(obs, name, "obs").replace([np.inf, -np.inf], np.nan)
+        keep = scored & values.notna().to_numpy() & (True if samples is None else samples >= 0)
+        rows = _test(name, values[keep], activity[keep][:, chosen], None if samples is None else samples[keep])
+        part = pd.concat([pd.DataFrame({"module": result.names[chosen], "column": name, **row}) for row in rows])
+        part["p_value"] = part["p_value"].fillna(1).clip(0, 1)
+        part["p_adj"] = stats.false_discovery_control(part["p_value"].to_numpy(float)) if len(part) else np.nan
+        parts.append(part.rename_axis("position").sort_values(["position", "difference"], ascending=[True, False]))
+    table = pd.concat(parts, ignore_index=True)
+    earlier = result.table("associations") if result.has("associations") else table[:0]
+    earlier = earlier[~earlier["column"].isin(columns)]
+    store.add_table(result, "associations", pd.concat([earlier, table]) if len(earlier) else table)
+    return table
+
+
+def _test(name: str, values: pd.Series, activity: Array, samples: Array | None) -> _Rows:
+    if values.nunique() < 2:
+        raise ValueError(f"obs[{name!r}] has fewer than two different values, so there is nothing to compare.")
+    if pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_bool_dtype(values):
+        both = np.column_stack([activity, values.to_numpy(float)])
+        return _spearman(name, both if samples is None else _means(both, samples).to_numpy())
+    codes, groups = pd.factorize(values.astype("category"), sort=True)
+    if len(groups) > max(100, len(values) / 2):
+        raise ValueError(f"obs[{name!r}] has {len(groups)} different labels. Group them, or make the column numeric.")
+    if samples is None:
+        return _against_rest(activity, codes, groups)
+    labels = pd.Series(codes).groupby(samples)
+    if labels.nunique().max() == 1:
+        return _against_rest(_means(activity, samples).to_numpy(), labels.first().to_numpy(), groups)
+    return _paired(activity, codes, groups, samples)
+
+
+def _means(values: Array, samples: Array) -> pd.DataFrame:
+    return pd.DataFrame(values, dtype=float).groupby(samples).mean()
+
+
+def _spearman(name: str, both: Array) -> _Rows:
+    if (n := len(both)) < 3:
+        raise ValueError(f"A correlation with obs[{name!r}] needs at least 3 observations or samples; got {n}.")
+    ranks = stats.rankdata(both, axis=0) - (n + 1) / 2
+    ranks /= np.maximum(np.linalg.norm(ranks, axis=0), 1e-30)
+    rho = (ranks[:, -1] @ ranks[:, :-1]).clip(-1, 1)
+    p = 2 * stats.t.sf(np.abs(rho) * np.sqrt((n - 2) / np.maximum(1 - rho**2, 1e-300)), n - 2)
+    # No result can be rarer than one ordering of the values, or its reverse.
+    p = np.maximum(p, 2 / np.prod(np.arange(1.0, min(n, 170) + 1)))
+    yield {"group": "", "test": "spearman", "n": n, "effect": rho, "difference": np.nan, "p_value": p}
+
+
+def _against_rest(activity: Array, codes: Array, groups: pd.Index) -> _Rows:
+    n = len(codes)
+    ranks, total = stats.rankdata(activity, axis=0) - (n + 1) / 2, activity.sum(0, dtype=float)
+    variance = (ranks**2).sum(0) / (n * (n - 1))  # this form allows for ties
+    for code, group in enumerate(groups):
+        inside = codes == code
+        size, excess, own = inside.sum(), ranks[inside].sum(0), activity[inside].sum(0, dtype=float)
+        if n <= _FEW and activity.size:
+            p = stats.mannwhitneyu(activity[inside], activity[~inside]).pvalue
+        else:
+            p = 2 * stats.norm.sf((np.abs(excess) - 0.5) / np.sqrt(np.maximum(size * (n - size) * variance, 1e-30)))
+        effect, difference = 2 * excess / (size * (n - size)), own / size - (total - own) / (n - size)
+        yield _row(group, "mann-whitney", size, effect, difference, p)
+
+
+def _paired(activity: Array, codes: Array, groups: pd.Index, samples: Array) -> _Rows:
+    for code, group in enumerate(groups):
+        inside = codes == code
+        gaps = (_means(activity[inside], samples[inside]) - _means(activity[~inside], samples[~inside])).dropna()
+        ranks = gaps.abs().rank()
+        p = [stats.wilcoxon(gap).pvalue if len(gap) > 1 and gap.any() else 1.0 for _, gap in gaps.items()]
+        effect = (ranks * np.sign(gaps)).sum() / ranks.sum()
+        yield _row(group, "wilcoxon", len(gaps), effect.to_numpy(), gaps.mean().to_numpy(), np.array(p))
+
+
+def _row(group: object, test: str, n: int, effect: Array, difference: Array, p: Array) -> dict[str, Any]:
+    return {"group": str(group), "test": test, "n": n, "effect": effect, "difference": difference, "p_value": p}

@@ -1,0 +1,129 @@
+"""Over-representation of gene sets in modules."""
+
+import os
+from collections.abc import Iterable, Mapping
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+from anndata import AnnData
+from scipy.stats import false_discovery_control, hypergeom
+
+from .. import options, store
+from ..errors import warn
+from ..io import read_gmt
+from ..names import frame, listed, mismatch_hint
+from ..store import Result, Which
+
+GeneSets: TypeAlias = str | os.PathLike[str] | Mapping[str, Iterable[str]] | pd.DataFrame
+
+
+def enrich(
+    adata: AnnData,
+    gene_sets: GeneSets,
+    module: Which = None,
+    *,
+    key: str = "isa",
+    gene_symbols: str | None = None,
+    min_size: int = 3,
+) -> pd.DataFrame:
+    """Test each module for each gene set with the hypergeometric test.
+
+    The background is the genes that were analysed. P-values are adjusted by Benjamini and
+    Hochberg's method over all tested sets, for each module on its own.
+
+    Parameters
+    ----------
+    gene_sets
+        The path of a GMT file, a mapping from term to genes, or a long table with the columns
+        ``source`` and ``target``, as decoupler has them.
+    module
+        The modules to test; by default all.
+    gene_symbols
+        The column of ``var`` whose names the sets use; by default ``var_names``.
+    min_size
+        Sets with fewer of the analysed genes are not tested.
+
+    Returns
+    -------
+    A row for each module and set that share a gene, best first within a module: ``module``, ``term``,
+    ``n_overlap``, ``n_module``, ``n_term``, ``n_background``, ``fold``, ``p_value``, ``p_adj`` and ``genes``.
+    It replaces ``.uns[key]["enrichment"]``, which `get.enrichment` reads.
+    """
+    result, sets = Result(adata, key), _as_mapping(gene_sets)
+    chosen, min_size = result.positions(module), options.whole_number("min_size", min_size, 1)
+    codes, background = pd.factorize(result.analysed_names(gene_symbols))
+    weights = np.zeros((len(background), len(chosen)))
+    np.maximum.at(weights, codes, np.abs(result.analysed_scores[:, chosen]))
+    _check_names(background, sets, frame(adata.var))
+    found = {term: (hits := background.get_indexer(genes))[hits >= 0] for term, genes in sets.items()}
+    terms = [term for term, hits in found.items() if len(hits) >= min_size]
+    if not terms:
+        raise ValueError(f"No gene set has {min_size} of the {len(background)} analysed genes. Lower min_size.")
+    n_term, n_module = np.array([len(found[term]) for term in terms]), np.count_nonzero(weights, axis=0)
+    entries = np.ones(n_term.sum(), int), np.concatenate([found[term] for term in terms]), np.r_[0, n_term.cumsum()]
+    shared = sp.csr_array(entries, (len(terms), len(background))) @ (weights != 0).astype(int)
+    row, column = np.nonzero(shared)
+    p = np.ones(shared.shape)
+    p[row, column] = hypergeom.sf(shared[row, column] - 1, len(background), n_term[row], n_module[column]).clip(0, 1)
+    order = np.lexsort((p[row, column], column))
+    row, column = row[order], column[order]
+    names = np.asarray(background, object)
+
+    def members(term: int, i: int) -> str:
+        hits = found[terms[term]]
+        return ", ".join(names[hits[np.argsort(-weights[hits, i], kind="stable")[: shared[term, i]]]])
+
+    table = pd.DataFrame(
+        {
+            "module": np.asarray(result.names[chosen], object)[column],
+            "term": np.array(terms, object)[row],
+            "n_overlap": shared[row, column],
+            "n_module": n_module[column],
+            "n_term": n_term[row],
+            "n_background": len(background),
+            "fold": shared[row, column] * len(background) / (n_module[column] * n_term[row]),
+            "p_value": p[row, column],
+            "p_adj": (false_discovery_control(p, axis=0) if p.size > 1 and len(p) > 1 else p)[row, column],
+            "genes": pd.Series(map(members, row.tolist(), column.tolist()), dtype=object),
+        }
+    )
+    store.add_table(result, "enrichment", table)
+    return table
+
+
+def _as_mapping(gene_sets: GeneSets) -> dict[str, list[str]]:
+    sets: Mapping[str, Iterable[str]]
+    if isinstance(gene_sets, str | os.PathLike):
+        sets = read_gmt(gene_sets)
+    elif isinstance(gene_sets, pd.DataFrame):
+        pairs = [pair for pair in (["source", "target"], ["geneset", "genesymbol"]) if set(pair) <= set(gene_sets)]
+        if not pairs:
+            raise ValueError(f"A table of gene sets needs the columns 'source' and 'target'; got {listed(gene_sets)}.")
+        term, gene = pairs[0]
+        sets = dict(iter(gene_sets.dropna(subset=pairs[0]).groupby(term, observed=True, sort=False)[gene]))
+    elif isinstance(gene_sets, Mapping):
+        sets = gene_sets
+    else:
+        raise TypeError(f"gene_sets must be a GMT path, a mapping or a long table; got {type(gene_sets).__name__}.")
+    if wrong := [term for term, genes in sets.items() if isinstance(genes, str) or not np.iterable(genes)]:
+        raise ValueError(f"Each gene set must be a list of names, and these are not: {listed(wrong)}.")
+    return {str(term): list(dict.fromkeys(map(str, genes))) for term, genes in sets.items()}
+
+
+def _check_names(background: pd.Index, sets: dict[str, list[str]], var: pd.DataFrame) -> None:
+    names = pd.Index(list(dict.fromkeys(gene for genes in sets.values() for gene in genes)), dtype=object)
+    if not len(names):
+        raise ValueError("gene_sets holds no genes.")
+    # Most of a genome may be masked out, so the share is judged on all of var.
+    known = background.append(var.index.astype(str))
+    shared, folded = names.isin(known).sum(), names.str.casefold().isin(known.str.casefold()).sum()
+    if not names.isin(background).any() or shared < max(0.05 * min(len(names), len(background)), folded / 2):
+        message = (
+            f"Only {names.isin(background).sum()} of the {len(names)} genes in the sets match an analysed gene. "
+            + mismatch_hint(background, names, var)
+        )
+        if not names.isin(background).any():
+            raise ValueError(message)
+        warn(message)

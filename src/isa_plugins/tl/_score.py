@@ -1,0 +1,150 @@
+"""Scores other data with a reference's modules."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from scanpy import logging
+
+from .. import store
+from ..core.data import Data, refuse_infinity
+from ..core.parallel import threads
+from ..core.projections import View
+from ..core.scaling import Scaling, checked
+from ..core.streaming import streamed
+from ..core.types import Array
+from ..core.vectors import Vectors
+from ..errors import warn
+from ..get import params
+from ..names import frame, labels, listed, match, mismatch_hint
+from ..stages import resolve
+from ..store import Result, Which
+from . import _input
+
+
+def score(
+    query: AnnData,
+    reference: AnnData,
+    module: Which = None,
+    *,
+    key: str = "isa",
+    key_added: str | None = None,
+    layer: str | None = None,
+    gene_symbols: str | None = None,
+    n_jobs: int | None = None,
+    copy: bool = False,
+) -> AnnData | None:
+    """Compute the activity of the reference's modules in the query.
+
+    The query must be preprocessed as the reference was. It is normalized with the reference's gene
+    statistics, so a cell's score does not depend on the other cells. Genes are matched by name, and
+    a module that lacks some is scored from the rest.
+
+    Parameters
+    ----------
+    query
+        The data to score: in memory, backed or Dask.
+    reference
+        An object with a result of `tl.isa` under ``key``. Its matrix is not read.
+    module
+        The modules to score; by default all.
+    key_added
+        Where to store the scores; by default ``key``.
+    layer
+        The query's layer; by default the one that was analysed in the reference.
+    gene_symbols
+        A column of ``var`` to match by, in whichever of the two objects has it.
+
+    Returns
+    -------
+    None, or the copy. These fields of the query are written:
+
+    ``.obsm[key_added + "_activity"]``
+        Observations by modules, in the reference's standard deviations from its mean.
+    ``.varm[key_added]``
+        The scores of the module genes that were matched.
+    ``.uns[key_added]``
+        The reference's tables. ``"modules"`` gains ``missing_share``, the share of each module's
+        genes that the query lacks.
+    """
+    result, key_added = Result(reference, key), key if key_added is None else key_added
+    model, chosen = result.entry("model"), result.positions(module)
+    if "var_center" not in model:
+        raise ValueError(
+            f"The normalizer {result.entry('params')['normalizer']!r} cannot be applied to other data: "
+            "it would have to return a Scaling, with groups_from if it has groups."
+        )
+    X = _input.matrix(query, _layer(query, result, layer))
+    store.check_writable(query, key_added, copy=copy)
+    positions = _positions(query, result, gene_symbols)
+    weights = result.analysed_scores[:, chosen]
+    genes = np.flatnonzero(positions >= 0)[np.argsort(positions[positions >= 0])]
+    missing = (weights[positions < 0] != 0).sum(0) / (weights != 0).sum(0)
+    _report(result.names[chosen], missing)
+    with threads(n_jobs):
+        data = Data(X, frame(query.obs), frame(query.var), query.uns).select(columns=positions[genes])
+        refuse_infinity(data)
+        if _input.looks_raw(data) and not model["raw_counts"]:
+            warn("The query looks like raw counts, and the reference did not. Preprocess both alike.")
+        view = View(data, _scaling(data, result, genes))
+        raw = streamed(view, view, cache=False).to_obs.of_sparse(Vectors.from_columns(weights[genes])).T
+    # Absent genes would have added to the sum, and to the length of a standardized observation.
+    present = (weights[genes] ** 2).sum(0, dtype=float) / (weights**2).sum(0, dtype=float)
+    raw = raw * (len(genes) / len(weights)) ** (0.5 * bool(model["standardize_obs"])) / np.where(present, present, 1)
+    activity = (raw - np.asarray(model["activity_mean"])[chosen]) / np.asarray(model["activity_std"])[chosen]
+    activity *= data.survey.obs_varies[:, None] & (present > 0)
+    query = query.copy() if copy else query
+    store.write_scored(query, key_added, result, chosen, positions, activity.astype(np.float32), missing)
+    return query if copy else None
+
+
+def _layer(query: AnnData, result: Result, layer: str | None) -> str | None:
+    analysed = result.entry("params").get("layer")
+    if layer is not None or analysed is None:
+        return layer
+    if analysed not in query.layers:
+        warn(f"The reference was analysed on the layer {analysed!r}, which the query lacks. Its X is scored.")
+        return None
+    return str(analysed)
+
+
+def _positions(query: AnnData, result: Result, gene_symbols: str | None) -> Array:
+    """Where the query has each gene that was analysed, or -1."""
+    var, in_reference = frame(query.var), gene_symbols in result.adata.var.columns
+    wanted = result.analysed_names(gene_symbols if in_reference else None)
+    names = labels(var, None if in_reference and gene_symbols not in var else gene_symbols)
+    if query.var_names.equals(result.adata.var_names) and (result.analysed >= 0).all():
+        return result.analysed
+    positions = match(wanted, names)
+    if len(ambiguous := wanted[(positions < 0) & wanted.isin(names)].unique()):
+        warn(f"These names stand for several genes, and count as missing: {listed(ambiguous)}.")
+    if (positions >= 0).sum() < 3:
+        raise ValueError(f"The query has almost none of the reference's genes. {mismatch_hint(names, wanted, var)}")
+    return positions
+
+
+def _report(names: pd.Index, missing: Array) -> None:
+    shares = [f"{names[i]} {missing[i]:.0%}" for i in np.argsort(-missing, kind="stable") if missing[i]]
+    message = f"Share of each module's genes that the query lacks: {listed(shares) or 'none'}."
+    (warn if missing.max(initial=0) > 0.2 else logging.info)(message)
+
+
+def _scaling(data: Data, result: Result, genes: Array) -> Scaling:
+    model: dict[str, Any] = result.entry("model")
+    center, scale = (np.asarray(model[name])[:, genes] for name in ("var_center", "var_scale"))
+    scaling = Scaling(var_center=center[0], var_scale=scale[0], standardize_obs=bool(model["standardize_obs"]))
+    if "groups_from" in model:
+        column, known = model["groups_from"], pd.Index(np.asarray(model["group_labels"], object))
+        own = labels(data.obs, column) if column in data.obs else pd.Index([""] * data.shape[0])
+        groups = known.get_indexer(own)
+        if (groups < 0).any():
+            warn(f"{(groups < 0).sum()} cells have no {column!r} of the reference's, and are centred on the mean one.")
+        used, groups = np.unique(groups, return_inverse=True)
+        center, scale = (np.vstack([values, values.mean(0)])[used] for values in (center, scale))
+        scaling = replace(scaling, groups=groups, var_center=center, var_scale=scale)
+    if model["has_transform"]:
+        normalizer = params(result.adata, key=result.key)["normalizer"]
+        scaling = replace(scaling, transform=resolve("normalizer", normalizer).normalize(data)[0].scaling.transform)
+    return checked(scaling, data.shape)

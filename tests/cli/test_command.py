@@ -1,0 +1,158 @@
+import errno
+import inspect
+import os
+import signal
+import subprocess
+import sys
+
+import anndata as ad
+import numpy as np
+import pytest
+import samples
+
+import isa_plugins as isa
+from isa_plugins.cli import main
+from isa_plugins.cli._arguments import isa_options, parser
+
+QUICK = ["--seeding", "random", "--n-seeds", "20", "--n-permutations", "0", "-q"]
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch, bulk):
+    monkeypatch.chdir(tmp_path)
+    bulk.write_h5ad("in.h5ad")
+    bulk.write_zarr("in.zarr")
+    return tmp_path
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def test_help_is_light():
+    code = "import sys; from isa_plugins.cli import main\ntry: main(['run', '--help'])\nfinally: print(*sys.modules)"
+    words = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
+    assert "--genes-in" in words
+    assert not {"scanpy", "numba", "numpy"} & set(words)
+
+
+def test_every_option_is_a_flag():
+    flags = """--var-threshold 1:2:0.5 3 --obs-threshold -1 --direction up,both --normalizer a --weight b --threshold c
+    --seeding genes random --fusion d --null-model e --n-seeds 1 --n-permutations 0 --alpha .1 --max-rounds 2 --tol .1
+    --max-iter 3 --no-polish --sample-size 9 --layer f --mask-var none --mask-obs g --key-added h --rng 0 --n-jobs -1
+    --option genes.genes=A,B --option weight.power=2 --option e.key=donor"""
+    options = isa_options(parser().parse_args(["run", "in", "-o", "out", *flags.split()]))
+    assert set(options) == set(inspect.signature(isa.tl.isa).parameters) - {"adata", "copy"}
+    assert options["var_threshold"] == [1, 1.5, 2, 3]
+    assert options["seeding"] == [{"name": "genes", "genes": ["A", "B"]}, {"name": "random"}]
+    assert (options["weight"], options["null_model"]["key"]) == ({"name": "b", "power": 2}, "donor")
+    assert (options["mask_var"], options["polish"]) == (None, False)
+
+
+def test_a_table_gives_the_librarys_modules_and_every_output(folder, bulk):
+    bulk.to_df().T.to_csv("in.csv.gz", sep=";", decimal=",")
+    (folder / "sets.gmt").write_text("\t".join(["first", "", *samples.gene_sets(bulk)["planted 0"]]))
+    outputs = [
+        "-o",
+        "out.zarr",
+        "--tables",
+        "tables",
+        "--gmt",
+        "out.gmt",
+        "--report",
+        "out.html",
+        "--enrich",
+        "sets.gmt",
+    ]
+    assert main(["run", "in.csv.gz", *outputs]) == 0
+    np.testing.assert_array_equal(ad.read_zarr("out.zarr").varm["isa"], isa.tl.isa(bulk, copy=True).varm["isa"])
+    assert len(isa.io.read_gmt("out.gmt")) == 4
+    assert "first" in (folder / "tables/enrichment.csv").read_text()
+    assert main(["report", "out.zarr", "-o", "again.html"]) == 0
+    assert (folder / "again.html").read_text().replace("out.zarr", "in.csv.gz").count("<section") == 4
+
+
+@pytest.mark.parametrize("path", ["counts.h5ad", "counts.zarr"])
+def test_preprocessing_in_place_keeps_what_the_input_held(folder, path):
+    counts = samples.cells(log_normalize=False)
+    counts.raw, counts.uns["note"], counts.obs["kind"], counts.var["highly_variable"] = counts, "kept", "cell", False
+    getattr(counts, f"write_{path[7:]}")(path)
+    assert main(["run", path, "-o", path, "--preprocess", "--n-top-genes", "400"]) == 0
+    result = isa.io.read(path)
+    assert not (result.X != counts.X).nnz
+    assert (result.raw.shape, result.uns["note"], result.var["highly_variable"].any()) == (counts.shape, "kept", False)
+    np.testing.assert_allclose(result.layers["isa_log1p"].toarray(), samples.cells().X.toarray(), atol=1e-5)
+    assert result.var["isa_variable"].sum() == 400
+    assert min(samples.scores(result)) > 0.7
+    assert not list(folder.glob(".isa*"))
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("run absent.csv -o out.h5ad", "no file or folder absent.csv"),
+        ("run in.h5ad -o out.csv", "must end in .h5ad or .zarr"),
+        ("run in.h5ad -o absent/out.h5ad", "Cannot write absent/out.h5ad"),
+        ("run in.h5ad -o out.h5ad --report absent/a.html", "Cannot write absent/a.html"),
+        ("run in.h5ad -o out.h5ad --tables in.h5ad", "Cannot write in.h5ad"),
+        ("run in.h5ad -o out.h5ad --gmt in.h5ad", "would overwrite the input"),
+        ("run in.h5ad -o photos.zarr", "folder with other content"),
+        ("run cut.h5ad -o out.h5ad", "Cannot read cut.h5ad"),
+        ("run in.h5ad -o out.h5ad --genes-in rows", "not a delimited table"),
+        ("run in.h5ad -o out.h5ad --weight nope", "Unknown weight 'nope'"),
+        ("run in.h5ad -o out.h5ad --option a.b=1", "PLUGIN.OPTION=VALUE"),
+        ("run in.h5ad -o out.h5ad --associate nope", "no column 'nope' in obs"),
+        ("run in.h5ad -o out.h5ad --preprocess", "is for raw counts"),
+        ("report in.h5ad -o out.html", "no ISA result"),
+    ],
+)
+def test_user_errors_are_one_line_before_any_search(folder, capsys, monkeypatch, line, message):
+    monkeypatch.setattr("isa_plugins.tl._isa.search", None)
+    (folder / "cut.h5ad").write_bytes((folder / "in.h5ad").read_bytes()[:5000])
+    (folder / "photos.zarr").mkdir()
+    (folder / "photos.zarr/cat.jpg").touch()
+    before = contents(folder)
+    assert main(line.split()) == 1
+    (error,) = capsys.readouterr().err.splitlines()
+    assert message in error
+    assert contents(folder) == before
+
+
+@pytest.mark.parametrize("path", ["in.h5ad", "in.zarr"])
+def test_a_failure_in_the_last_output_changes_nothing(folder, monkeypatch, capsys, path):
+    def full_disk(*args, **kwargs):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    monkeypatch.setattr(isa.get, "to_gmt", full_disk)
+    before = contents(folder)
+    assert main(["run", path, "-o", path, "--gmt", "out.gmt", *QUICK]) == 1
+    assert "No space left" in capsys.readouterr().err
+    assert contents(folder) == before
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals and limits")
+@pytest.mark.parametrize("fault", ["kill", "file too large"])
+def test_a_fault_while_writing_leaves_the_input_whole(folder, fault):
+    sabotage = {
+        "kill": "write(*args, **kwargs); os.kill(os.getpid(), 9)",
+        "file too large": "resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000)); write(*args, **kwargs)",
+    }
+    code = (
+        "import os, resource, sys, anndata; from isa_plugins.cli import main; write = anndata.AnnData.write_h5ad\n"
+        f"def faulty(*args, **kwargs): {sabotage[fault]}\n"
+        "anndata.AnnData.write_h5ad = faulty; sys.exit(main())"
+    )
+    before = contents(folder)
+    command = [sys.executable, "-c", code, "run", "in.h5ad", "-o", "in.h5ad", *QUICK]
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert done.returncode == (-signal.SIGKILL if fault == "kill" else 1)
+    assert len(done.stderr.splitlines()) == (fault != "kill")
+    assert before.items() <= contents(folder).items()
+
+
+def test_demo(folder, capsys):
+    assert main(["demo"]) == 0
+    lines = capsys.readouterr().out.splitlines()
+    for markers in (("CD79A", "MS4A1"), ("GNLY", "NKG7"), ("CD3D", "CD3E"), ("FCGR3A", "AIF1")):
+        assert any(all(marker in line for marker in markers) for line in lines)
+    assert "CD19+ B" in (folder / "isa-demo.html").read_text()

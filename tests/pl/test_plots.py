@@ -1,0 +1,81 @@
+import itertools
+from functools import partial
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import samples
+
+import isa_plugins as isa
+
+PLOTS = {name: getattr(isa.pl, name) for name in ("embedding", "enrichment", "genes", "heatmap", "overlap", "overview")}
+PLOTS["activity"] = partial(isa.pl.activity, groupby="state")
+
+
+@pytest.fixture(autouse=True)
+def _close():
+    yield
+    plt.close("all")
+
+
+@pytest.fixture(scope="module")
+def many(_analysed):
+    adata = isa.tl.isa(_analysed, **samples.PLAIN | {"n_seeds": 160, "fusion": "none"}, copy=True)
+    isa.tl.enrich(adata, isa.get.network(adata))
+    assert adata.varm["isa"].shape[1] >= 100
+    return adata
+
+
+@pytest.mark.parametrize("name", PLOTS)
+def test_ax_show_symbols_and_text_that_looks_like_mathematics(analysed, monkeypatch, name):
+    isa.tl.enrich(analysed, samples.gene_sets(analysed))
+    analysed.var["symbol"] = r"$\x$" + analysed.var["symbol"]
+    figure, ax = plt.subplots()
+    assert PLOTS[name](analysed, module="M1", gene_symbols="symbol", ax=ax, show=False) is ax
+    figure.canvas.draw()
+    top = isa.get.genes(analysed, "M1")["gene"][0].replace("gene", "SYM")
+    assert any(top in text.get_text() for text in figure.findobj(plt.Text))
+    assert plt.get_fignums() == [figure.number]
+    shown = []
+    monkeypatch.setattr(plt, "show", lambda: shown.append(True))
+    assert PLOTS[name](analysed) is None
+    assert shown
+
+
+@pytest.mark.parametrize("name", PLOTS)
+def test_labels_of_a_hundred_modules_do_not_collide(many, name):
+    ax = np.ravel(PLOTS[name](many, show=False))[0]
+    ax.figure.canvas.draw()
+    boxes = [text.get_window_extent() for text in ax.get_yticklabels()]
+    assert not any(a.overlaps(b) for a, b in itertools.pairwise(boxes))
+    assert min(ax.bbox.size) > 150
+
+
+@pytest.mark.parametrize("name", PLOTS)
+def test_no_modules(analysed, name):
+    with pytest.warns(isa.IsaWarning, match="No module"):
+        isa.tl.isa(analysed, var_threshold=50)
+    isa.tl.enrich(analysed, samples.gene_sets(analysed))
+    assert not len(isa.tl.associate(analysed, "state"))
+    assert PLOTS[name](analysed, show=False).texts[0].get_text().startswith("No ")
+
+
+def test_values_and_centred_colours(analysed, reloaded):
+    adata = reloaded(analysed)
+    image = isa.pl.activity(adata, "state", show=False).images[0]
+    expected = isa.get.activity(adata).groupby(adata.obs["state"], observed=True).mean().T
+    np.testing.assert_allclose(image.get_array(), expected, atol=1e-5)
+    heatmap = isa.pl.heatmap(adata, 2, n_genes=10, show=False).images[0]
+    members = np.count_nonzero(adata.obsm["isa"][:, 2])
+    assert heatmap.get_array()[:10, :members].mean() > 1 > 0.3 > abs(heatmap.get_array()[10:, :members].mean())
+    for mappable in (image, heatmap, isa.pl.embedding(adata, module=0, show=False).collections[0]):
+        assert mappable.norm(0) == 0.5
+
+
+def test_errors_name_the_fix(analysed):
+    with pytest.raises(KeyError, match="choose from: umap"):
+        isa.pl.embedding(analysed, "tsne")
+    with pytest.raises(KeyError, match=r"tl\.enrich first"):
+        isa.pl.enrichment(analysed)
+    with pytest.raises(ValueError, match="One ax cannot hold 3"):
+        isa.pl.genes(analysed, ax=plt.subplots()[1])

@@ -1,0 +1,75 @@
+from dataclasses import replace
+
+import anndata as ad
+import numpy as np
+import pytest
+import samples
+
+import isa_plugins as isa
+
+
+def bare(adata):
+    return ad.AnnData(adata.X.copy(), adata.obs.copy(), adata.var.copy())
+
+
+def scored(query, reference, **options):
+    return isa.tl.score(query, reference, copy=True, **options).obsm["isa_activity"]
+
+
+def square_roots(data):
+    return [replace(s, transform=lambda b: abs(b) ** 0.5) for s in isa.builtin.normalizers.standard(data)]
+
+
+@pytest.mark.parametrize("normalizer", ["genes_first", "standard", "none", "roots"])
+def test_the_reference_gets_its_own_activities_back(bulk, reloaded, normalizer):
+    @isa.hookimpl
+    def isa_normalizers():
+        return {"roots": square_roots}
+
+    bulk.X[0], bulk.X[1, :9], bulk.layers["values"] = 0, np.nan, bulk.X
+    bulk.X, bulk.var["highly_variable"] = -bulk.X, np.arange(200) % 7 > 0
+    with isa.register(isa_normalizers):
+        isa.tl.isa(bulk, layer="values", normalizer=normalizer, **samples.PLAIN)
+        reference = reloaded(bulk)
+        isa.tl.score(reference, reference)
+    np.testing.assert_allclose(reference.obsm["isa_activity"], bulk.obsm["isa_activity"], atol=1e-4)
+    np.testing.assert_array_equal(reference.obsm["isa"], bulk.obsm["isa"])
+
+
+def test_order_company_and_form_do_not_matter(analysed):
+    query = bare(analysed[[7, 3], np.random.default_rng(0).permutation(500)])
+    expected = analysed.obsm["isa_activity"][[7, 3]]
+    np.testing.assert_allclose(scored(query, analysed), expected, atol=1e-4)
+    query.X = query.X.toarray()
+    np.testing.assert_allclose(scored(query[:1].copy(), analysed[:5, 100:].copy()), expected[:1], atol=1e-4)
+    query.var_names = query.var.pop("symbol").tolist()
+    np.testing.assert_allclose(scored(query, analysed, module="M2", gene_symbols="symbol"), expected[:, [2]], atol=1e-4)
+
+
+def test_missing_genes_are_reported_and_made_up_for(analysed, reloaded):
+    gone = np.flatnonzero(analysed.varm["isa"][:, 0])[::2]
+    query = bare(analysed[:, np.setdiff1d(np.arange(500), gone)])
+    with pytest.warns(isa.IsaWarning, match=r"lacks: M0 5\d%"):
+        isa.tl.score(query, analysed)
+    query, on = reloaded(query), analysed.obsm["isa"][:, 0] > 0
+    assert isa.get.modules(query)["missing_share"]["M0"] == len(gone) / analysed.uns["isa"]["modules"]["n_vars"]["M0"]
+    assert query.obsm["isa_activity"][on, 0].mean() == pytest.approx(
+        analysed.obsm["isa_activity"][on, 0].mean(), rel=0.15
+    )
+    assert isa.tl.associate(query, "state", "M0")["group"][0] == "on"
+
+
+def test_a_stale_result_in_the_query_goes_with_a_warning(analysed):
+    query = isa.tl.isa(analysed, **samples.PLAIN, copy=True)
+    with pytest.warns(isa.IsaWarning, match="own result"):
+        isa.tl.score(query, analysed)
+    assert "isa" not in query.obsm
+    assert len(isa.get.modules(query)) == 3
+
+
+def test_names_that_do_not_match(analysed):
+    query = bare(analysed)
+    query.var_names = query.var_names.str.upper()
+    with pytest.raises(ValueError, match="letter case"):
+        isa.tl.score(query, analysed)
+    assert not query.uns
