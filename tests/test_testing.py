@@ -14,10 +14,7 @@ LOCK = threading.Lock()
 
 @pytest.mark.parametrize(("kind", "name"), zip(BUILTIN["kind"], BUILTIN["name"], strict=True))
 def test_builtin_plugins_keep_their_contracts(kind, name):
-    adata = isa.datasets.cells(n_obs=5000, n_vars=200, module_size=(10, 20), depth=200) if name == "rare" else None
-    getattr(isa.testing, f"check_{kind}")(
-        {"name": f"builtin:{name}", **OPTIONS.get(name, {})}, *[adata] * (name == "rare")
-    )
+    getattr(isa.testing, f"check_{kind}")({"name": f"builtin:{name}", **OPTIONS.get(name, {})})
 
 
 def in_place(scores, *others):

@@ -5,7 +5,7 @@ from typing import Any
 
 from isa_plugins import hookimpl
 
-from . import fusions, normalizers, null_models, rare, seedings, spectral, thresholds, weights
+from . import fusions, normalizers, null_models, partners, rare, seedings, spectral, thresholds, weights
 from .fusions import Agglomerative, Correlation
 from .programs import Programs
 from .seedings import GeneSeeds, ObsSeeds, RandomSeeds
@@ -39,6 +39,7 @@ def isa_seedings() -> _Offers:
         "warm": seedings.WarmSeeds,
         "spectral": spectral.SpectralSeeds,
         "residual": spectral.ResidualSeeds,
+        "partners": partners.PartnerSeeds,
         "rare": rare.RareSeeds,
     }
 

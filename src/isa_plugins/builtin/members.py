@@ -25,20 +25,17 @@ def likely_obs(z: Array, direction: Direction, sure: float) -> tuple[Array, Arra
     return members | (own > sure), cuts
 
 
-def likely_genes(modules: Modules, context: Context) -> tuple[Array, Array]:
-    """Each module's genes, weighted by their z-scores, and a row of thresholds that pass about as many."""
-    activity = context.score_obs(modules.var_scores)
+def likely_genes(modules: Modules, broader: Array, context: Context) -> tuple[Array, Array]:
+    """Each module's genes, weighted by their z-scores, and a row of thresholds that pass about as many.
 
-    def gene_z(activity: Array) -> Array:
-        z = unit(activity) * len(activity) ** 0.5
-        return context.var_z(np.where(height(z, context.direction[1]) > np.minimum(modules.obs_threshold, 1.5), z, 0))
-
-    # A member is judged on observations that were picked without it.
-    z = gene_z(activity)
-    for fold in deal(modules.var_scores, 4):
-        z = np.where(fold.toarray() != 0, gene_z(activity - context.score_obs(fold)), z)
-    z = z * np.where(modules.var_scores.multiply(z).sum(0) * modules.var_scores.sum(0) < 0, -1, 1)
-    z = _sharpened(z, modules, context)
+    ``broader`` has a column for each module: the activity, at unit length, of one that it is a subtype of, or zeros.
+    A gene belongs only if it does more than follow that.
+    """
+    z = _held_out_z(modules, 0 * broader, context)
+    sign = np.where(modules.var_scores.multiply(z).sum(0) * modules.var_scores.sum(0) < 0, -1, 1)
+    z = _sharpened(z * sign, modules, context)
+    if context.direction[0] != "both" and len(sub := np.flatnonzero(broader.any(0))):
+        z[:, sub] = np.minimum(z[:, sub], sign[sub] * _held_out_z(modules[sub], broader[:, sub], context))
     projected = height(unit(context.score_var(modules.obs_scores)) * len(z) ** 0.5, context.direction[0])
     members, cuts = np.zeros(z.shape, bool), np.zeros((len(modules), len(_SIZES)))
     for i in range(len(modules)):
@@ -47,6 +44,22 @@ def likely_genes(modules: Modules, context: Context) -> tuple[Array, Array]:
         members[:, i] = tight if not has_edge and 10 <= tight.sum() < genes.sum() else genes
         cuts[i] = _passing(projected[:, i], (members[:, i].sum() * _SIZES).round().astype(int))
     return members * (z if context.direction[0] == "both" else np.abs(z)), cuts
+
+
+def _held_out_z(modules: Modules, given: Array, context: Context) -> Array:
+    """Each gene's z-score in each module's observations, apart from the module's column of ``given``."""
+    activity = context.score_obs(modules.var_scores)
+
+    def gene_z(activity: Array) -> Array:
+        z = unit(activity) * len(activity) ** 0.5
+        z = np.where(height(z, context.direction[1]) > np.minimum(modules.obs_threshold, 1), z, 0)
+        return context.var_z(z - given * (given * z).sum(0))
+
+    # A member is judged on observations that were picked without it.
+    z = gene_z(activity)
+    for fold in deal(modules.var_scores, 4):
+        z = np.where(fold.toarray() != 0, gene_z(activity - context.score_obs(fold)), z)
+    return z
 
 
 def _sharpened(z: Array, modules: Modules, context: Context) -> Array:
@@ -99,11 +112,13 @@ def _stand_out(z: Array, *, signed: bool) -> tuple[Array, bool]:
         std = max(np.sqrt(weight @ (u - mean) ** 2 / weight.sum()), 1)
         odds = np.log(share / (1 - share) / std) + 0.5 * u**2 - 0.5 * (np.minimum(u - mean, 0) / std) ** 2
         weight = np.where((u > 1) & (odds > -20), expit(odds), 1e-12)
-    # A faint module's own best genes flatter its mean, so the odds understate the others.
-    members = (weight > np.interp(mean, (3.5, 5), (0.2, 0.5))) & (z > 2)
+    members = (weight > 0.5) & (z > 2)
     # Where most genes respond nothing is an outlier, but a gene that follows almost as well as the best belongs.
     members |= z >= 0.75 * np.sort(z)[-5:].mean()
-    return members, _has_edge(u, members, 0.5)
+    if _has_edge(u, members, 0.5):
+        return members, True
+    # Where membership fades out, the best genes flatter the module's mean, and the odds understate the others.
+    return members | ((weight > 0.15) & (z > 2)), False
 
 
 def _has_edge(values: Array, members: Array, reach: float) -> bool:

@@ -104,6 +104,7 @@ class _Judge:
         parts = [j for j, share in zip(others, shared, strict=True) if share > 0]
         if any(size[i] > 1.3 * size[parts].max(initial=0) for size in (self._modules.z, self._modules.strength)):
             return False  # what the parts have in common is a program of its own
+        parts = [j for j in parts if self._modules.z[j] > self._modules.z[i] / 2.5]  # far weaker ones are its subtypes
         return self._leftover(i, parts)[1] >= 0.5 and not self._adds(i, parts)
 
     def _adds(self, i: int, others: list[int]) -> bool:

@@ -12,15 +12,13 @@ from .linalg import explained, peaks, without
 
 #: Each gene peaks once in every group of this many observations of like depth.
 _GROUP = 200
-#: With fewer observations, a program of some tens of them is within reach of the other seedings.
-_FEWEST = 5000
 #: The most widely detected genes are used. The peaks of others are single molecules.
 _GENES = 500
 
 
 @dataclass(frozen=True)
 class RareSeeds:
-    """In large data, small groups of observations in which the same genes peak.
+    """Small groups of observations in which the same genes peak.
 
     What the modules so far explain is taken out first. By chance two observations hardly share a
     peak, so those that share several have a program in common, however rare it is.
@@ -29,10 +27,7 @@ class RareSeeds:
     adaptive = True
 
     def __call__(self, context: Context, n_seeds: int, rng: np.random.Generator) -> Array:
-        n_obs, n_vars = context.data.shape
-        if n_obs < _FEWEST:
-            return np.zeros((n_vars, 0))
-        basis = explained(context)
+        n_obs, basis = context.data.shape[0], explained(context)
         peaked = _peaked(context, basis, rng)
         links = sp.csr_array(peaked @ peaked.T)
         links.data = np.maximum(links.data - 1, 0) ** 2
@@ -57,7 +52,7 @@ def _peaked(context: Context, basis: Array, rng: np.random.Generator) -> sp.csr_
     values = values.toarray() if isinstance(values, sp.sparray) else values
     values = np.nan_to_num(values - data.moments().mean[genes]).astype(np.float32)
     values -= basis @ (basis.T @ values)
-    groups = np.array_split(np.lexsort((rng.random(len(values)), data.strata)), len(values) // _GROUP)
+    groups = np.array_split(np.lexsort((rng.random(len(values)), data.strata)), max(len(values) // _GROUP, 2))
     rows = np.concatenate([group[values[group].argmax(0)] for group in groups])
     columns = np.tile(np.arange(len(genes)), len(groups))
     return sp.csr_array((np.ones(len(rows), np.float32), (rows, columns)), values.shape)

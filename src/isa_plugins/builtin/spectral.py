@@ -22,7 +22,9 @@ class SpectralSeeds:
         rank = min(n_obs - basis.shape[1], n_vars - 1)
         if rank < 1:
             return np.zeros((n_vars, 0))
-        vectors = rng.standard_normal((n_vars, min(rank, -(-(n_seeds + 8) // 16) * 16)), np.float32)
+        # A fixed start makes the approximate vectors depend on the data alone, as exact ones would.
+        width = min(rank, -(-(n_seeds + 8) // 16) * 16)
+        vectors = np.random.default_rng(len(context.found)).standard_normal((n_vars, width), np.float32)
         for _ in range(6):  # subspace iteration
             vectors = context.score_var(without(basis, context.score_obs(vectors)))
             power, rotation = np.linalg.eigh(vectors.T.astype(float) @ vectors)
@@ -49,7 +51,7 @@ class ResidualSeeds:
 
     def __call__(self, context: Context, n_seeds: int, rng: np.random.Generator) -> Array:
         # Finds near the limit of detection suggest that more lie just beyond it.
-        deep = not context.data.count_like and (context.new.strength < 1).any()
+        deep = len(context.found) > 0 and np.median(context.found.strength) < 1
         width, steps = (64, 48) if deep else (32, 24)
         starts = rng.standard_normal((context.data.shape[1], -(-n_seeds // 16) * width), np.float32).clip(0)
         starts[context.found.var_scores.indices, ::2] = 0  # every other start has only genes that no module holds

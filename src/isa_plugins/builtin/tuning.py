@@ -65,7 +65,12 @@ class _Fits:
         self._obs, self._obs_cut = likely_obs(
             activity * len(activity) ** 0.5, context.direction[1], max(3, context.obs_thresholds.max())
         )
-        self._genes, self._var_cuts = likely_genes(modules, context)
+        self._genes, self._var_cuts = likely_genes(modules, self._broader(activity), context)
+
+    def _broader(self, activity: Array) -> Array:
+        """For each module, the activity of the stronger one that is most like it, if any is much like it."""
+        likeness = (self._activities.T @ activity) * np.isfinite(self._nearest[:, self._origin])
+        return self._activities[:, likeness.argmax(0)] * (likeness.max(0) > 0.3)
 
     def variants(self) -> tuple[Modules, Array]:
         """The modules themselves, then their fixed points at other thresholds; and whose each is."""

@@ -25,7 +25,7 @@ def isa(
     seeding: Choice | Sequence[Choice] | None = None,
     fusion: Choice | None = None,
     null_model: Choice | None = None,
-    n_seeds: int = 128,
+    n_seeds: int = 96,
     n_permutations: int = 4,
     alpha: float = 0.05,
     max_rounds: int = 8,
@@ -64,8 +64,9 @@ def isa(
     threshold
         ``"zscore"`` (default, the paper's) or ``"none"``.
     seeding
-        One or several of ``"spectral"``, ``"residual"``, ``"warm"``, ``"rare"`` (these four are the
-        default), ``"random"`` (the paper's), ``"genes"`` and ``"obs"``.
+        One or several of ``"spectral"``, ``"partners"``, ``"warm"``, ``"residual"``, ``"rare"``, ``"random"``
+        (the paper's), ``"genes"`` and ``"obs"``. By default the first three, with ``"residual"`` for
+        continuous data and ``"rare"`` from 5,000 observations.
     fusion
         ``"programs"`` (default), ``"correlation"``, ``"agglomerative"`` (the paper's) or ``"none"``.
     null_model

@@ -21,10 +21,10 @@ from ..stages import Choice, Stage, resolve
 from ..store import text_index
 from . import _input
 
-_DEFAULT_SEEDINGS = ("spectral", "residual", "warm", "rare")
 _VAR_THRESHOLDS = (1.0, 1.5, 2.0, 3.0, 4.5, 6.5)
 _OBS_THRESHOLDS = (0.5, 1.5, 2.5)
-#: Among this many observations, noise passes 2.5 often enough to swamp a rare program, so 4 is scanned too.
+#: Among this many observations, noise passes 2.5 often enough to swamp a rare program, so 4 is scanned too,
+#: and a program can be too rare for the other seedings.
 _MANY_OBS = 5000
 
 
@@ -39,7 +39,7 @@ class Settings:
             "fusion": _stage("fusion", given["fusion"], "programs"),
             "null_model": _stage("null_model", given["null_model"], "matched"),
         }
-        self._seedings = _seedings(given["seeding"])
+        self._seedings = [] if given["seeding"] is None else _seedings(given["seeding"])
         self._direction = None if given["direction"] is None else options.directions(given["direction"])
         self._limits = options.fraction("tol", given["tol"]), options.whole_number("max_iter", given["max_iter"], 1)
         self._thresholds = [
@@ -61,11 +61,13 @@ class Settings:
     def plan(self, data: Data) -> Plan:
         """Fill in what depends on the data, and log it."""
         stages, way = self._stages, self._direction or _direction(data)
+        self._seedings = self._seedings or _default_seedings(data)
         grid = _grid(data, stages["threshold"], *self._thresholds)
         logging.info(
             f"    {data.shape[0]} observations by {data.shape[1]} genes, "
             f"{'count-like' if data.count_like else 'continuous'}: direction {way}, "
-            f"normalizer {stages['normalizer'].name}, t_G {grid.var.tolist()}, t_C {grid.obs.tolist()}"
+            f"normalizer {stages['normalizer'].name}, seeding {[stage.name for stage in self._seedings]}, "
+            f"t_G {grid.var.tolist()}, t_C {grid.obs.tolist()}"
         )
         return Plan(
             normalizer=stages["normalizer"].normalize,
@@ -115,10 +117,14 @@ def _stage(kind: str, choice: Choice | None, default: str) -> Stage:
     return resolve(kind, f"{BUILTIN}:{default}" if choice is None else choice)
 
 
-def _seedings(choice: Choice | Sequence[Choice] | None) -> list[Stage]:
+def _default_seedings(data: Data) -> list[Stage]:
+    """Message passing needs noise that is close to normal, which counts lack."""
+    names = ["spectral", "partners", "warm"] + ["residual"] * (not data.count_like) + ["rare"] * (data.shape[0] >= _MANY_OBS)
+    return [_stage("seeding", None, name) for name in names]
+
+
+def _seedings(choice: Choice | Sequence[Choice]) -> list[Stage]:
     """One seeding or several."""
-    if choice is None:
-        return [_stage("seeding", None, name) for name in _DEFAULT_SEEDINGS]
     several = np.iterable(choice) and not isinstance(choice, str | Mapping)
     choices: list[Any] = list(choice) if several else [choice]  # type: ignore[arg-type]
     if not choices:
