@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import psutil
 import scanpy as sc
+from scipy.stats import hypergeom
 
 import isa_plugins as isa
 
@@ -94,3 +95,25 @@ def watched(function):
 def show(title, rows):
     table = pd.DataFrame(rows).to_string(index=False, float_format=lambda x: f"{x:.3g}", na_rep="")
     print(f"{title}\n{table}\n", flush=True)
+
+
+#: Model-chosen textbook markers of the paper's five root modules.
+_MARKERS = {
+    "protein synthesis": ["RPL2A", "RPL3", "RPL5", "RPL8B", "RPL30", "RPS2", "RPS3", "RPS4A", "RPS5", "RPS8A"],
+    "stress": ["CTT1", "GPH1", "HSP12", "HSP42", "HSP78", "HSP104", "HXK1", "PGM2", "TPS2", "TSL1"],
+    "amino acids": ["ARG1", "ARG3", "ARG4", "ARO3", "CPA2", "HIS4", "HIS5", "HOM3", "LYS1", "TRP2"],
+    "G1": ["CDC21", "CDC45", "CLB6", "CLN1", "CLN2", "MCD1", "MSH6", "POL30", "RFA1", "RNR1"],
+    "mating": ["AGA1", "AGA2", "FIG1", "FIG2", "FUS1", "FUS2", "KAR4", "KAR5", "PRM1", "SST2"],
+}
+
+
+def yeast_markers(adata, genes):
+    """Modules by programs: how many of the ten markers each holds."""
+    return pd.DataFrame({name: genes[adata.var["symbol"].isin(names)].sum(0) for name, names in _MARKERS.items()})
+
+
+def terms_found(adata, genes, sets):
+    """The gene sets that some module holds with a p-value below 0.001, after Bonferroni's correction."""
+    members = np.array([adata.var_names.isin(names) for names in sets.values()], float)
+    p = hypergeom.sf(members @ genes - 1, adata.n_vars, members.sum(1)[:, None], genes.sum(0))
+    return int((p.min(1) * p.size < 0.001).sum())

@@ -117,8 +117,8 @@ def _stand_out(z: Array, *, signed: bool) -> tuple[Array, bool]:
     members |= z >= 0.75 * np.sort(z)[-5:].mean()
     if _has_edge(u, members, 0.5):
         return members, True
-    # Where membership fades out, the best genes flatter the module's mean, and the odds understate the others.
-    return members | ((weight > 0.15) & (z > 2)), False
+    # Where membership fades out, a gene improves the expected Jaccard index J from a probability of J / (1 + J).
+    return members | ((weight > 0.3) & (z > 2)), False
 
 
 def _has_edge(values: Array, members: Array, reach: float) -> bool:

@@ -87,7 +87,9 @@ class _Fits:
             for t_obs in _options([self._obs_cut[i], 0.5, 1.0], own_obs, context.obs_thresholds, context.tunable[1])
         ]
         owner, t_var, t_obs = map(np.array, zip(*runs, strict=True))
-        seeds = sp.csc_array(self._genes)
+        # The estimate alone is a better start for a faint module, but its fringe can lead to a neighbour.
+        own = modules.var_scores.toarray() * (modules.strength > 1)
+        seeds = sp.csc_array(own + self._genes * np.abs(self._genes) / np.maximum((self._genes**2).max(0), 1e-30))
         tried, seed = context.iterate(seeds[:, owner], t_var, t_obs)
         return Modules.concat([modules, tried]), np.concatenate([np.arange(len(modules)), owner[seed]])
 

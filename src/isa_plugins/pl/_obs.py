@@ -67,7 +67,10 @@ def activity(
         return _canvas.nothing(ax, show)
     scored = np.nan_to_num(result.activity).any(1)
     values = pd.DataFrame(result.activity[scored][:, chosen], dtype=float)
-    means, titles = values.groupby(groups[scored].reset_index(drop=True), observed=True).mean().T, _canvas.titles(result, gene_symbols)
+    means, titles = (
+        values.groupby(groups[scored].reset_index(drop=True), observed=True).mean().T,
+        _canvas.titles(result, gene_symbols),
+    )
     ax = _canvas.axes(ax, 4.2 + 0.25 * means.shape[1], 1.8 + _canvas.ROW * len(chosen))
     _canvas.signed_image(ax, means.to_numpy(), min(np.abs(means.to_numpy()).max(), 3), "mean activity")
     _canvas.label(ax, x=list(means.columns), y=[titles[i] for i in chosen])

@@ -119,7 +119,11 @@ def _stage(kind: str, choice: Choice | None, default: str) -> Stage:
 
 def _default_seedings(data: Data) -> list[Stage]:
     """Message passing needs noise that is close to normal, which counts lack."""
-    names = ["spectral", "partners", "warm"] + ["residual"] * (not data.count_like) + ["rare"] * (data.shape[0] >= _MANY_OBS)
+    names = (
+        ["spectral", "partners", "warm"]
+        + ["residual"] * (not data.count_like)
+        + ["rare"] * (data.shape[0] >= _MANY_OBS)
+    )
     return [_stage("seeding", None, name) for name in names]
 
 
