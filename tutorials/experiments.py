@@ -42,15 +42,15 @@ def simulated_snr(
     return np.array(rho)
 
 
-def regimes(thresholds: ArrayLike, n_seeds: int = 1000, rng: int = 0) -> pd.DataFrame:
+def regimes(thresholds: ArrayLike, normalizer: str, n_seeds: int = 1000, rng: int = 0) -> pd.DataFrame:
     """Figure 5. At each gene threshold, the share of random seeds that end at each set, to a Jaccard index of 0.95."""
-    adata = isa.datasets.two_modules(noise=0.5, rng=rng)
+    adata = isa.datasets.two_modules(noise=0.1, rng=rng)
     first, second = adata.varm["truth"].T
     sets = {"all genes": first | True, "union": first | second, "M1": first, "M2": second}
     sets["intersection"] = first & second
     seeds, rows = np.random.default_rng(rng).random((adata.n_vars, n_seeds)) < np.geomspace(0.02, 0.5, n_seeds), {}
     for t in np.ravel(thresholds):
-        ends = isa.iterate(adata.X, seeds, var_threshold=t, obs_threshold=0, weight="binary")
+        ends = isa.iterate(adata.X, seeds, var_threshold=t, obs_threshold=0, weight="binary", normalizer=normalizer)
         found = ends.var_scores.T != 0
         rows[t] = {
             name: np.mean(ends.converged & ((found & genes).sum(1) >= 0.95 * (found | genes).sum(1)))

@@ -29,6 +29,7 @@ FORMS = {
     "empty rows": CLEAN.replace("\n", "\n\n,,,\n"),
     "trailing delimiters": CLEAN.replace("\n", ",\n"),
     "padding and minus signs": CLEAN.replace(",", " , ").replace("-2.", "\N{MINUS SIGN}2."),
+    "units": CLEAN.replace("s3\n", "s3\n,[log2],,\n"),
     "repeated header": CLEAN.replace("D,", "gene,s1,s2,s3\nD,"),
 } | {f"missing as {word}": CLEAN.replace(",,", f",{word},") for word in ("NA", "n/a", "#N/A", "NULL", "nan", "-", ".")}
 
@@ -54,6 +55,13 @@ def test_code_pages(read):
     with pytest.warns(isa.IsaWarning, match="line 3: not UTF-8.*Windows-1252"):
         assert read(CLEAN.encode("cp1252")).var_names[1] == "Cé"
     assert read(CLEAN.replace("é", "ж").encode("cp1251"), encoding="cp1251").var_names[1] == "Cж"
+
+
+def test_a_stray_byte_and_a_row_of_totals(read):
+    with pytest.warns(isa.IsaWarning, match="stray bytes"):
+        assert read(CLEAN.replace("é", "ééé").encode().replace(b"D", b"D\xe9")).var_names[1] == "Cééé"
+    with pytest.warns(isa.IsaWarning, match="Line 6 sums up"):
+        np.testing.assert_array_equal(read(CLEAN + "Total,5.625,4.25,1006.01\n").X.T, np.float32(VALUES))
 
 
 def test_annotations_numeric_ids_and_repeats(read, reloaded):

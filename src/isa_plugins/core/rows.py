@@ -1,5 +1,6 @@
 """Sources of row blocks: a matrix in memory, in a file, or spread over Dask workers."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -126,4 +127,6 @@ def _on_dask(array: Any, jobs: Sequence[tuple[int, Callable[[Any], R]]]) -> list
     import dask
 
     blocks = array.to_delayed().ravel()
-    return list(dask.compute(*(dask.delayed(task, name="isa", pure=False)(blocks[i]) for i, task in jobs)))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")  # it holds the pass's vectors, each part once
+        return list(dask.compute(*(dask.delayed(task, name="isa", pure=False)(blocks[i]) for i, task in jobs)))

@@ -13,7 +13,7 @@ from .types import Array
 from .vectors import Vectors
 
 #: A module that does not settle on all observations is tried again with its gene threshold raised by these shares.
-_RAISES = (0.0, 0.03, 0.1, 0.25)
+_RAISES = (0.03, 0.1, 0.25)
 
 
 def draw(data: Data, size: int, seed: int) -> Data:
@@ -37,20 +37,21 @@ def refine(modules: Modules, sample: Data, engine: Engine) -> tuple[Modules, Arr
     scores, n_vars = modules.var_scores, engine.data.shape[1]
     seeds = sp.csc_array((scores.data, sample.origin[2][scores.indices], scores.indptr), (n_vars, len(modules)))
     waiting, parts, order = np.arange(len(modules)), [Modules.empty(*engine.data.shape)], [np.empty(0, int)]
-    for share in _RAISES:
-        if not len(waiting):
-            break
-        t_var, t_obs = modules.var_threshold[waiting], modules.obs_threshold[waiting]
+    for shares in ((0.0,), _RAISES):  # the retries share their passes over the data
+        tried = np.tile(waiting, len(shares))
+        t_var = modules.var_threshold[tried]
+        t_var = t_var + np.round(np.repeat(shares, len(waiting)) * np.abs(t_var), 2)
         ends, good, _ = engine.fixed_points(
-            Vectors.from_columns(seeds[:, waiting]), np.round(t_var + share * np.abs(t_var), 12), t_obs, engine.rule
+            Vectors.from_columns(seeds[:, tried]), t_var, modules.obs_threshold[tried], engine.rule
         )
-        before, after = seeds[:, waiting[good]], ends.var_scores
-        stayed = before.multiply(after).sum(0) ** 2 > 0.25 * before.power(2).sum(0) * after.power(2).sum(0)
-        source = modules[waiting[good][stayed]]
-        kept = {name: getattr(source, name) for name in ("n_seeds", "n_iter", "z", "chance", "p_value")}
-        parts.append(replace(ends[stayed], **kept))
-        order.append(waiting[good][stayed])
-        waiting = np.setdiff1d(waiting, order[-1])
+        before, after = seeds[:, tried[good]], ends.var_scores
+        stayed = np.flatnonzero(before.multiply(after).sum(0) ** 2 > before.power(2).sum(0) * after.power(2).sum(0) / 4)
+        settled, first = np.unique(tried[good][stayed], return_index=True)
+        kept = {name: getattr(modules, name)[settled] for name in ("n_seeds", "n_iter", "z", "chance", "p_value")}
+        parts.append(replace(ends[stayed[first]], **kept))
+        order.append(settled)
+        if not len(waiting := np.setdiff1d(waiting, settled)):
+            break
     positions = np.concatenate(order)
     ends, positions = Modules.concat(parts)[np.argsort(positions)], np.sort(positions)
     keys = support_keys(ends.var_scores, ends.obs_scores, ends.var_threshold, ends.obs_threshold)

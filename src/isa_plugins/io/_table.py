@@ -91,6 +91,9 @@ def _parse(
     while len(table.rows) > 1 and _is_label_row(table.rows[0].split(JOINER)):
         labels.append(table.rows[0].split(JOINER))
         table = table._replace(rows=table.rows[1:], lines=table.lines[1:])
+    if len(table.rows) > 1 and re.match(rf"(?:grand )?(?:totals?|sum|mean|average):?{JOINER}", table.rows[-1], re.I):
+        warn(f"Line {table.lines[-1]} sums up the other rows, and is left out.")
+        table = table._replace(rows=table.rows[:-1], lines=table.lines[:-1])
     step = max(1, min(len(table.rows) * len(header) // 100_000, len(table.rows) // 10))
     lines, probe = table.lines[::step], list(zip(*(row.split(JOINER) for row in table.rows[::step]), strict=True))
     used = [j for j, name in enumerate(header) if name or any(probe[j])]
@@ -137,7 +140,7 @@ def _parse(
 
 def _is_label_row(cells: Sequence[str]) -> bool:
     words = [cell for cell in cells[1:] if not _numbers.is_missing(cell)]
-    return len(words) > len(cells) / 2 and not any(map(_numbers.is_number, words))
+    return (len(words) > len(cells) / 2 or not cells[0]) and not any(map(_numbers.is_number, words))
 
 
 def _is_text(cells: Sequence[str]) -> bool:

@@ -63,8 +63,9 @@ def _decoded(raw: bytes, encoding: str | None, path: object) -> str:
         line = raw.count(b"\n", 0, error.start) + 1
         if encoding is not None:
             raise ValueError(f"{path}, line {line}: the text is not {encoding}. Set the encoding.") from None
+        lenient = raw.decode(errors="replace")
+        mostly = len(re.findall(r"[^\0-\x7f\ufffd]", lenient)) > 2 * lenient.count("\ufffd")
         if b"\0" not in raw:
-            warn(
-                f"{path}, line {line}: not UTF-8, so it is read as Windows-1252. If names look wrong, set the encoding."
-            )
-        return raw.decode("cp1252", errors="replace")
+            remedy = "stray bytes are replaced" if mostly else "it is read as Windows-1252"
+            warn(f"{path}, line {line}: not UTF-8, so {remedy}. If names look wrong, set the encoding.")
+        return lenient if mostly else raw.decode("cp1252", errors="replace")

@@ -5,7 +5,6 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
 from anndata import AnnData
 from numpy.typing import ArrayLike
 from scanpy import logging
@@ -74,7 +73,7 @@ def select(adata: AnnData, layer: str | None, mask_var: Mask, mask_obs: Mask, sa
     """The rows and columns that the masks keep and that vary, if a search of them fits in memory."""
     X, obs, var = matrix(adata, layer), frame(adata.obs), frame(adata.var)
     masked = Data(X, obs, var, adata.uns).select(mask("mask_obs", mask_obs, obs), mask("mask_var", mask_var, var))
-    memory.check_matrix(masked.shape, sample_size, _density_before_reading(masked), null=null)
+    memory.check_matrix(masked.shape, sample_size, _first_density(masked), null=null)
     data = usable(masked, at_least=3)
     memory.check_matrix(data.shape, sample_size, data.survey.n_nonzero / data.shape[0] / data.shape[1], null=null)
     if data.shape != masked.shape:
@@ -93,7 +92,7 @@ def looks_raw(data: Data) -> bool:
     return bool(data.survey.whole_numbers and data.survey.var_min.min() >= 0 and data.survey.var_max.max() > 1)
 
 
-def _density_before_reading(data: Data) -> float:
-    """1 for dense storage, whose rows are loaded whole. For sparse storage, a pass over the data tells."""
-    source = data.rows.source
-    return 0.0 if sp.issparse(getattr(source, "_meta", source)) or hasattr(source, "format") else 1.0
+def _first_density(data: Data) -> float:
+    """The share of non-zero entries in the first rows, so that a hopeless request is refused before a whole pass."""
+    first = data.select(slice(100))
+    return first.survey.n_nonzero / first.shape[0] / first.shape[1]

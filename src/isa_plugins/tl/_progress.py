@@ -1,7 +1,12 @@
 """A progress bar that follows scanpy's verbosity."""
 
+import warnings
+
 import scanpy as sc
-from tqdm.auto import tqdm
+
+with warnings.catch_warnings():
+    warnings.filterwarnings("ignore", "IProgress not found")  # a notebook without widgets gets the text bar
+    from tqdm.auto import tqdm
 
 
 def progress(scans: int) -> tqdm:

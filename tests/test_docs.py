@@ -1,0 +1,68 @@
+"""The docs' code runs, and nothing public is left out of them."""
+
+import os
+import re
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+import isa_plugins as isa
+from isa_plugins.cli._arguments import isa_options, parser
+
+ROOT = Path(__file__).parents[1]
+
+
+def page(name):
+    return (ROOT / name).read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("hook", [name for name in dir(isa.hookspecs) if name.startswith("isa_")])
+def test_each_hook_has_a_section_a_check_and_an_outside_user(hook):
+    kind = hook.removeprefix("isa_").removesuffix("s")
+    section = page("docs/hooks.md").partition(f"## `{hook}`")[2].partition("\n## ")[0]
+    protocol = getattr(isa.hookspecs, re.search(r"hookspecs\.(\w+)", section).group(1))
+    assert protocol.__call__.__doc__
+    offered = isa.get.plugins().query("kind == @kind and provider == 'builtin'")["name"]
+    assert set(re.findall(r"`(\w+)`", section.partition("Built in:")[2])) == set(offered)
+    assert f"check_{kind}" in isa.testing.__all__
+    assert any(f"def {hook}(" in path.read_text() for path in ROOT.glob("plugins/*/src/*/__init__.py"))
+
+
+def test_each_public_name_is_in_the_reference():
+    reference = page("docs/api.md") + page("docs/hooks.md")
+    assert [name for name in isa.__all__ if not re.search(rf"isa(_plugins)?\.{name}\b", reference)] == []
+
+
+@pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
+@pytest.mark.parametrize("name", ["README.md", "docs/getting-started.md", "docs/settings.md", "docs/hierarchy.md"])
+def test_examples_run(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page(name), re.S)), namespace)
+    plt.close("all")
+    assert len(isa.get.modules(namespace["adata"], key="isa_level" if "hierarchy" in name else "isa")) > 3
+
+
+def test_example_commands_parse():
+    lines = re.findall(r"^isa-plugins (run .*)", page("docs/command.md") + page("README.md"), re.M)
+    options = [isa_options(parser().parse_args(line.split())) for line in lines]
+    assert {"name": "genes", "genes": ["CD79A", "MS4A1"]} in options[2]["seeding"]
+
+
+def test_the_guide_yields_a_working_plugin(tmp_path):
+    """Installing would need the network, so the metadata is written here. ``.ci/run`` installs it for real."""
+    subprocess.run([sys.executable, ROOT / "tests/follow_guide.py"], cwd=tmp_path, check=True)
+    project = tomllib.loads((tmp_path / "pyproject.toml").read_text())["project"]
+    (info := tmp_path / "isa_peak-0.1.0.dist-info").mkdir()
+    (info / "METADATA").write_text(f"Metadata-Version: 2.1\nName: {project['name']}\nVersion: {project['version']}\n")
+    ((group, points),) = project["entry-points"].items()
+    (info / "entry_points.txt").write_text(f"[{group}]\n" + "".join(f"{k} = {v}\n" for k, v in points.items()))
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("PYTEST")}
+    done = subprocess.run(
+        [sys.executable, "-m", "pytest"], cwd=tmp_path, env=environment, capture_output=True, text=True
+    )
+    assert "2 passed" in done.stdout
