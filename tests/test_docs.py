@@ -7,7 +7,6 @@ import sys
 import tomllib
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import pytest
 
 import isa_plugins as isa
@@ -43,7 +42,6 @@ def test_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {}
     exec("\n".join(re.findall(r"```python\n(.*?)```", page(name), re.S)), namespace)
-    plt.close("all")
     assert len(isa.get.modules(namespace["adata"], key="isa_level" if "hierarchy" in name else "isa")) > 3
 
 

@@ -3,7 +3,6 @@
 from pathlib import Path
 
 import anndata as ad
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import samples
@@ -26,4 +25,3 @@ def test_stored_results_open(version, tmp_path):
     isa.tl.level(adata, 1.2)
     assert len(isa.get.modules(adata, key="isa_level")) == len(isa.pl.tree(adata, show=False).get_yticks()) == 2
     isa.report(adata, tmp_path / "a.html")
-    plt.close("all")

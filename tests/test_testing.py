@@ -12,7 +12,7 @@ OPTIONS = {"genes": {"genes": ["gene1", "gene2"]}, "obs": {"obs": ["obs1", "obs2
 LOCK = threading.Lock()
 
 
-@pytest.mark.parametrize(("kind", "name"), zip(BUILTIN["kind"], BUILTIN["name"], strict=True))
+@pytest.mark.parametrize(("kind", "name"), BUILTIN[["kind", "name"]].to_numpy().tolist())
 def test_builtin_plugins_keep_their_contracts(kind, name):
     getattr(isa.testing, f"check_{kind}")({"name": f"builtin:{name}", **OPTIONS.get(name, {})})
 

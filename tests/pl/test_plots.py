@@ -12,12 +12,6 @@ PLOTS = {name: getattr(isa.pl, name) for name in ("embedding", "enrichment", "ge
 PLOTS["activity"] = partial(isa.pl.activity, groupby="state")
 
 
-@pytest.fixture(autouse=True)
-def _close():
-    yield
-    plt.close("all")
-
-
 @pytest.fixture(scope="module")
 def many(_analysed):
     adata = isa.tl.isa(_analysed, **samples.PLAIN | {"n_seeds": 160, "fusion": "none"}, copy=True)

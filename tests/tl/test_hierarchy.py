@@ -1,5 +1,4 @@
 import anndata as ad
-import matplotlib.pyplot as plt
 import numpy as np
 import oracle
 import pytest
@@ -72,7 +71,6 @@ def test_plots(nested, reloaded):
     assert sum(bar.get_height() for bar in isa.pl.basins(adata, show=False).patches) == pytest.approx(
         table["basin"].sum()
     )
-    plt.close("all")
 
 
 def test_a_sample_and_an_empty_hierarchy(nested, reloaded):

@@ -29,6 +29,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         if args.debug:
             raise
         _say(f"error: {error.args[0] if isinstance(error, KeyError) else error}")
+        if argv is None and isinstance(error, OSError):
+            sys.stderr.flush()
+            os._exit(1)  # all is cleaned up, and HDF5 can crash at exit over a file that it failed to write
         return 1
     return 0
 

@@ -3,7 +3,8 @@
 import sys
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, redirect_stderr
+from io import StringIO
 from pathlib import Path
 from typing import Any
 
@@ -112,8 +113,12 @@ def _names_for(gene_sets: dict[str, list[str]], var: pd.DataFrame, gene_symbols:
 
 def _write(adata: ad.AnnData, path: Path, shown: str, *, zarr: bool) -> None:
     try:
-        with ad.settings.override(allow_write_nullable_strings=True):
+        # h5py prints a traceback for each object that it fails to close, and goes on.
+        with redirect_stderr(StringIO()) as printed, ad.settings.override(allow_write_nullable_strings=True):
             (adata.write_zarr if zarr else adata.write_h5ad)(path, convert_strings_to_categoricals=False)
+        if "Exception ignored in: 'h5py" in printed.getvalue():
+            raise OSError("HDF5 could not finish the file")
+        sys.stderr.write(printed.getvalue())
     except (OSError, RuntimeError) as error:  # h5py reports a full disk as either
         raise OSError(f"Cannot write {shown}: {error}. Check the free space. No existing file was changed.") from error
 

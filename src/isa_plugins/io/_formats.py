@@ -14,6 +14,8 @@ import scanpy as sc
 
 from ._table import read_table
 
+#: Newer versions of scanpy have their readers in a module of their own.
+_SCANPY = getattr(sc, "io", sc)
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 
 
@@ -61,7 +63,7 @@ def _hdf5(path: Path) -> ad.AnnData:
         return ad.read_h5ad(path)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Variable names are not unique")
-        adata = sc.read_10x_h5(path, gex_only=False)
+        adata = _SCANPY.read_10x_h5(path, gex_only=False)
     adata.var_names_make_unique()
     return adata
 
@@ -78,7 +80,7 @@ def _folder(path: Path) -> ad.AnnData:
         legacy = any(path.glob(f"{prefix}genes.tsv*"))
         for name in ("matrix.mtx", "barcodes.tsv", "genes.tsv" if legacy else "features.tsv"):
             _provide(path / (prefix + name), Path(folder, name), gzipped=not legacy)
-        return sc.read_10x_mtx(folder, gex_only=False)
+        return _SCANPY.read_10x_mtx(folder, gex_only=False)
 
 
 def _provide(source: Path, target: Path, *, gzipped: bool) -> None:

@@ -118,7 +118,6 @@ def _parse(
         keep_default_na=False,
         na_values={j: ["", "NA", "NaN"] for j in numeric},
         low_memory=False,
-        float_precision="round_trip",
     )
     converted = {j: _values(frame[j], header[j], table.lines, decimal) for j in numeric}
     values = {j: column for j, column in converted.items() if column is not None}

@@ -71,7 +71,8 @@ def activity(
         values.groupby(groups[scored].reset_index(drop=True), observed=True).mean().T,
         _canvas.titles(result, gene_symbols),
     )
-    ax = _canvas.axes(ax, 4.2 + 0.25 * means.shape[1], 1.8 + _canvas.ROW * len(chosen))
+    longest = max(len(_canvas.plain(group)) for group in means.columns)
+    ax = _canvas.axes(ax, 4.2 + 0.25 * means.shape[1], 1 + 0.08 * longest + _canvas.ROW * len(chosen))
     _canvas.signed_image(ax, means.to_numpy(), min(np.abs(means.to_numpy()).max(), 3), "mean activity")
     _canvas.label(ax, x=list(means.columns), y=[titles[i] for i in chosen])
     return _canvas.finish(ax, show)
