@@ -84,7 +84,7 @@ def numpy_weight(scores):
 
 
 def numpy_threshold(scores, t, direction):
-    return (scores - scores.mean(1, keepdims=True)) / scores.std(1, keepdims=True) > t
+    return scores - scores.mean(1, keepdims=True) > t * scores.std(1, keepdims=True)
 
 
 def plugins(folder):

@@ -16,7 +16,9 @@ if __name__ == "__main__":
         markers = common.yeast_markers(adata, adata.varm["isa_hierarchy"] != 0).set_axis(table.index)
         rows = []
         for program, counts in markers.items():
-            best = counts.clip(upper=7).idxmax()  # the lowest level at which it has 7 markers, else its best
+            # Of the modules with 7 markers or more, the one with the largest basin at the lowest level.
+            ranks = table.assign(markers=counts.clip(upper=7))
+            best = ranks.sort_values(["markers", "level", "basin"], ascending=[False, True, False]).index[0]
             row = table.loc[best, ["level", "n_vars", "t_top", "basin", "top_genes"]].to_dict()
             rows.append({"program": program, "markers": counts[best], "root": table.loc[best, "root"] == best, **row})
         sizes = table["level"].value_counts()

@@ -27,6 +27,13 @@ def test_correlation_loses_no_seed(bulk):
     assert bulk.uns["isa"]["modules"]["n_seeds"].sum() == bulk.uns["isa"]["seeds"]["converged"]
 
 
+def test_one_seed_at_many_thresholds_is_not_recurrent(bulk):
+    options = SCAN | {"fusion": "agglomerative", "seeding": lambda *_: bulk.varm["truth"][:, [2, 3, 3]]}
+    isa.tl.isa(bulk, **options)
+    assert bulk.varm["isa"].shape[1]
+    assert not (bulk.varm["isa"] != 0)[~bulk.varm["truth"][:, 3]].any()
+
+
 def test_agglomerative_keeps_recurrent_fixed_points_only():
     adata = samples.bulk(noise=2.5)
     isa.tl.isa(adata, **SCAN)

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from isa_plugins import Context, Modules
+from isa_plugins.hookspecs import Array
 
 
 def none(candidates: Modules, context: Context) -> Modules:
@@ -34,7 +35,8 @@ class Correlation:
 class Agglomerative:
     """The paper's: average each group of recurrent fixed points, and iterate to a fixed point again.
 
-    A group is recurrent when ``min_seeds`` seeds reached it. Groups that then meet are merged again.
+    A group is recurrent when ``min_seeds`` seeds reached it at one pair of thresholds. Groups
+    that then meet are merged again.
     """
 
     min_correlation: float = 0.8
@@ -46,19 +48,26 @@ class Agglomerative:
     def __call__(self, candidates: Modules, context: Context) -> Modules:
         modules = candidates
         while True:
-            modules = modules[np.argsort(-modules.n_seeds, kind="stable")]
-            leader = modules.similar(self.min_correlation)
+            modules, leader = self._recurrent(modules)
             groups = modules.merged(leader)
-            if len(groups) == len(modules) and groups.n_seeds.min(initial=self.min_seeds) >= self.min_seeds:
+            if len(groups) == len(modules):
                 settled, _ = context.polish(groups)
                 return _leaders(settled, self.min_correlation)
             scores, position = modules.var_scores, np.unique(leader, return_inverse=True)[1]
             votes = modules.n_seeds * np.sign(scores.multiply(scores[:, leader]).sum(0))
-            means = scores @ sp.csc_array((votes, (np.arange(len(modules)), position)))
-            recurrent = np.flatnonzero(groups.n_seeds >= self.min_seeds)
-            groups = groups[recurrent]
-            modules, origin = context.iterate(means[:, recurrent], groups.var_threshold, groups.obs_threshold)
+            means = scores @ sp.csc_array((votes.astype(np.float32), (np.arange(len(modules)), position)))
+            modules, origin = context.iterate(means, groups.var_threshold, groups.obs_threshold)
             modules = replace(modules, n_seeds=groups.n_seeds[origin], n_iter=groups.n_iter[origin])
+
+    def _recurrent(self, modules: Modules) -> tuple[Modules, Array]:
+        """The members of recurrent groups, most often reached first, and the position of each one's leader."""
+        modules = modules[np.argsort(-modules.n_seeds, kind="stable")]
+        leader = modules.similar(self.min_correlation)
+        # Each seed runs at every pair of thresholds, and is no witness for itself.
+        keys = np.column_stack([leader, modules.var_threshold, modules.obs_threshold])
+        cell = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+        kept = np.flatnonzero(np.isin(leader, leader[np.bincount(cell, modules.n_seeds)[cell] >= self.min_seeds]))
+        return modules[kept], np.searchsorted(kept, leader[kept])
 
 
 def _leaders(modules: Modules, min_correlation: float) -> Modules:

@@ -27,7 +27,9 @@ def deal(scores: sp.csc_array, n_hands: int) -> list[sp.csc_array]:
     """Deal each column's entries, largest first, into ``n_hands`` matrices that add up to ``scores``."""
     column = np.repeat(np.arange(scores.shape[1]), np.diff(scores.indptr))
     hand = np.empty(scores.nnz, int)
-    hand[np.lexsort((-np.abs(scores.data), column))] = (np.arange(scores.nnz) - scores.indptr[column]) % n_hands
+    # One sort serves all columns: magnitudes order like their bit patterns.
+    order = np.argsort((column << 32) - np.abs(scores.data, dtype=np.float32).view(np.int32), kind="stable")
+    hand[order] = (np.arange(scores.nnz) - scores.indptr[column]) % n_hands
     entries = (hand == k for k in range(n_hands))
     return [sp.csc_array((scores.data[e], (scores.indices[e], column[e])), shape=scores.shape) for e in entries]
 

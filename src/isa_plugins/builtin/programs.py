@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.linalg import solve_triangular
 from scipy.optimize import nnls
 
@@ -70,7 +71,7 @@ class _Judge:
         self._correlation = (self._activities.T @ self._activities).astype(float)
         self._signed = context.direction[0] == "both"
         self._likeness = np.abs(self._correlation) if self._signed else self._correlation
-        self._members = modules.var_scores.toarray() != 0
+        self._members = (modules.var_scores != 0).toarray()
 
     def extend(self, chosen: list[int]) -> list[int]:
         """Add, in order, each later module that the chosen ones do not explain."""
@@ -113,8 +114,10 @@ class _Judge:
             return False
         if novelty > 0.7:
             return True
-        z, (first, second) = self._context.var_z(residuals), (half[:, [i]].toarray()[:, 0] for half in self._halves)
-        own = abs(z[:, 0] @ second + z[:, 1] @ first) / np.linalg.norm(first + second)
+        z, (first, second) = self._context.var_z(residuals), (_column(half, i) for half in self._halves)
+        own = abs(z[second[0], 0] @ second[1] + z[first[0], 1] @ first[1]) / np.linalg.norm(
+            np.append(first[1], second[1])
+        )
         # The stronger a module, the less noise had to do with the choice of its genes.
         return bool(own > self._modules.chance[i] / max(self._modules.strength[i], 1) ** 0.5)
 
@@ -142,6 +145,10 @@ class _Judge:
         return self._correlation[np.ix_(positions, positions)] + 1e-4 * np.eye(len(positions))
 
     def _genes(self, i: int) -> tuple[Array, Array]:
-        scores = self._modules.var_scores
-        entries = slice(scores.indptr[i], scores.indptr[i + 1])
-        return scores.indices[entries], scores.data[entries] ** 2 / (scores.data[entries] ** 2).sum()
+        genes, scores = _column(self._modules.var_scores, i)
+        return genes, scores**2 / (scores**2).sum()
+
+
+def _column(matrix: sp.csc_array, i: int) -> tuple[Array, Array]:
+    entries = slice(matrix.indptr[i], matrix.indptr[i + 1])
+    return matrix.indices[entries], matrix.data[entries]

@@ -58,7 +58,9 @@ class Engine:
             self.outcomes.update({outcome.name: int((outcomes == outcome).sum()) for outcome in Outcome})
             parts.append(modules.distinct())
             advance(len(seed) / total)
-        return self.measured(parts[-1] if len(parts) <= 2 else Modules.concat(parts).distinct())
+        modules = Modules.concat(parts)
+        parts.clear()
+        return self.measured(modules.distinct())
 
     def fixed_points(self, seeds: Vectors, t_var: Array, t_obs: Array, rule: Rule) -> tuple[Modules, Array, Array]:
         """The converged seeds' ends, those seeds' positions, and every seed's outcome."""

@@ -99,9 +99,9 @@ def pmap(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
     return list(_state.pool.map(function, items))
 
 
-def fills_threads(n_tasks: int) -> bool:
-    """Whether this many equal tasks would keep all threads busy to the end."""
-    return n_tasks % _state.size == 0
+def pool_size() -> int:
+    """The number of threads that `pmap` would use here."""
+    return _state.size
 
 
 def checkpoint() -> None:

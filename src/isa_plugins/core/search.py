@@ -9,7 +9,7 @@ from .context import Context, Engine, Grid
 from .data import Data
 from .iteration import Rule
 from .modules import Modules
-from .parallel import fills_threads, pmap
+from .parallel import pmap, pool_size
 from .projections import View, in_memory
 from .significance import NullDistribution, summary
 from .types import Array, Matrix
@@ -50,9 +50,8 @@ def search(engine: Engine, plan: Plan, seed: int, advance: Callable[[float], obj
         if not len(candidates):
             break
         before = context.found
-        context.found = found = engine.significant(
-            plan.fusion(Modules.concat([before, candidates]).distinct(), context)
-        )
+        candidates = Modules.concat([before, candidates]).distinct() if len(before) else candidates
+        context.found = found = engine.significant(plan.fusion(candidates, context))
         if not rounds_left:
             break
         context.new = found[Modules.concat([before, found]).similar(_SAME)[len(before) :] >= len(before)]
@@ -91,6 +90,6 @@ def null_distribution(
         return summary(scan(engine, Context(engine, plan.grid, polish=plan.polish), plan, rng, advance))
 
     # Small searches have many serial steps, so whole ones side by side use the cores better.
-    side_by_side = np.prod(data.shape) <= 2**23 and plan.n_seeds <= 2000 and fills_threads(len(rngs))
+    side_by_side = np.prod(data.shape) <= 2**23 and plan.n_seeds <= 2000 and len(rngs) % pool_size() == 0
     searches = pmap(null_search, rngs) if side_by_side else list(map(null_search, rngs))
     return NullDistribution(searches, plan.alpha) if searches else None

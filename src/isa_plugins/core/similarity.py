@@ -24,7 +24,9 @@ def support_keys(var: sp.csc_array, obs: sp.csc_array, var_threshold: Array, obs
     """A 64-bit hash of each module's members and thresholds."""
     keys = np.zeros(var.shape[1], np.uint64)
     for scores, t in ((var, var_threshold), (obs, obs_threshold)):
-        _hash_members(keys, scores.indptr.astype(np.int64), scores.indices.astype(np.int32), t.view(np.uint64))
+        _hash_members(
+            keys, scores.indptr.astype(np.int64), scores.indices.astype(np.int32, copy=False), t.view(np.uint64)
+        )
     return keys
 
 
@@ -56,10 +58,19 @@ def leaders(var: Vectors, obs: Vectors, n_vars: int, n_obs: int, limit: float) -
 
 def _moments(vectors: Vectors, length: int) -> Array:
     """Each vector's sum and centred norm. A constant vector is left uncentred."""
-    owner, values = vectors.owners(), vectors.values.astype(float)
-    total, squares = np.bincount(owner, values, vectors.n), np.bincount(owner, values**2, vectors.n)
+    total, squares = _sums(vectors.indptr, vectors.values)
     total = np.where(squares - total**2 / length > 1e-9 * squares, total, 0.0)
     return np.column_stack([total, np.sqrt(squares - total**2 / length)])
+
+
+@fast_kernel
+def _sums(indptr: Array, values: Array) -> Array:
+    out = np.zeros((2, len(indptr) - 1))
+    for s in range(len(indptr) - 1):
+        for value in values[indptr[s] : indptr[s + 1]]:
+            out[0, s] += value
+            out[1, s] += np.float64(value) ** 2
+    return out
 
 
 @kernel

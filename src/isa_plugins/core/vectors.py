@@ -19,7 +19,7 @@ class Vectors(NamedTuple):
 
     @classmethod
     def from_columns(cls, matrix: Matrix) -> Self:
-        """The columns of a dense or sparse matrix."""
+        """The columns of a dense or sparse matrix, with which it may share memory."""
         if not sp.issparse(matrix):
             rows = np.ascontiguousarray(matrix.T, dtype=np.float32)
             return cls.where(rows, rows != 0)
@@ -27,7 +27,8 @@ class Vectors(NamedTuple):
         if not csc.has_canonical_format:
             csc = csc.copy()
             csc.sum_duplicates()
-        return cls(csc.indptr.astype(np.int64), csc.indices.astype(np.int32), csc.data.astype(np.float32))
+        indices, values = (np.require(x, kind, ["C", "W"]) for x, kind in ((csc.indices, "i4"), (csc.data, "f4")))
+        return cls(csc.indptr.astype(np.int64), indices, values)
 
     @classmethod
     def where(cls, scores: Array, keep: Array) -> Self:
