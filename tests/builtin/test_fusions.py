@@ -35,7 +35,7 @@ def test_one_seed_at_many_thresholds_is_not_recurrent(bulk):
 
 
 def test_agglomerative_keeps_recurrent_fixed_points_only():
-    adata = samples.bulk(noise=2.5)
+    adata = samples.bulk(noise=1.5)
     isa.tl.isa(adata, **SCAN)
     assert adata.uns["isa"]["modules"]["n_seeds"].min() == 1
     isa.tl.isa(adata, **SCAN | {"fusion": isa.builtin.Agglomerative(min_seeds=5)})
