@@ -64,8 +64,7 @@ class _Judge:
 
     def __init__(self, modules: Modules, context: Context, min_novelty: float) -> None:
         self._modules, self._context, self._min_novelty = modules, context, min_novelty
-        self._halves = deal(modules.var_scores, 2)
-        first, second = (context.score_obs(half) for half in self._halves)
+        first, second = (context.score_obs(half) for half in deal(modules.var_scores, 2))
         self._half_activities = first - first.mean(0), second - second.mean(0)
         self._activities = unit(first + second)
         self._correlation = (self._activities.T @ self._activities).astype(float)
@@ -109,29 +108,23 @@ class _Judge:
         return self._leftover(i, parts)[1] >= 0.5 and not self._adds(i, parts)
 
     def _adds(self, i: int, others: list[int]) -> bool:
-        novelty, cover, residuals = self._leftover(i, others)
-        if novelty < self._min_novelty * (1 + cover / 3):
-            return False
-        if novelty > 0.7:
-            return True
-        z, (first, second) = self._context.var_z(residuals), (_column(half, i) for half in self._halves)
-        own = abs(z[second[0], 0] @ second[1] + z[first[0], 1] @ first[1]) / np.linalg.norm(
-            np.append(first[1], second[1])
+        novelty, cover = self._leftover(i, others)
+        scores = self._modules.var_scores
+        return bool(
+            novelty >= self._min_novelty * (1 + cover / 3) and self._context.adds(scores[:, [i]], scores[:, others])
         )
-        # The stronger a module, the less noise had to do with the choice of its genes.
-        return bool(own > self._modules.chance[i] / max(self._modules.strength[i], 1) ** 0.5)
 
-    def _leftover(self, i: int, others: list[int]) -> tuple[float, float, Array]:
-        """The share of signal left, the share of gene weight that the explaining modules hold, and the residuals."""
+    def _leftover(self, i: int, others: list[int]) -> tuple[float, float]:
+        """The share of signal left, and the share of gene weight that the explaining modules hold."""
         halves = np.column_stack([activity[:, i] for activity in self._half_activities])
         used = self._explaining(i, others)
         if not len(used):
-            return 1.0, 0.0, halves
+            return 1.0, 0.0
         basis = self._activities[:, used]
         residuals = halves - basis @ np.linalg.solve(self._gram(used), basis.T @ halves).astype(np.float32)
         genes, weights = self._genes(i)
         novelty = residuals[:, 0] @ residuals[:, 1] / max(halves[:, 0] @ halves[:, 1], 1e-30)
-        return novelty, weights @ self._members[np.ix_(genes, used)].any(1), residuals
+        return novelty, weights @ self._members[np.ix_(genes, used)].any(1)
 
     def _explaining(self, i: int, others: list[int]) -> Array:
         positions = np.array(others, int)

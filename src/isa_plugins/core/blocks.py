@@ -111,6 +111,22 @@ def _central_sums(values: Array, indices: Array | None, indptr: Array, width: in
     return out
 
 
+def lower_edge(block: Matrix) -> float:
+    """For the median gene, the length of its lower tail over that of its upper. It is 1 if rows are too few to tell."""
+    part = block[:: len(range(0, block.shape[0], 2000)), :: len(range(0, block.shape[1], 500))]
+    part = part if isinstance(part, np.ndarray) else part.toarray()
+    ordered, n = np.sort(part, axis=0), (part == part).sum(0)
+    if not (enough := n >= 30).any():
+        return 1.0
+    low, start, end, high = np.take_along_axis(ordered, np.outer([0.02, 0.2, 0.8, 0.98], n).astype(int), 0)[:, enough]
+    return float(np.median((start - low + 1e-30) / (high - end + 1e-30)))
+
+
+def n_positive(block: Matrix) -> Array:
+    """Per row: the number of positive entries, which are the detected genes of logged or scaled counts."""
+    return row_totals(block, np.zeros(block.shape[1]))[:, 0]
+
+
 def row_totals(block: Matrix, floor: Array) -> Array:
     """Per row: the number of entries above their gene's ``floor``, and the sum."""
     return _row_totals(*flat(block), floor)

@@ -9,15 +9,21 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
+from .coherence import Coherence, p_bound
 from .data import Data
 from .evidence import Evidence
 from .iteration import Outcome, Rule, run
 from .modules import Modules
 from .parallel import checkpoint, pmap, spans
 from .projections import Projection, Projections
-from .significance import NullDistribution
+from .significance import NullBaseline, NullDistribution
 from .types import Array, Direction, Matrix
 from .vectors import Vectors
+
+#: From this many cells, single genes can earn the price of being chosen. Fewer are tested as continuous data is.
+_FEW_CELLS = 50
+#: In continuous data, a module that others explain less than this keeps the p-value of the null search.
+_APART = 0.3
 
 
 @dataclass(frozen=True)
@@ -38,7 +44,7 @@ class Engine:
 
     def __init__(self, data: Data, maps: Projections, rule: Rule) -> None:
         self.data, self.maps, self.rule = data, maps, rule
-        self.null: NullDistribution | None = None
+        self.null: NullBaseline | NullDistribution | None = None
         #: How the seeds of all scans ended.
         self.outcomes: Counter[str] = Counter()
 
@@ -46,6 +52,16 @@ class Engine:
     def evidence(self) -> Evidence:
         """The measure of strength on this data."""
         return Evidence(self.data, self.maps, self.rule)
+
+    @cached_property
+    def coherence(self) -> Coherence:
+        """The measure of how well genes agree in this data."""
+        return Coherence(self.maps.for_var.normalized(), self.data.depth_model)
+
+    @property
+    def of_cells(self) -> bool:
+        """Whether these are counts of enough cells for `coherence` to be the evidence."""
+        return self.data.shape[0] >= _FEW_CELLS and self.data.has_depth
 
     def scan(self, seeds: Vectors, grid: Grid, advance: Callable[[float], object]) -> Modules:
         """The distinct fixed points of every seed at every pair of thresholds, measured but untested."""
@@ -87,13 +103,20 @@ class Engine:
 
     def measured(self, modules: Modules) -> Modules:
         """Fill in ``z`` and ``chance``."""
-        var, obs = Vectors.from_columns(modules.var_scores), Vectors.from_columns(modules.obs_scores)
-        z, chance = self.evidence(var, obs, modules.obs_threshold)
+        var = Vectors.from_columns(modules.var_scores)
+        z, chance = (
+            self.coherence(var) if self.of_cells else self.evidence(var, Vectors.from_columns(modules.obs_scores))
+        )
         return replace(modules, z=z, chance=chance)
 
     def tested(self, modules: Modules) -> Modules:
         """Fill in the p-values, if there is a test."""
         return modules if self.null is None else replace(modules, p_value=self.null.p_value(modules))
+
+    def p_given(self, var: Vectors, others: Vectors) -> Array:
+        """For each gene vector, the chance that its genes agree this well if there is nothing but ``others``."""
+        agreement, explained = self.coherence.given(var, others, signed=self.rule.var_direction == "both")
+        return p_bound(*agreement) * (self.of_cells | (explained >= _APART))
 
     def significant(self, modules: Modules) -> Modules:
         """The modules that pass the test, if there is one."""
@@ -132,6 +155,12 @@ class Context:
         """Like `score_var`, but as z-scores that discount depth and rarely detected genes."""
         vectors, evidence = Vectors.from_columns(obs_vectors), self._engine.evidence
         return np.concatenate(pmap(lambda span: evidence.of_genes(vectors.part(span)), _pieces(vectors.n))).T
+
+    def adds(self, var_vectors: Matrix, others: Matrix) -> Array:
+        """For each gene vector, whether its genes agree significantly once the modules ``others`` are allowed for."""
+        null = self._engine.null
+        p_value = self._engine.p_given(Vectors.from_columns(var_vectors), Vectors.from_columns(others))
+        return p_value <= (0.05 if null is None else null.alpha)
 
     def iterate(self, seeds: Matrix, var_threshold: ArrayLike, obs_threshold: ArrayLike) -> tuple[Modules, Array]:
         """Iterate each seed, at one pair of thresholds or at one pair each.

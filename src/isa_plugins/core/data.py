@@ -9,8 +9,8 @@ import pandas as pd
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from . import blocks
-from .depth import depth_strata
+from . import blocks, depth
+from .depth import Depth
 from .rows import Rows, open_rows
 from .types import Array, Matrix
 
@@ -20,6 +20,10 @@ DENSE_FROM = 0.2
 DENSE_ENTRIES = 2**26
 #: Data in which this share of entries sits at its gene's minimum is taken for counts.
 COUNTS_FROM = 0.2
+#: So is data whose genes have a lower tail this much shorter than the upper. Microarrays stay above 0.4.
+COUNTS_EDGE = 0.25
+#: The columns of ``obs`` in which scanpy and Seurat keep a cell's depth.
+QC_COLUMNS = ("total_counts", "n_counts", "nCount_RNA", "n_genes_by_counts", "n_genes", "nFeature_RNA")
 
 
 class Moments(NamedTuple):
@@ -61,6 +65,10 @@ class Data:
         self.var = pd.DataFrame(index=pd.RangeIndex(self.shape[1])) if var is None else var
         self.uns = {} if uns is None else uns
         self._origin: tuple[Data, Array, Array] | None = None
+        #: For null data, the data that it imitates.
+        self._model: Data | None = None
+        #: The same observations with all genes of the object.
+        self._all_genes = self.rows.with_all_columns()
 
     @property
     def origin(self) -> tuple["Data", Array, Array]:
@@ -93,21 +101,39 @@ class Data:
 
     @cached_property
     def count_like(self) -> bool:
-        """Whether many entries sit at their gene's minimum, as in counts, normalized, logged or scaled."""
-        return bool(self._totals[:, 0].mean() < (1 - COUNTS_FROM) * self.moments().n.sum() / self.shape[0])
+        """Whether most genes are undetected in many cells, as in counts: normalized, logged, scaled or corrected."""
+        if self._model is not None:
+            return self._model.count_like
+        if self._totals[:, 0].sum() < (1 - COUNTS_FROM) * self.moments().n.sum():
+            return True
+        # ComBat and regress_out spread the zeros, but only a little.
+        return bool(np.median(self.rows.map_each(lambda span: blocks.lower_edge)) < COUNTS_EDGE)
 
     @property
     def depth(self) -> Array:
         """Per observation: the number of detected genes for count-like data, else the sum of its values."""
         return self._totals[:, 0 if self.count_like else 1]
 
-    @cached_property
+    @property
     def strata(self) -> Array:
         """A code for each observation: groups of like depth, or one group unless the data is count-like."""
-        # Noise-free blocks have only a few depths, and those are the modules themselves.
-        if self.count_like and len(np.unique(self._totals @ [np.pi, 1])) >= min(self.shape[0] / 3, 40):
-            return depth_strata(self.X, self.survey.var_min)
-        return np.zeros(self.shape[0], np.int64)
+        return self.depth_model.strata
+
+    @cached_property
+    def has_depth(self) -> bool:
+        """Whether these are counts with sampling noise. Noise-free blocks have a few depths, which are the modules."""
+        if self._model is not None:
+            return self._model.has_depth
+        return self.count_like and len(np.unique(self._totals @ [np.pi, 1])) >= min(self.shape[0] / 3, 40)
+
+    @cached_property
+    def depth_model(self) -> Depth:
+        """Depth as the test sees it, from all that the data offers."""
+        if self._model is not None:
+            return self._model.depth_model
+        if not self.has_depth:
+            return Depth.none(self.shape[0])
+        return depth.estimate(self.X, self.survey.var_min, *self.moments()[1:], self._known_totals())
 
     @cached_property
     def survey(self) -> blocks.Survey:
@@ -117,12 +143,20 @@ class Data:
 
     def select(self, rows: Array | slice = slice(None), columns: Array | slice = slice(None)) -> "Data":
         """A part of the data, not yet read."""
-        return Data(self.rows.select(rows, columns), self.obs.iloc[rows], self.var.iloc[columns], self.uns)
+        data = Data(self.rows.select(rows, columns), self.obs.iloc[rows], self.var.iloc[columns], self.uns)
+        data._all_genes = self._all_genes.select(rows)
+        return data
 
     def with_values(self, X: Matrix) -> "Data":
         """Other values under the same annotations."""
         data = Data(X, self.obs, self.var, self.uns)
-        data._origin = self._origin
+        data._origin, data._all_genes = self._origin, self._all_genes
+        return data
+
+    def imitated_by(self, X: Matrix) -> "Data":
+        """Null data, which is of the same kind and has the same depths."""
+        data = self.with_values(X)
+        data._model = self
         return data
 
     def loaded(self) -> "Data":
@@ -148,6 +182,18 @@ class Data:
     def _totals(self) -> Array:
         task = partial(blocks.row_totals, floor=self.survey.var_min)
         return np.concatenate(self.rows.map_each(lambda span: task))
+
+    def _known_totals(self) -> dict[str, Array]:
+        """Measures of depth from outside the analysed genes, by name."""
+        totals = {}
+        if self._all_genes.shape[1] > 1.5 * self.shape[1]:
+            totals["all genes"] = np.concatenate(self._all_genes.map_each(lambda span: blocks.n_positive))
+        for name in QC_COLUMNS:
+            if name in self.obs and (column := self.obs[name]).ndim == 1 and column.dtype.kind in "iuf":
+                values = column.to_numpy(float, na_value=np.nan)
+                if (known := np.isfinite(values) & (values >= 0)).any():
+                    totals[name] = np.where(known, values, np.median(values[known]))
+        return totals
 
     def _compute_moments(self, groups: ArrayLike | None, transform: Callable[[Matrix], Matrix] | None) -> Moments:
         codes = group_codes(groups, self.shape[0])

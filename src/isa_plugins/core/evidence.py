@@ -16,31 +16,29 @@ class Evidence:
     """Measures fixed points on one data set.
 
     The evidence is the sum of the member genes' z-scores in the module's observations. Those were
-    picked to suit the genes, which earns something even in noise. For continuous data that amount
-    is known, and is subtracted. For counts it is not, so the genes are dealt into two halves, and
-    each is scored in the observations that the other picks.
+    picked to suit the genes, which earns a known amount even in noise. That is subtracted.
 
     Observation scores are centred within depth strata, so following depth earns nothing. Z-scores
     are discounted by the gene's skew, so a rarely detected gene earns little from a coincidence.
     """
 
     def __init__(self, data: Data, maps: Projections, rule: Rule) -> None:
-        self._maps, self._rule, self._strata, self._skew = maps, rule, data.strata, data.moments().skew
-        self._count_like = data.count_like
+        self._maps, self._strata, self._skew = maps, data.strata, data.moments().skew
+        variance = maps.for_var.normalized().obs_variance
         members = self._strata[:, None] == np.arange(self._strata.max() + 1)
         self._sizes = members.sum(0).astype(float)
         if len(self._sizes) > 1:  # among counts, noise follows depth, and a loud cell is one with a strong module
-            self._noise = (np.bincount(self._strata, maps.obs_variance) / self._sizes)[self._strata]
+            self._noise = (np.bincount(self._strata, variance) / self._sizes)[self._strata]
         else:  # a quiet sample may be quiet only because its modules are off
-            self._noise = np.maximum(maps.obs_variance, maps.obs_variance.mean())
+            self._noise = np.maximum(variance, variance.mean())
         self._variance = np.bincount(self._strata, self._noise)
         self._profiles = maps.to_var.of_sparse(Vectors.from_columns(members))
         self._obs_extremes = _extremes(data.shape[0], rule.obs_direction)
         self._var_extremes = _extremes(data.shape[1], rule.var_direction)
 
-    def __call__(self, var: Vectors, obs: Vectors, obs_threshold: Array) -> tuple[Array, Array]:
+    def __call__(self, var: Vectors, obs: Vectors) -> tuple[Array, Array]:
         """Each module's ``z``, and about the largest ``z`` that a search finds in Gaussian noise."""
-        parts = pmap(lambda s: self._measure(var.part(s), obs.part(s), obs_threshold[s]), spans(var.n, 64))
+        parts = pmap(lambda s: self._measure(var.part(s), obs.part(s)), spans(var.n, 64))
         z, chance = np.concatenate([np.zeros((2, 0)), *parts], axis=1)
         return z, chance
 
@@ -48,24 +46,10 @@ class Evidence:
         """Every gene's z-score for each observation vector, a row per vector."""
         return _discount_all(*self._plain_z(obs), self._skew)
 
-    def _measure(self, var: Vectors, obs: Vectors, obs_threshold: Array) -> Array:
+    def _measure(self, var: Vectors, obs: Vectors) -> Array:
         norm, reach = _norm_and_reach(var, self._var_extremes)
-        if self._count_like:
-            z = self._held_out(var, obs_threshold) / norm
-        else:
-            z = np.abs(_pool(*var, *self._plain_z(obs), self._skew)) / norm
-            z = np.sqrt(2) * (z - _norm_and_reach(obs, self._obs_extremes)[1])  # on the scale of the held-out sum
-        return np.stack([np.maximum(z, 0), np.sqrt(2) * reach])
-
-    def _held_out(self, var: Vectors, obs_threshold: Array) -> Array:
-        odd, total, own = var.ranks() % 2 == 1, np.zeros(var.n), np.zeros(var.n)
-        halves = var.keep(odd), var.keep(~odd)
-        for picks, judges in (halves, halves[::-1]):
-            obs = self._rule.cut(self._maps.to_obs.of_sparse(picks), obs_threshold[:, None], self._rule.obs_direction)
-            z, means, skew = self._plain_z(obs)
-            total += _pool(*judges, z, means, skew, self._skew)
-            own += _pool(*picks, z, means, 0 * skew, self._skew)
-        return total * np.sign(own)
+        z = np.abs(_pool(*var, *self._plain_z(obs), self._skew)) / norm - _norm_and_reach(obs, self._obs_extremes)[1]
+        return np.sqrt(2) * np.stack([np.maximum(z, 0), reach])
 
     def _plain_z(self, obs: Vectors) -> tuple[Array, Array, Array]:
         means, gain, skew = _centre(*obs, self._strata, self._sizes, self._variance, self._noise)

@@ -8,7 +8,7 @@ import numpy as np
 
 from .context import Context, Engine, Grid
 from .modules import Modules
-from .search import Plan, null_distribution, scan
+from .search import Plan, scan, significance_test
 from .types import Array
 
 #: Fixed points at one threshold that correlate this well are one.
@@ -28,7 +28,7 @@ class Levels(NamedTuple):
 def scan_levels(engine: Engine, plan: Plan, seed: int, advance: Callable[[float], object]) -> Levels:
     """Search each level on its own, follow its modules up to the next, and link all downwards."""
     rng, *null_rngs = np.random.default_rng(seed).spawn(1 + plan.n_permutations)
-    engine.null = null_distribution(engine.data, plan, null_rngs, advance)
+    engine.null = significance_test(engine, plan, null_rngs, advance)
     levels: list[Modules] = []
     totals = []
     for t, own_rng in zip(plan.grid.var, rng.spawn(len(plan.grid.var)), strict=True):

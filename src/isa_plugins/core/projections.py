@@ -38,8 +38,8 @@ class Projections:
     to_obs: Projection
     to_var: Projection
     shape: tuple[int, int]
-    #: The variance of each row of E_C. Streamed maps leave it empty.
-    obs_variance: Array
+    #: What E_C is made from.
+    for_var: "View"
     #: Whether each projection is a pass over blocks of data, and so should serve all seeds at once.
     streamed: bool = False
 
@@ -120,19 +120,21 @@ class View(NamedTuple):
     data: Data
     scaling: Scaling
 
+    def normalized(self) -> Normalized:
+        """The whole matrix, for data in memory."""
+        return normalize(self.data.X, self.scaling)
+
 
 def in_memory(for_obs: View, for_var: View) -> Projections:
     """Normalize both matrices and lay each out for its direction."""
 
-    def build(onto_obs: bool) -> tuple[Projection, Array]:
-        view = for_obs if onto_obs else for_var
-        matrix = normalize(view.data.X, view.scaling)
+    def build(onto_obs: bool) -> Projection:
+        matrix = (for_obs if onto_obs else for_var).normalized()
         filled = _well_filled(matrix.stored)
-        built = MixedProjection(matrix, filled, onto_obs) if len(filled) else projection(matrix, onto_obs=onto_obs)
-        return built, matrix.obs_variance
+        return MixedProjection(matrix, filled, onto_obs) if len(filled) else projection(matrix, onto_obs=onto_obs)
 
-    (to_obs, _), (to_var, variance) = pmap(build, [True, False])
-    return Projections(to_obs, to_var, for_obs.data.shape, variance)
+    to_obs, to_var = pmap(build, [True, False])
+    return Projections(to_obs, to_var, for_obs.data.shape, for_var)
 
 
 def projection(matrix: Normalized, *, onto_obs: bool) -> Projection:

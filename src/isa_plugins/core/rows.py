@@ -42,6 +42,10 @@ class Rows:
         """Narrow the selection."""
         return replace(self, rows=self.rows[rows], columns=self.columns[columns])
 
+    def with_all_columns(self) -> "Rows":
+        """The same rows, whole."""
+        return replace(self, columns=np.arange(self.source.shape[1]))
+
     def map(self, function: Callable[[Matrix, slice], R]) -> list[R]:
         """Call ``function(block, span)`` on each block; ``span`` places the block in the selection."""
         return self.map_each(lambda span: partial(_with_span, function, span))

@@ -1,17 +1,18 @@
 """The search: seeds, fixed points, the significance test and fusion, in rounds."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .coherence import Coherence
 from .context import Context, Engine, Grid
 from .data import Data
 from .iteration import Rule
 from .modules import Modules
 from .parallel import pmap, pool_size
 from .projections import View, in_memory
-from .significance import NullDistribution, summary
+from .significance import NullBaseline, NullDistribution, summary
 from .types import Array, Matrix
 from .vectors import Vectors
 
@@ -44,22 +45,30 @@ def search(engine: Engine, plan: Plan, seed: int, advance: Callable[[float], obj
     context = Context(engine, plan.grid, polish=plan.polish)
     # The data goes first, so that a faulty plugin shows before any null search is spent.
     candidates = scan(engine, context, plan, rng, advance)
-    engine.null = null_distribution(engine.data, plan, null_rngs, advance)
+    engine.null = significance_test(engine, plan, null_rngs, advance)
     for rounds_left in reversed(range(plan.max_rounds if any(plan.adaptive) else 1)):
         candidates = engine.significant(engine.tested(candidates))
         if not len(candidates):
             break
         before = context.found
         candidates = Modules.concat([before, candidates]).distinct() if len(before) else candidates
-        context.found = found = engine.significant(plan.fusion(candidates, context))
-        if not rounds_left:
-            break
-        context.new = found[Modules.concat([before, found]).similar(_SAME)[len(before) :] >= len(before)]
-        if not len(context.new):
+        found = engine.significant(plan.fusion(candidates, context))
+        is_new = Modules.concat([before, found]).similar(_SAME)[len(before) :] >= len(before)
+        context.new = _adding(found[is_new], found[~is_new], engine)
+        context.found = Modules.concat([found[~is_new], context.new])
+        if not rounds_left or not len(context.new):
             break
         candidates = scan(engine, context, plan, rng, advance)
     modules = engine.significant(context.polish(context.found)[0]).distinct()
     return modules[np.argsort(-modules.z, kind="stable")]
+
+
+def _adding(new: Modules, old: Modules, engine: Engine) -> Modules:
+    """The ``new`` modules that are significant given the ``old``, with p-values that say so."""
+    if engine.null is None or not len(old):
+        return new
+    p_value = engine.p_given(*(Vectors.from_columns(part.var_scores) for part in (new, old[np.argsort(-old.z)[:200]])))
+    return engine.significant(replace(new, p_value=np.maximum(new.p_value, p_value)))
 
 
 def scan(
@@ -78,18 +87,27 @@ def scan(
     return engine.scan(seeds, plan.grid, advance)
 
 
-def null_distribution(
-    data: Data, plan: Plan, rngs: Sequence[np.random.Generator], advance: Callable[[float], object]
-) -> NullDistribution | None:
-    """Repeat the first round on null data for each of ``rngs``. With nothing significant, a search has no other."""
+def significance_test(
+    engine: Engine, plan: Plan, rngs: Sequence[np.random.Generator], advance: Callable[[float], object]
+) -> NullBaseline | NullDistribution | None:
+    """The test that suits the data, from a null data set for each of ``rngs``."""
+    data = engine.data
+
+    def null_cells(rng: np.random.Generator) -> Coherence:
+        for_var = plan.normalizer(data.imitated_by(plan.null(data, rng)))[1]
+        advance(1)
+        return Coherence(for_var.normalized(), data.depth_model)
 
     def null_search(rng: np.random.Generator) -> Array:
-        null = data.with_values(plan.null(data, rng))
-        null.count_like, null.strata = data.count_like, data.strata
+        null = data.imitated_by(plan.null(data, rng))
         engine = Engine(null, in_memory(*plan.normalizer(null)), plan.rule)
         return summary(scan(engine, Context(engine, plan.grid, polish=plan.polish), plan, rng, advance))
 
+    if not rngs:
+        return None
+    if engine.of_cells:
+        return NullBaseline(engine.coherence, pmap(null_cells, rngs), plan.alpha)
     # Small searches have many serial steps, so whole ones side by side use the cores better.
     side_by_side = np.prod(data.shape) <= 2**23 and plan.n_seeds <= 2000 and len(rngs) % pool_size() == 0
     searches = pmap(null_search, rngs) if side_by_side else list(map(null_search, rngs))
-    return NullDistribution(searches, plan.alpha) if searches else None
+    return NullDistribution(searches, plan.alpha)

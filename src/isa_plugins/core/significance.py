@@ -1,13 +1,19 @@
-"""P-values for fixed points, from the same search on null data."""
+"""P-values for fixed points, from null data.
+
+Continuous data gets the whole search again on its null data. Cells need no such search, as `coherence` bounds
+what any search can find in their noise. Their null data only says which agreement is not to count.
+"""
 
 from collections.abc import Sequence
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from .coherence import Coherence, p_bound
 from .modules import Modules
 from .parallel import pmap, spans
 from .types import Array
+from .vectors import Vectors
 
 #: Null fixed points that set the expectation for one shape.
 _NEIGHBOURS = 100
@@ -15,6 +21,25 @@ _NEIGHBOURS = 100
 _PEERS = 20_000
 #: The strongest null fixed points, to which the tail is fitted.
 _TAIL = 40
+#: A module's strongest genes show how much of it the null data keeps.
+_COMPARED = 16
+
+
+class NullBaseline:
+    """Discounts each module's evidence by the share of it that its genes have in null data too."""
+
+    def __init__(self, data: Coherence, nulls: Sequence[Coherence], alpha: float) -> None:
+        self.alpha, self._data, self._nulls = alpha, data, nulls
+
+    def p_value(self, modules: Modules) -> Array:
+        """A bound on the chance that any genes agree this much better than the null model lets them."""
+        z, hopeful = modules.z.copy(), np.flatnonzero(p_bound(modules.z, modules.chance) <= self.alpha)
+        var = Vectors.from_columns(modules.var_scores).take(hopeful)
+        # Noise alone earns a quarter of a nat for each gene, and seldom twice that.
+        noise = np.minimum(np.diff(var.indptr), _COMPARED) / 2
+        kept = np.mean([null.leading(var, _COMPARED) for null in self._nulls], axis=0) - noise
+        z[hopeful] *= 1 - np.sqrt(np.clip(kept / np.maximum(self._data.leading(var, _COMPARED), 1e-9), 0, 1))
+        return p_bound(z, modules.chance)
 
 
 class NullDistribution:

@@ -20,7 +20,7 @@ from .vectors import Vectors
 def streamed(for_obs: View, for_var: View, *, cache: bool) -> Projections:
     """Maps that pass over the blocks. With ``cache``, normalized blocks are kept in memory between passes."""
     maps = (_Streamed(view, onto_obs, cache) for view, onto_obs in ((for_obs, True), (for_var, False)))
-    return Projections(next(maps), next(maps), for_obs.data.shape, np.empty(0), streamed=True)
+    return Projections(next(maps), next(maps), for_obs.data.shape, for_var, streamed=True)
 
 
 class _Streamed:
