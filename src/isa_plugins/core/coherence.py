@@ -79,7 +79,7 @@ class Coherence:
         Unless ``signed``, only those count that add up to its activity: the cells that lack all other modules
         may still have one of their own. Counts vary most where they are high, so variances follow that sum.
         """
-        known, own = self._activities(others), self._activities(var)
+        known, own = self.activities(others), self.activities(var)
         gram = known.T.astype(float) @ known + 1e-4 * np.eye(others.n)
         root = np.linalg.cholesky(gram)
 
@@ -110,7 +110,7 @@ class Coherence:
         parts = pmap(lambda span: _agreement(*var.part(span), *fixed, *spread, cost), spans(var.n, 64))
         return Agreement(*np.concatenate([np.zeros((2, 0)), *parts], axis=1))
 
-    def _activities(self, var: Vectors) -> Array:
+    def activities(self, var: Vectors) -> Array:
         """Observations by vectors: the weighted sums of their genes, less what follows depth, at unit length."""
         sums = var.to_columns(self._genes.shape[0]).T @ self._genes
         sums = (sums.toarray() if sp.issparse(sums) else sums).T

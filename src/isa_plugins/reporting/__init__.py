@@ -57,6 +57,7 @@ def report(
         n_analysed=len(result.analysed),
         plots=_images(plots),
         modules=[_module(result, i, row, gene_symbols) for i, row in enumerate(table.reset_index().to_dict("records"))],
+        replicated="replication" in table and bool(table["replication"].notna().all()),
         enriched=result.has("enrichment"),
         associated=result.has("associations"),
         plugins=frame(params.pop("plugins")).to_dict("records"),

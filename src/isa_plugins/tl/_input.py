@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from scanpy import logging
 
 from ..core import memory
+from ..core.copies import covariate_copies
 from ..core.data import Data, usable
 from ..core.types import Array
 from ..errors import warn
@@ -79,6 +80,9 @@ def select(adata: AnnData, layer: str | None, mask_var: Mask, mask_obs: Mask, sa
     if data.shape != masked.shape:
         n_obs, n_vars = np.subtract(masked.shape, data.shape)
         logging.info(f"    {n_vars} genes and {n_obs} observations are constant or missing, and score 0")
+    if (copies := covariate_copies(data)).any():
+        logging.info(f"    {copies.sum()} genes only copy a covariate that was regressed out, and score 0")
+        data = usable(data.select(columns=~copies), at_least=3)
     if looks_raw(data):
         warn(
             "The values look like raw counts, so modules will follow sequencing depth. Normalize them first: "

@@ -16,6 +16,7 @@ from ..core.iteration import Outcome
 from ..core.modules import Modules
 from ..core.parallel import threads
 from ..core.projections import Projections, View, in_memory
+from ..core.replication import replication
 from ..core.search import Plan
 from ..core.streaming import streamed
 from ..core.types import Array
@@ -47,13 +48,14 @@ def run(arguments: Mapping[str, Any], find: Find) -> AnnData | None:
         outcomes = {outcome.name: engine.outcomes[outcome.name] for outcome in Outcome}
         logging.info("    seeds: " + ", ".join(f"{count} {name}" for name, count in outcomes.items()))
         memory.check_output(adata.shape, len(modules))
-        maps, kept = engine.maps, np.arange(len(modules))
+        maps, kept, replicates = engine.maps, np.arange(len(modules)), replication(engine, modules)
         if whole is not sample:
             del engine, maps
             modules, kept, maps = _refine(modules, sample, views, plan)
         if not len(modules):
             warn(_nothing_found(outcomes, n_nulls))
         arrays, table, model = _output.assemble(adata.shape, data, whole, views[0], maps.to_obs, modules)
+    table.insert(table.columns.get_loc("p_value") + 1, "replication", replicates[kept])
     table, params = table if describe is None else describe(kept, table), settings.record(adata, sample, plan)
     adata = adata.copy() if copy else adata
     store.write(adata, key, *arrays, modules=table, model=model, params=params, seeds=outcomes)

@@ -69,6 +69,8 @@ class Settings:
             f"normalizer {stages['normalizer'].name}, seeding {[stage.name for stage in self._seedings]}, "
             f"t_G {grid.var.tolist()}, t_C {grid.obs.tolist()}"
         )
+        if data.has_depth:
+            logging.info(f"    depth from: {', '.join(data.depth_model.sources) or 'nothing, as it hardly varies'}")
         return Plan(
             normalizer=stages["normalizer"].normalize,
             rule=options.rule(stages["threshold"], stages["weight"], way, *self._limits),
@@ -102,6 +104,7 @@ class Settings:
             "tuned_thresholds": np.array(plan.grid.tunable),
             "direction": [plan.rule.var_direction, plan.rule.obs_direction],
             "count_like": data.count_like,
+            "depth_from": ", ".join(data.depth_model.sources) or "none",
             "tol": plan.rule.tol,
             "max_iter": plan.rule.max_iter,
             **self.effort,
