@@ -16,18 +16,20 @@ _MOST = 2000
 class Communities:
     """One consensus module for each Louvain community of fixed points.
 
-    Fixed points are linked when their gene scores reach ``min_correlation``. A community's mean,
-    weighted by seeds, is iterated at the thresholds of its strongest member.
+    Fixed points are linked when their gene scores or their activities reach ``min_correlation``: by genes alone,
+    a version of two genes would hardly resemble its module. A community's mean, weighted by seeds, is iterated
+    at the thresholds of its strongest member.
     """
 
     min_correlation: float = 0.5
     resolution: float = 1.0
 
     def __call__(self, candidates: isa.Modules, context: isa.Context) -> isa.Modules:
-        nodes = candidates[np.argsort(-candidates.strength, kind="stable")]
+        nodes = candidates[np.argsort(candidates.chance - candidates.z, kind="stable")]
         nodes = nodes.merged(nodes.similar(0.95))[:_MOST]
         genes = nodes.var_scores.toarray()
-        links = np.triu(np.atleast_2d(np.corrcoef(genes.T)), 1)
+        alike = np.maximum(np.corrcoef(genes.T), np.corrcoef(context.score_obs(nodes.var_scores).T))
+        links = np.triu(np.atleast_2d(alike), 1)
         graph = nx.from_scipy_sparse_array(sp.csr_array(links * (links >= self.min_correlation)))
         groups = sorted(map(sorted, nx.community.louvain_communities(graph, resolution=self.resolution, seed=0)))
         means = np.column_stack([genes[:, group] @ nodes.n_seeds[group] for group in groups])
