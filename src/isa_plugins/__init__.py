@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from ._iterate import Iteration, iterate
     from .core.context import Context
     from .core.data import Data
+    from .core.fit import Fit
     from .core.modules import Modules
     from .core.scaling import Scaling
     from .hookspecs import hookimpl
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 __all__ = [
     "Context",
     "Data",
+    "Fit",
     "IsaWarning",
     "Iteration",
     "Modules",
@@ -48,6 +50,7 @@ __all__ = [
 _HOMES = {
     "Context": "core.context",
     "Data": "core.data",
+    "Fit": "core.fit",
     "Iteration": "_iterate",
     "Modules": "core.modules",
     "Scaling": "core.scaling",

@@ -16,6 +16,7 @@ import pluggy
 
 from .core.context import Context
 from .core.data import Data
+from .core.fit import Fit
 from .core.modules import Modules
 from .core.scaling import Scaling
 from .core.types import Array, Direction, Matrix
@@ -79,6 +80,17 @@ class Fusion(Protocol):
         """
 
 
+class Refinement(Protocol):
+    """Has the last word on the modules, and may fit them together."""
+
+    def __call__(self, modules: Modules, context: Context, /) -> tuple[Modules, Fit | None]:
+        """Return the modules to report, and a `Fit` with a profile for each of them, or None.
+
+        Without a fit they must be fixed points. With one, ``var_scores`` only names and ranks the genes. The
+        activities come from the fit, and an observation belongs where their z-score passes ``obs_threshold``.
+        """
+
+
 class NullModel(Protocol):
     """Makes data without modules, for the significance test."""
 
@@ -113,6 +125,12 @@ def isa_seedings() -> Mapping[str, Seeding | type[Seeding]]:
 @hookspec
 def isa_fusions() -> Mapping[str, Fusion | type[Fusion]]:
     """Offer values for ``fusion=``."""
+    raise NotImplementedError
+
+
+@hookspec
+def isa_refinements() -> Mapping[str, Refinement | type[Refinement]]:
+    """Offer values for ``refinement=``."""
     raise NotImplementedError
 
 

@@ -17,7 +17,7 @@ from .errors import PluginError, warn
 
 GROUP = "isa_plugins"
 BUILTIN = "builtin"
-KINDS = ("normalizer", "weight", "threshold", "seeding", "fusion", "null_model")
+KINDS = ("normalizer", "weight", "threshold", "seeding", "fusion", "refinement", "null_model")
 
 
 @dataclass

@@ -17,6 +17,7 @@ import scipy.sparse as sp
 from .core.blocks import canonical
 from .core.context import Context
 from .core.data import Data, transformed
+from .core.fit import Fit
 from .core.modules import Modules
 from .core.projections import View
 from .core.scaling import Scaling, checked
@@ -82,13 +83,16 @@ class Stage:
     def fuse(self, candidates: Modules, context: Context) -> Modules:
         """Call a fusion."""
         with self._blamed():
-            modules = self.implementation(candidates, context)
-            if not isinstance(modules, Modules):
-                raise ValueError(f"it returned {type(modules).__name__}; return Modules, such as `candidates[keep]`")
-            for scores, length in zip((modules.obs_scores, modules.var_scores), context.data.shape, strict=True):
-                _check_shape(scores, (length, len(modules)))
-                _check_finite(scores)
-            return modules
+            return _checked_modules(self.implementation(candidates, context), context)
+
+    def refine(self, modules: Modules, context: Context) -> tuple[Modules, Fit | None]:
+        """Call a refinement."""
+        with self._blamed():
+            pair = self.implementation(modules, context)
+            if not isinstance(pair, tuple) or len(pair) != 2 or not isinstance(pair[1], Fit | None):
+                raise ValueError(f"it returned {type(pair).__name__}; return a pair (Modules, Fit or None)")
+            modules, fit = _checked_modules(pair[0], context), pair[1]
+            return modules, None if fit is None else _checked_fit(fit, context.data.shape[1], len(modules))
 
     def randomize(self, data: Data, rng: np.random.Generator) -> Matrix:
         """Call a null model."""
@@ -131,6 +135,26 @@ class Stage:
         except Exception as error:
             kind = "" if type(error) is ValueError else f"{type(error).__name__}: "
             raise PluginError(f"{self} failed: {kind}{error}") from error
+
+
+def _checked_modules(modules: object, context: Context) -> Modules:
+    if not isinstance(modules, Modules):
+        raise ValueError(f"it returned {type(modules).__name__}; return Modules, such as `candidates[keep]`")
+    for scores, length in zip((modules.obs_scores, modules.var_scores), context.data.shape, strict=True):
+        _check_shape(scores, (length, len(modules)))
+        _check_finite(scores)
+    return modules
+
+
+def _checked_fit(fit: Fit, n_vars: int, n_modules: int) -> Fit:
+    shapes = {"profiles": (n_vars, n_modules), "var_weight": (n_vars,), "baseline": (n_vars,), "penalty": (n_modules,)}
+    arrays: dict[str, Any] = {name: np.asarray(getattr(fit, name), float) for name in shapes}
+    for name, array in arrays.items():
+        if array.shape != shapes[name] or not np.isfinite(array).all():
+            raise ValueError(f"its fit's {name} must be finite, of shape {shapes[name]}; got shape {array.shape}")
+    if not 0 <= fit.ridge < np.inf or (arrays["penalty"].any() and not fit.nonnegative):
+        raise ValueError("its fit needs a ridge from 0 up, and no penalty unless it is nonnegative")
+    return replace(fit, **arrays)
 
 
 def _matrix(result: Any) -> Matrix:

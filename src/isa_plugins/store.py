@@ -5,22 +5,33 @@ from copy import deepcopy
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 from anndata import AnnData
 
+from .core.fit import Fit
 from .core.types import Array
 from .errors import warn
 from .names import frame, labels, listed, match
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 ACTIVITY = "_activity"
+LOADINGS = "_loadings"
 _CSC = ("data", "indices", "indptr")
 #: A module's name or position, several of them, or None for all.
 Which: TypeAlias = str | int | Sequence[str | int] | None
+
+
+class Matrices(NamedTuple):
+    """What a result keeps in ``varm`` and ``obsm``. Data that was only scored lacks some."""
+
+    var_scores: Array
+    loadings: Array | None
+    obs_scores: Array | None
+    activity: Array
 
 
 def check_writable(adata: AnnData, key: object, *, copy: bool = False) -> None:
@@ -31,6 +42,11 @@ def check_writable(adata: AnnData, key: object, *, copy: bool = False) -> None:
         )
     if key.endswith(ACTIVITY):
         raise ValueError(f"key_added must not end in {ACTIVITY!r}, which marks another result's activities.")
+    for other in (key + LOADINGS, key.removesuffix(LOADINGS)):
+        if other != key and _is_result(adata.uns.get(other)):
+            raise ValueError(
+                f"key_added={key!r} and the result {other!r} would share a place in .varm. Choose another."
+            )
     if copy and adata.isbacked:
         raise ValueError("A backed AnnData cannot be copied. Use copy=False, or adata.to_memory().")
     if adata.isbacked and adata.is_view:
@@ -42,16 +58,15 @@ def text_index(values: Any, name: str | None = None) -> pd.Index:
     return pd.Index(np.asarray(values, dtype=object), dtype=object, name=name)
 
 
-def write(
-    adata: AnnData, key: str, var_scores: Array, obs_scores: Array | None, activity: Array, **entries: Any
-) -> None:
+def write(adata: AnnData, key: str, matrices: Matrices, **entries: Any) -> None:
     """Replace everything under ``key``, or nothing."""
     _assign(
         adata,
         [
-            ("varm", key, var_scores),
-            ("obsm", key, obs_scores),
-            ("obsm", key + ACTIVITY, activity),
+            ("varm", key, matrices.var_scores),
+            ("varm", key + LOADINGS, matrices.loadings),
+            ("obsm", key, matrices.obs_scores),
+            ("obsm", key + ACTIVITY, matrices.activity),
             ("uns", key, {"format_version": FORMAT_VERSION, **entries}),
         ],
     )
@@ -78,7 +93,7 @@ def write_scored(
     entries = {"modules": storable(table), "params": deepcopy(source.entry("params")), "model": model}
     if source.has("enrichment"):
         entries["enrichment"] = storable(source.table("enrichment", chosen.tolist()))
-    write(query, key, var_scores, None, activity, **entries)
+    write(query, key, Matrices(var_scores, None, None, activity), **entries)
 
 
 def write_part(source: "Result", key: str, chosen: Array) -> None:
@@ -86,8 +101,14 @@ def write_part(source: "Result", key: str, chosen: Array) -> None:
     entries = {"modules": storable(source.modules.iloc[chosen]), "model": _model_part(source, chosen)}
     for name in filter(source.has, ("enrichment", "associations")):
         entries[name] = storable(source.table(name, chosen.tolist()))
-    matrices = [matrix[:, chosen] for matrix in (source.var_scores, source.obs_scores, source.activity)]
-    write(source.adata, key, *matrices, params=deepcopy(source.entry("params")), **entries)
+    whole = source.var_scores, source.loadings if source.has_loadings else None, source.obs_scores, source.activity
+    matrices = Matrices._make(None if matrix is None else matrix[:, chosen] for matrix in whole)
+    write(source.adata, key, matrices, params=deepcopy(source.entry("params")), **entries)
+
+
+def packed_fit(fit: Fit) -> dict[str, Any]:
+    """A fit as plain values. ``columns`` says which of its modules the result holds."""
+    return vars(fit) | {"columns": np.arange(fit.profiles.shape[1])}
 
 
 def packed(scores: sp.csc_array) -> dict[str, Array]:
@@ -98,6 +119,8 @@ def packed(scores: sp.csc_array) -> dict[str, Array]:
 def _model_part(source: "Result", chosen: Array) -> dict[str, Any]:
     model = deepcopy(dict(source.entry("model")))
     model["var_scores"] = packed(sp.csc_array(source.analysed_scores[:, chosen]))
+    if "fit" in model:  # the other modules still compete
+        model["fit"] = {**model["fit"], "columns": np.asarray(model["fit"]["columns"])[chosen]}
     return model | {name: np.asarray(model[name])[chosen] for name in ("activity_mean", "activity_std")}
 
 
@@ -168,6 +191,37 @@ class Result:
         return self._members("varm", "n_vars", "genes")
 
     @property
+    def has_loadings(self) -> bool:
+        """Whether there are loadings. Format version 1 and data that was only scored have none."""
+        return int(self.entry("format_version")) > 1 and self.key + LOADINGS in self.adata.varm
+
+    @cached_property
+    def loadings(self) -> Array:
+        """All genes by modules, not thresholded."""
+        if not self.has_loadings:
+            raise KeyError(
+                f"The result {self.key!r} has no loadings. Results of format version 1 lack them, and so does data "
+                "that was only scored, or concatenated without merge='same'. Run isa.tl.isa on this object."
+            )
+        return self._matrix("varm", self.key + LOADINGS)
+
+    @property
+    def fit(self) -> tuple[Fit, Array] | None:
+        """The joint fit of the analysed genes, if there is one, and the column of each module in it."""
+        if (stored := self.entry("model").get("fit")) is None:
+            return None
+        arrays: dict[str, Any] = {
+            name: np.asarray(stored[name]) for name in ("profiles", "var_weight", "baseline", "penalty")
+        }
+        fit = Fit(
+            **arrays,
+            ridge=float(stored["ridge"]),
+            background=float(stored["background"]),
+            nonnegative=bool(stored["nonnegative"]),
+        )
+        return fit, np.asarray(stored["columns"])
+
+    @property
     def obs_scores(self) -> Array:
         """Observations by modules."""
         return self._matrix("obsm", self.key)
@@ -189,7 +243,8 @@ class Result:
             return np.nan_to_num(self.obs_scores) != 0
         params, z = self.entry("params"), self.activity
         heights = {"up": z, "down": -z, "both": np.abs(z)}[str(params["direction"][1])]
-        return heights > (self.modules["obs_threshold"].to_numpy() if params["threshold"] == "zscore" else 2)
+        is_z = params["threshold"] == "zscore" or self.fit is not None
+        return heights > (self.modules["obs_threshold"].to_numpy() if is_z else 2)
 
     @property
     def hierarchy(self) -> pd.DataFrame:

@@ -5,12 +5,13 @@ from typing import Any
 
 from isa_plugins import hookimpl
 
-from . import fusions, normalizers, null_models, partners, rare, seedings, spectral, thresholds, weights
+from . import fusions, normalizers, null_models, partners, rare, refinements, seedings, spectral, thresholds, weights
 from .fusions import Agglomerative, Correlation
 from .programs import Programs
+from .refinements import Joint
 from .seedings import GeneSeeds, ObsSeeds, RandomSeeds
 
-__all__ = ["Agglomerative", "Correlation", "GeneSeeds", "ObsSeeds", "Programs", "RandomSeeds"]
+__all__ = ["Agglomerative", "Correlation", "GeneSeeds", "Joint", "ObsSeeds", "Programs", "RandomSeeds"]
 
 _Offers = dict[str, Callable[..., Any]]
 
@@ -47,6 +48,11 @@ def isa_seedings() -> _Offers:
 @hookimpl
 def isa_fusions() -> _Offers:
     return {"programs": Programs, "correlation": Correlation, "agglomerative": Agglomerative, "none": fusions.none}
+
+
+@hookimpl
+def isa_refinements() -> _Offers:
+    return {"joint": Joint, "none": refinements.none}
 
 
 @hookimpl

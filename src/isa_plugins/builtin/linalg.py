@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from isa_plugins import Context
-from isa_plugins.hookspecs import Array, Direction
+from isa_plugins.hookspecs import Array, Direction, Matrix
 
 
 def unit(vectors: Array) -> Array:
@@ -21,6 +21,12 @@ def without(basis: Array, vectors: Array) -> Array:
 def height(z: Array, direction: Direction) -> Array:
     """How far each score goes in the given direction."""
     return z if direction == "up" else -z if direction == "down" else np.abs(z)
+
+
+def spread_over(obs_scores: Matrix) -> Array:
+    """Whether each column is carried by more than one observation."""
+    squares = obs_scores * obs_scores
+    return squares.sum(0) ** 2 > 1.6 * (squares * squares).sum(0)
 
 
 def deal(scores: sp.csc_array, n_hands: int) -> list[sp.csc_array]:

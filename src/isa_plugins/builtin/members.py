@@ -39,7 +39,7 @@ def likely_genes(modules: Modules, broader: Array, context: Context) -> tuple[Ar
     projected = height(unit(context.score_var(modules.obs_scores)) * len(z) ** 0.5, context.direction[0])
     members, cuts = np.zeros(z.shape, bool), np.zeros((len(modules), len(_SIZES)))
     for i in range(len(modules)):
-        genes, has_edge = _stand_out(z[:, i].astype(float), signed=context.direction[0] == "both")
+        genes, has_edge = stand_out(z[:, i].astype(float), signed=context.direction[0] == "both")
         tight = projected[:, i] > _LOOSEST
         members[:, i] = tight if not has_edge and 10 <= tight.sum() < genes.sum() else genes
         cuts[i] = _passing(projected[:, i], (members[:, i].sum() * _SIZES).round().astype(int))
@@ -93,7 +93,7 @@ def _split(values: Array) -> tuple[Array, float]:
     return values >= ordered[cost.argmin()], cost.min()
 
 
-def _stand_out(z: Array, *, signed: bool) -> tuple[Array, bool]:
+def stand_out(z: Array, *, signed: bool) -> tuple[Array, bool]:
     """The genes that stand out from the background, and whether a gap parts them from it."""
     # A large module is no outlier: it shifts every robust estimate of the background.
     values = np.abs(z) if signed else np.maximum(z, np.quantile(z, 0.4))

@@ -10,7 +10,7 @@ from scipy.optimize import nnls
 from isa_plugins import Context, Modules
 from isa_plugins.hookspecs import Array
 
-from .linalg import deal, unit
+from .linalg import deal, spread_over, unit
 from .tuning import tune
 
 #: Activities that correlate this well are one program, whatever their genes.
@@ -50,8 +50,7 @@ class Programs:
 
     def _admissible(self, modules: Modules) -> Array:
         """Enough genes, and not carried by one observation."""
-        squares = modules.obs_scores.power(2)
-        return (modules.n_vars >= self.min_genes) & (squares.sum(0) ** 2 >= 1.6 * squares.power(2).sum(0))
+        return (modules.n_vars >= self.min_genes) & spread_over(modules.obs_scores)
 
 
 class _Judge:

@@ -4,7 +4,7 @@ import argparse
 import json
 from typing import Any, NoReturn
 
-_STAGES = ("normalizer", "weight", "threshold", "seeding", "fusion", "null_model")
+_STAGES = ("normalizer", "weight", "threshold", "seeding", "fusion", "refinement", "null_model")
 #: Options of `tl.isa` that a flag hands on as it is.
 _PLAIN: dict[str, tuple[type, str]] = {
     "n_seeds": (int, "seeds for each pair of thresholds"),

@@ -7,6 +7,7 @@ costs ``log C(p, k)``. What exceeds that cost bounds the p-value for every searc
 Depth, and any activities that are given, are regressed out of the means and the variances first.
 """
 
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -27,8 +28,10 @@ from .vectors import Vectors
 _MOST_GENES = 128
 #: In nats, the price of letting each gene's effect be whatever fits best.
 _FITTED = 1.0
+#: A program in very few cells drowns in the noise of the rest, so genes are also scored where the sum is this high.
+_OUTLYING = 3.0
 #: Depth is measured with error, which leaves up to this share of what it explains. That much does not count.
-_LEFT_OF_DEPTH = 0.15
+_LEFT_OF_DEPTH = 0.1
 
 
 class Agreement(NamedTuple):
@@ -53,12 +56,15 @@ class Coherence:
         self._genes = np.ascontiguousarray(stored.T) if isinstance(stored, np.ndarray) else sp.csr_array(stored.T)
         # Regressing out the low-rank part that centres sparse data is as good as adding it.
         centring = orthonormal(np.column_stack([np.ones(len(depth.size)), matrix.left]))
-        self._basis = _extended(centring, depth.trends())
-        self._along_basis = np.ascontiguousarray(self._genes @ self._basis, np.float32)
+        self.basis = _extended(centring, depth.trends())
+        self._along_basis = np.ascontiguousarray(self._genes @ self.basis, np.float32)
         # In units of one count, a shallow cell's few counts no longer look large.
         self._weight = depth.weights().astype(np.float32)
-        of_depth = np.arange(self._basis.shape[1]) >= centring.shape[1]
-        self._slack = _LEFT_OF_DEPTH * np.mean(self._weight**2, dtype=float) * of_depth
+        of_depth = np.arange(self.basis.shape[1]) >= centring.shape[1]
+        # Depth lifts genes. One that falls with it marks a cell type of low complexity, and is not in doubt.
+        rises = self._along_basis @ (of_depth * (depth.detection @ self.basis)) > 0
+        slack = np.sqrt(_LEFT_OF_DEPTH * np.mean(self._weight**2, dtype=float))
+        self._doubtful = (slack * self._along_basis * rises[:, None])[:, of_depth].astype(np.float32, order="C")
         loudness = matrix.obs_variance * self._weight**2
         typical = np.array([np.median(loudness[depth.strata == code]) for code in range(depth.strata.max() + 1)])
         self._noise = np.maximum(typical, 1e-3 * loudness.mean() + 1e-30)[depth.strata]
@@ -67,35 +73,34 @@ class Coherence:
 
     def __call__(self, var: Vectors) -> Agreement:
         """The agreement of each gene vector, beyond depth."""
-        return self._beyond_depth(var, self._cost)
+        fixed = *flat(self._genes), np.ascontiguousarray(self.basis.T), self._along_basis, self._doubtful, self._weight
+        spread = _variance_model(self._noise, np.zeros(len(self._noise)))
+        parts = pmap(lambda span: _agreement(*var.part(span), *fixed, *spread, self._cost), spans(var.n, 64))
+        return Agreement(*np.concatenate([np.zeros((2, 0)), *parts], axis=1))
 
-    def leading(self, var: Vectors, n_genes: int) -> Array:
-        """The log-likelihood ratio of each vector's strongest ``n_genes`` genes."""
-        return self._beyond_depth(var, np.zeros(n_genes)).z ** 2 / 2
+    def given(self, var: Vectors, others: Array, *, signed: bool, every: bool = False) -> tuple[Agreement, Array]:
+        """The agreement of each gene vector beyond the activities ``others`` too, and the share that they explain.
 
-    def given(self, var: Vectors, others: Vectors, *, signed: bool) -> tuple[Agreement, Array]:
-        """The agreement of each gene vector beyond ``others`` too, and the share of its activity that they explain.
-
-        Unless ``signed``, only those count that add up to its activity: the cells that lack all other modules
-        may still have one of their own. Counts vary most where they are high, so variances follow that sum.
+        Unless ``signed`` or ``every``, only those count that add up to its activity: the cells that lack all other
+        modules may still have one of their own. Counts vary most where they are high, so variances follow that sum.
         """
-        known, own = self.activities(others), self.activities(var)
-        gram = known.T.astype(float) @ known + 1e-4 * np.eye(others.n)
+        known, own, n_others = self._beyond(others), self.activities(var), others.shape[1]
+        gram = known.T.astype(float) @ known + 1e-4 * np.eye(n_others)
         root = np.linalg.cholesky(gram)
 
         def one(s: int) -> tuple[float, float, float]:
             shares = target = known.T.astype(float) @ own[:, s]
-            if others.n:
+            if n_others:
                 half = solve_triangular(root, target, lower=True)
-                shares = np.linalg.solve(gram, target) if signed else nnls(root.T, half, maxiter=50 * others.n)[0]
+                shares = np.linalg.solve(gram, target) if signed else nnls(root.T, half, maxiter=50 * n_others)[0]
             _, genes, weights = var.part(slice(s, s + 1))
-            basis, rows = _extended(self._basis, known[:, shares != 0]), self._genes[genes]
+            basis, rows = _extended(self.basis, known[:, every | (shares != 0)]), self._genes[genes]
             vector = np.array([0, len(genes)]), np.arange(len(genes), dtype=np.int32), weights
             fixed = (
                 *flat(rows),
                 np.ascontiguousarray(basis.T),
                 np.ascontiguousarray(rows @ basis),
-                self._slack,
+                self._doubtful[genes],
                 self._weight,
             )
             z, chance = _agreement(*vector, *fixed, *_variance_model(self._noise, known @ shares), self._cost)[:, 0]
@@ -104,18 +109,21 @@ class Coherence:
         z, chance, explained = np.reshape(pmap(one, range(var.n)), (-1, 3)).T
         return Agreement(z, chance), explained
 
-    def _beyond_depth(self, var: Vectors, cost: Array) -> Agreement:
-        fixed = *flat(self._genes), np.ascontiguousarray(self._basis.T), self._along_basis, self._slack, self._weight
-        spread = _variance_model(self._noise, np.zeros(len(self._noise)))
-        parts = pmap(lambda span: _agreement(*var.part(span), *fixed, *spread, cost), spans(var.n, 64))
-        return Agreement(*np.concatenate([np.zeros((2, 0)), *parts], axis=1))
-
     def activities(self, var: Vectors) -> Array:
         """Observations by vectors: the weighted sums of their genes, less what follows depth, at unit length."""
         sums = var.to_columns(self._genes.shape[0]).T @ self._genes
-        sums = (sums.toarray() if sp.issparse(sums) else sums).T
-        sums = sums - self._basis @ (self._basis.T @ sums)
-        return sums / np.maximum(np.linalg.norm(sums, axis=0), 1e-30)
+        return self._beyond((sums.toarray() if sp.issparse(sums) else sums).T)
+
+    def apart_from(self, activities: Array) -> "Coherence":
+        """The same measure, with the means that follow ``activities`` regressed out too."""
+        other = copy(self)
+        other.basis = _extended(self.basis, activities)
+        other._along_basis = np.ascontiguousarray(self._genes @ other.basis, np.float32)
+        return other
+
+    def _beyond(self, activities: Array) -> Array:
+        rest = activities - self.basis @ (self.basis.T @ activities)
+        return (rest / np.maximum(np.linalg.norm(rest, axis=0), 1e-30)).astype(np.float32)
 
 
 def orthonormal(columns: Array) -> Array:
@@ -151,7 +159,7 @@ def _agreement(
     starts: Array,
     basis: Array,
     along_basis: Array,
-    slack: Array,
+    doubtful: Array,
     obs_weight: Array,
     patterns: Array,
     estimators: Array,
@@ -161,7 +169,8 @@ def _agreement(
     out, row, total = np.zeros((2, len(indptr) - 1)), np.empty(n, np.float32), np.empty(n, np.float32)
     for s in range(len(indptr) - 1):
         order = indptr[s] + np.argsort(-np.abs(weights[indptr[s] : indptr[s + 1]]), kind="mergesort")
-        gain, best, total[:], total_along = 0.0, -np.inf, 0, np.zeros(len(slack))
+        best, total[:], total_along = -np.inf, 0, np.zeros(doubtful.shape[1])
+        broad = rare = squares = 0.0
         out[1, s] = np.sqrt(2 * cost[0])
         for k, entry in enumerate(order[: len(cost)]):
             j = genes[entry]
@@ -176,10 +185,17 @@ def _agreement(
                 for i in range(n):
                     row[i] -= share * trend[i]
             doubt = 0.0
-            for m in range(len(slack)):
-                doubt += slack[m] * total_along[m] * weights[entry] * along_basis[j, m]
-                total_along[m] += weights[entry] * along_basis[j, m]
-            gain += _gain(row, np.float32(weights[entry]), max(doubt, 0.0), obs_weight, total, patterns, estimators)
+            for m in range(len(total_along)):
+                doubt += total_along[m] * weights[entry] * doubtful[j, m]
+                total_along[m] += weights[entry] * doubtful[j, m]
+            for i in range(n):
+                row[i] *= obs_weight[i] * weights[entry]
+            doubt = max(doubt, 0.0) / max(squares, 1e-30)
+            broad += _gain(row, total, np.float32(-np.inf), doubt, patterns, estimators)
+            rare += _gain(row, total, np.float32(_OUTLYING * np.sqrt(squares / n)), doubt, patterns, estimators)
+            for i in range(n):
+                total[i] += row[i]
+            squares, gain = _squares(total), max(broad, rare)
             if k and gain - cost[k] > best:
                 best, out[0, s], out[1, s] = gain - cost[k], np.sqrt(2 * gain), np.sqrt(2 * cost[k])
             if k >= 16 and gain < cost[k] / 3:  # the weaker genes will not make up for this
@@ -188,15 +204,22 @@ def _agreement(
 
 
 @fast_kernel
-def _gain(
-    row: Array, weight: float, doubt: float, obs_weight: Array, total: Array, patterns: Array, estimators: Array
-) -> float:
-    """Half the squared z-score of one gene along ``total``, to which it is then added."""
-    product = c2 = c2_rise = c3 = c3_rise = x2 = x2_rise = x3 = x3_rise = np.float32(0)
+def _squares(values: Array) -> float:
+    total = np.float32(0)
+    for i in range(len(values)):
+        total += values[i] * values[i]
+    return total
+
+
+@fast_kernel
+def _gain(row: Array, total: Array, above: float, doubt: float, patterns: Array, estimators: Array) -> float:
+    """Half the squared z-score of one gene along ``total``, where that is ``above`` a cut. A slope of ``doubt`` is free."""
+    product = along = c2 = c2_rise = c3 = c3_rise = x2 = x2_rise = x3 = x3_rise = np.float32(0)
     base, rise, of_base, of_rise = patterns[0], patterns[1], estimators[0], estimators[1]
     for i in range(len(row)):
-        c, x = total[i], row[i] * weight * obs_weight[i]
+        c, x = total[i] * np.float32(total[i] > above), row[i]
         product += c * x
+        along += c * c
         c2 += c * c * base[i]
         c2_rise += c * c * rise[i]
         c3 += c * c * c * base[i]
@@ -205,12 +228,11 @@ def _gain(
         x2_rise += x * x * of_rise[i]
         x3 += x * x * x * of_base[i]
         x3_rise += x * x * x * of_rise[i]
-        total[i] = c + x
-    plain, product = np.float64(c2) * x2, product - np.float32(doubt)
-    if product <= 0 or plain <= 0:
+    plain, excess = np.float64(c2) * x2, product - doubt * along
+    if excess <= 0 or plain <= 0:
         return 0.0
     variance = plain + max(np.float64(c2_rise) * x2_rise, 0.0)
     third = np.float64(c3) * x3
     # Bennett's bound, for a Poisson sum whose terms have this size: a coincidence of rare genes earns little.
-    u = product / variance * max(third / plain, (third + np.float64(c3_rise) * x3_rise) / variance)
-    return product**2 / variance * (((1 + u) * np.log1p(u) - u) / u**2 if u > 1e-3 else 0.5)
+    u = excess / variance * max(third / plain, (third + np.float64(c3_rise) * x3_rise) / variance)
+    return excess**2 / variance * (((1 + u) * np.log1p(u) - u) / u**2 if u > 1e-3 else 0.5)

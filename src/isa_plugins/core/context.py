@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
+from scipy.sparse.linalg import LinearOperator
 
 from .coherence import Coherence, p_bound
 from .data import Data
@@ -17,6 +18,7 @@ from .modules import Modules
 from .parallel import checkpoint, pmap, spans
 from .projections import Projection, Projections
 from .significance import NullBaseline, NullDistribution
+from .standardized import ZScores, apart_from
 from .types import Array, Direction, Matrix
 from .vectors import Vectors
 
@@ -42,8 +44,8 @@ class Grid:
 class Engine:
     """Turns seeds into measured and tested fixed points on one data set."""
 
-    def __init__(self, data: Data, maps: Projections, rule: Rule) -> None:
-        self.data, self.maps, self.rule = data, maps, rule
+    def __init__(self, data: Data, maps: Projections, rule: Rule, coherence: Coherence | None = None) -> None:
+        self.data, self.maps, self.rule, self._coherence = data, maps, rule, coherence
         self.null: NullBaseline | NullDistribution | None = None
         #: How the seeds of all scans ended.
         self.outcomes: Counter[str] = Counter()
@@ -56,7 +58,14 @@ class Engine:
     @cached_property
     def coherence(self) -> Coherence:
         """The measure of how well genes agree in this data."""
-        return Coherence(self.maps.for_var.normalized(), self.data.depth_model)
+        return self._coherence or Coherence(self.maps.for_var.normalized(), self.data.depth_model)
+
+    def apart_from(self, activities: Array) -> "Engine":
+        """An engine for what depth and ``activities`` leave of the data, with the same test."""
+        coherence = self.coherence.apart_from(activities)
+        engine = Engine(self.data, apart_from(self.maps, coherence.basis), self.rule, coherence)
+        engine.null = self.null
+        return engine
 
     @property
     def of_cells(self) -> bool:
@@ -113,10 +122,20 @@ class Engine:
         """Fill in the p-values, if there is a test."""
         return modules if self.null is None else replace(modules, p_value=self.null.p_value(modules))
 
-    def p_given(self, var: Vectors, others: Vectors) -> Array:
-        """For each gene vector, the chance that its genes agree this well if there is nothing but ``others``."""
-        agreement, explained = self.coherence.given(var, others, signed=self.rule.var_direction == "both")
+    def p_given(self, var: Vectors, others: Array, *, every: bool = False) -> Array:
+        """For each gene vector, the chance that its genes agree this well if only activities ``others`` are real."""
+        agreement, explained = self.coherence.given(var, others, signed=self.rule.var_direction == "both", every=every)
         return p_bound(*agreement) * (self.of_cells | (explained >= _APART))
+
+    def holding(self, modules: Modules, others: Array, *, every: bool = False) -> Modules:
+        """The modules that stay significant given the activities ``others``, with p-values that say so."""
+        p_value = self.p_given(Vectors.from_columns(modules.var_scores), others, every=every)
+        return replace(modules, p_value=np.maximum(modules.p_value, p_value))[p_value <= self.alpha]
+
+    @property
+    def alpha(self) -> float:
+        """The level of the test. Without one, modules are still compared with each other at the usual level."""
+        return 0.05 if self.null is None else self.null.alpha
 
     def significant(self, modules: Modules) -> Modules:
         """The modules that pass the test, if there is one."""
@@ -124,10 +143,12 @@ class Engine:
 
 
 class Context:
-    """What seedings and fusions work with. Vectors are the columns of a dense or sparse matrix."""
+    """What seedings, fusions and refinements work with. Vectors are the columns of a dense or sparse matrix."""
 
-    def __init__(self, engine: Engine, grid: Grid, *, polish: bool = True) -> None:
-        self._engine, self._polish = engine, polish
+    def __init__(
+        self, engine: Engine, grid: Grid, *, polish: bool = True, explore: Callable[[Array], Modules] | None = None
+    ) -> None:
+        self._engine, self._polish, self._explore = engine, polish, explore
         #: The values and annotations. During the significance test these are null data.
         self.data: Data = engine.data
         #: The modules of the rounds so far. It is empty in the first round.
@@ -158,9 +179,37 @@ class Context:
 
     def adds(self, var_vectors: Matrix, others: Matrix) -> Array:
         """For each gene vector, whether its genes agree significantly once the modules ``others`` are allowed for."""
-        null = self._engine.null
-        p_value = self._engine.p_given(Vectors.from_columns(var_vectors), Vectors.from_columns(others))
-        return p_value <= (0.05 if null is None else null.alpha)
+        engine = self._engine
+        known = engine.coherence.activities(Vectors.from_columns(others))
+        return engine.p_given(Vectors.from_columns(var_vectors), known) <= engine.alpha
+
+    def test(self, var_vectors: Matrix) -> Modules:
+        """Test gene vectors as they are. The significant ones become modules, with the observations that they pick."""
+        engine, var = self._engine, Vectors.from_columns(var_vectors)
+        var, (n_obs, n_vars) = var.part(slice(0, var.n)).rescaled(), self.data.shape
+        t_var, t_obs = (np.full(var.n, np.median(t)) for t in (self.var_thresholds, self.obs_thresholds))
+        obs = engine.rule.cut(engine.maps.to_obs.of_sparse(var), t_obs[:, None], engine.rule.obs_direction)
+        blank = np.zeros(var.n, np.int64), *np.full((4, var.n), np.nan)
+        modules = Modules(var.to_columns(n_vars), obs.to_columns(n_obs), t_var, t_obs, *blank)
+        modules = engine.significant(engine.tested(engine.measured(modules)))
+        return modules[modules.strength > 1] if engine.null is None else modules
+
+    def explore(self, activities: Array) -> Modules | None:
+        """Search what ``activities`` leave of the data, for fixed points that are significant given them.
+
+        Only refinements can, and only with adaptive seedings. Otherwise it returns None.
+        """
+        return None if self._explore is None else self._explore(activities)
+
+    @cached_property
+    def z_scores(self) -> LinearOperator:
+        """E_C with each gene at mean 0 and deviation 1. Multiply dense matrices by it, or by its ``.T``."""
+        return ZScores(self._engine.maps)
+
+    @property
+    def covariates(self) -> Array:
+        """Orthonormal columns that span what is not to count as a module: a constant and, for counts, depth."""
+        return self._engine.coherence.basis
 
     def iterate(self, seeds: Matrix, var_threshold: ArrayLike, obs_threshold: ArrayLike) -> tuple[Modules, Array]:
         """Iterate each seed, at one pair of thresholds or at one pair each.

@@ -23,6 +23,8 @@ class Depth(NamedTuple):
 
     #: Observations by uncorrelated measures of depth, on a log scale. Continuous data has none.
     measures: Array
+    #: The log of the number of genes that each can be expected to detect.
+    detection: Array
     #: The log of the size of one count, about its mean. It is 0 where the values do not tell.
     size: Array
     #: A code for each observation: groups of about 50 that are alike in these.
@@ -33,7 +35,7 @@ class Depth(NamedTuple):
     @staticmethod
     def none(n_obs: int) -> "Depth":
         """For data in which depth plays no part."""
-        return Depth(np.zeros((n_obs, 0)), np.zeros(n_obs), np.zeros(n_obs, np.int64), ())
+        return Depth(np.zeros((n_obs, 0)), np.zeros(n_obs), np.zeros(n_obs), np.zeros(n_obs, np.int64), ())
 
     def trends(self) -> Array:
         """Columns that span the smooth functions of depth: a cubic in the main measure, and less of the other."""
@@ -67,12 +69,13 @@ def estimate(X: Matrix, low: Array, mean: Array, std: Array, skew: Array, totals
             known, sources = more, [*sources, name]
     rest = _residual(halves, known)
     own = _reliable(rest)
-    measures = np.column_stack([size, (halves - rest).mean(1) + own])
+    detection = (halves - rest).mean(1) + own
+    measures = np.column_stack([size, detection])
     measures -= measures.mean(0)
     _, spread, axes = np.linalg.svd(measures, full_matrices=False)
     measures = measures @ axes[spread > 1e-6].T
     count = max(1, min(n // 10, max(5, n // 50), 100))
-    return Depth(measures, size, _strata(measures, count), (*sources, *["detected genes"] * bool(own.any())))
+    return Depth(measures, detection, size, _strata(measures, count), (*sources, *["detected genes"] * bool(own.any())))
 
 
 def _tamed(values: Array) -> Array:

@@ -128,13 +128,14 @@ class View(NamedTuple):
 def in_memory(for_obs: View, for_var: View) -> Projections:
     """Normalize both matrices and lay each out for its direction."""
 
-    def build(onto_obs: bool) -> Projection:
-        matrix = (for_obs if onto_obs else for_var).normalized()
-        filled = _well_filled(matrix.stored)
-        return MixedProjection(matrix, filled, onto_obs) if len(filled) else projection(matrix, onto_obs=onto_obs)
-
-    to_obs, to_var = pmap(build, [True, False])
+    to_obs, to_var = pmap(lambda up: lay_out((for_obs if up else for_var).normalized(), onto_obs=up), [True, False])
     return Projections(to_obs, to_var, for_obs.data.shape, for_var)
+
+
+def lay_out(matrix: Normalized, *, onto_obs: bool) -> Projection:
+    """The fastest form of a map that is used many times."""
+    filled = _well_filled(matrix.stored)
+    return MixedProjection(matrix, filled, onto_obs) if len(filled) else projection(matrix, onto_obs=onto_obs)
 
 
 def projection(matrix: Normalized, *, onto_obs: bool) -> Projection:

@@ -8,15 +8,16 @@ from .parallel import pmap, spans
 from .types import Array
 from .vectors import Vectors
 
-#: Halves of fewer observations than this give no correlation worth reporting.
+#: Halves of fewer observations than this give no figure worth reporting.
 _FEWEST = 12
 
 
 def replication(engine: Engine, modules: Modules, activity: Array | None = None) -> Array:
-    """For each module, the correlation between two halves of its genes in held-out observations, apart from depth.
+    """For each module, the share of its genes' agreement that is left in observations that did not pick them.
 
-    The observations are dealt into two halves. Each picks the genes anew, from all genes, for the other to judge.
-    They pick by the module's observation scores, or by ``activity`` if that is given.
+    The observations are dealt into two halves, and each picks the genes anew, from all genes: by the module's
+    observation scores, or by ``activity`` if that is given. Agreement is the covariance between two halves of
+    these genes, apart from depth. It is near 1 for a module that is beyond doubt, and near 0 for a chance group.
     """
     if engine.data.shape[0] < _FEWEST:
         return np.full(len(modules), np.nan)
@@ -28,22 +29,21 @@ def replication(engine: Engine, modules: Modules, activity: Array | None = None)
         order = np.argsort(-np.abs(scores) - 1e-9 * np.sin(np.arange(len(scores)))[:, None], axis=0, kind="stable")
         first = np.argsort(order, axis=0) % 2 == 0
         genes = modules.var_scores[:, span].toarray()
-        return (_held_out(engine, genes, scores, first) + _held_out(engine, genes, scores, ~first)) / 2
+        inside, outside = _agreement(engine, genes, scores, first) + _agreement(engine, genes, scores, ~first)
+        return np.clip(outside / np.where(inside > 0, inside, np.inf), 0, 1)
 
     return np.concatenate([np.zeros(0), *pmap(part, spans(len(modules), 32))])
 
 
-def _held_out(engine: Engine, genes: Array, scores: Array, picking: Array) -> Array:
+def _agreement(engine: Engine, genes: Array, scores: Array, picking: Array) -> Array:
+    """For the genes that the ``picking`` observations choose: their agreement in those, and in the others."""
     z = engine.evidence.of_genes(Vectors.from_columns(_centred(scores, picking))).T
     z *= np.where((z * genes).sum(0) < 0, -1, 1)
     height = np.where((genes < 0).any(0), np.abs(z), z)
     rank = np.argsort(np.argsort(-height, axis=0, kind="stable"), axis=0)
     chosen = z * (rank < np.count_nonzero(genes, axis=0))
-    first, second = (
-        _centred(engine.coherence.activities(Vectors.from_columns(chosen * (rank % 2 == half))), ~picking)
-        for half in (0, 1)
-    )
-    return (first * second).sum(0) / np.maximum(np.sqrt((first**2).sum(0) * (second**2).sum(0)), 1e-30)
+    first, second = (engine.coherence.activities(Vectors.from_columns(chosen * (rank % 2 == i))) for i in (0, 1))
+    return np.stack([(_centred(first, side) * second).sum(0) / side.sum(0) for side in (picking, ~picking)])
 
 
 def _centred(values: Array, within: Array) -> Array:

@@ -2,22 +2,26 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from .coherence import Coherence
 from .context import Context, Engine, Grid
 from .data import Data
+from .fit import Fit
 from .iteration import Rule
 from .modules import Modules
 from .parallel import pmap, pool_size
 from .projections import View, in_memory
+from .scaling import Normalized
 from .significance import NullBaseline, NullDistribution, summary
 from .types import Array, Matrix
 from .vectors import Vectors
 
 #: A module that correlates this well with one of the round before is not new.
 _SAME = 0.9
+#: A test of some modules given others takes the strongest, and at most this many, which bounds its time.
+_MOST_TESTED = 200
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,7 @@ class Plan:
     #: Whether each seeding looks at the modules so far, and so takes part in later rounds.
     adaptive: Sequence[bool]
     fusion: Callable[[Modules, Context], Modules]
+    refinement: Callable[[Modules, Context], tuple[Modules, Fit | None]]
     null: Callable[[Data, np.random.Generator], Matrix]
     n_seeds: int
     n_permutations: int
@@ -39,8 +44,8 @@ class Plan:
     polish: bool
 
 
-def search(engine: Engine, plan: Plan, seed: int, advance: Callable[[float], object]) -> Modules:
-    """Find the modules of the data in ``engine``, strongest first. ``advance`` counts scans."""
+def search(engine: Engine, plan: Plan, seed: int, advance: Callable[[float], object]) -> tuple[Modules, Fit | None]:
+    """Find the modules of the data in ``engine``, strongest first, and their fit. ``advance`` counts scans."""
     rng, *null_rngs = np.random.default_rng(seed).spawn(1 + plan.n_permutations)
     context = Context(engine, plan.grid, polish=plan.polish)
     # The data goes first, so that a faulty plugin shows before any null search is spent.
@@ -60,15 +65,47 @@ def search(engine: Engine, plan: Plan, seed: int, advance: Callable[[float], obj
             break
         candidates = scan(engine, context, plan, rng, advance)
     modules = engine.significant(context.polish(context.found)[0]).distinct()
-    return modules[np.argsort(-modules.z, kind="stable")]
+    modules = modules[np.argsort(-modules.z, kind="stable")]
+    return _refined(modules, engine, plan, rng) if len(modules) else (modules, None)
+
+
+def _refined(modules: Modules, engine: Engine, plan: Plan, rng: np.random.Generator) -> tuple[Modules, Fit | None]:
+    explore = partial(_explore, engine, plan, rng) if any(plan.adaptive) else None
+    context = Context(engine, plan.grid, polish=plan.polish, explore=explore)
+    context.found = modules
+    modules, fit = plan.refinement(modules, context)
+    if fit is not None and engine.of_cells:
+        modules = engine.measured(modules)
+    order = np.argsort(-modules.z, kind="stable")
+    order = order[~(modules.p_value[order] > plan.alpha)]
+    if fit is None or not len(order):
+        return modules[order], None
+    return modules[order], replace(fit, profiles=fit.profiles[:, order], penalty=fit.penalty[order])
+
+
+def _explore(engine: Engine, plan: Plan, rng: np.random.Generator, activities: Array) -> Modules:
+    rest = engine.apart_from(activities)
+    seedings = [seeding for seeding, adaptive in zip(plan.seedings, plan.adaptive, strict=True) if adaptive]
+    # What is left is small, and the fit will settle its size, so a few of the default thresholds do.
+    var, obs = (
+        t[::2] if tunable else t
+        for t, tunable in zip((plan.grid.var[1:], plan.grid.obs), plan.grid.tunable, strict=True)
+    )
+    plan = replace(
+        plan, seedings=seedings, adaptive=[True] * len(seedings), grid=Grid(var if len(var) else plan.grid.var, obs)
+    )
+    found = scan(rest, Context(rest, plan.grid, polish=plan.polish), plan, rng, lambda share: None)
+    found = rest.significant(rest.tested(found))
+    found = found[np.argsort(found.chance - found.z, kind="stable")]
+    return engine.holding(found.merged(found.similar(_SAME))[:_MOST_TESTED], activities, every=True)
 
 
 def _adding(new: Modules, old: Modules, engine: Engine) -> Modules:
-    """The ``new`` modules that are significant given the ``old``, with p-values that say so."""
+    """The ``new`` modules that are significant given the ``old``."""
     if engine.null is None or not len(old):
         return new
-    p_value = engine.p_given(*(Vectors.from_columns(part.var_scores) for part in (new, old[np.argsort(-old.z)[:200]])))
-    return engine.significant(replace(new, p_value=np.maximum(new.p_value, p_value)))
+    strongest = old[np.argsort(-old.z, kind="stable")[:_MOST_TESTED]]
+    return engine.holding(new, engine.coherence.activities(Vectors.from_columns(strongest.var_scores)))
 
 
 def scan(
@@ -93,10 +130,10 @@ def significance_test(
     """The test that suits the data, from a null data set for each of ``rngs``."""
     data = engine.data
 
-    def null_cells(rng: np.random.Generator) -> Coherence:
+    def null_cells(rng: np.random.Generator) -> Normalized:
         for_var = plan.normalizer(data.imitated_by(plan.null(data, rng)))[1]
         advance(1)
-        return Coherence(for_var.normalized(), data.depth_model)
+        return for_var.normalized()
 
     def null_search(rng: np.random.Generator) -> Array:
         null = data.imitated_by(plan.null(data, rng))
@@ -106,7 +143,7 @@ def significance_test(
     if not rngs:
         return None
     if engine.of_cells:
-        return NullBaseline(engine.coherence, pmap(null_cells, rngs), plan.alpha)
+        return NullBaseline(engine.maps.for_var.normalized(), pmap(null_cells, rngs), data.strata, plan.alpha)
     # Small searches have many serial steps, so whole ones side by side use the cores better.
     side_by_side = np.prod(data.shape) <= 2**23 and plan.n_seeds <= 2000 and len(rngs) % pool_size() == 0
     searches = pmap(null_search, rngs) if side_by_side else list(map(null_search, rngs))

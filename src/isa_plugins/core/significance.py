@@ -7,12 +7,14 @@ what any search can find in their noise. Their null data only says which agreeme
 from collections.abc import Sequence
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.spatial import KDTree
 
-from .coherence import Coherence, p_bound
+from .coherence import p_bound
 from .modules import Modules
 from .parallel import pmap, spans
-from .types import Array
+from .scaling import Normalized
+from .types import Array, Matrix
 from .vectors import Vectors
 
 #: Null fixed points that set the expectation for one shape.
@@ -26,20 +28,40 @@ _COMPARED = 16
 
 
 class NullBaseline:
-    """Discounts each module's evidence by the share of it that its genes have in null data too."""
+    """Discounts each module's evidence by the share of its genes' covariance that null data has too.
 
-    def __init__(self, data: Coherence, nulls: Sequence[Coherence], alpha: float) -> None:
-        self.alpha, self._data, self._nulls = alpha, data, nulls
+    Covariances are taken within depth strata. A null that only keeps depth therefore discounts nothing.
+    """
+
+    def __init__(self, data: Normalized, nulls: Sequence[Normalized], strata: Array, alpha: float) -> None:
+        self.alpha = alpha
+        self._matrices = [matrix._replace(stored=_by_gene(matrix.stored)) for matrix in (data, *nulls)]
+        self._strata = sp.csr_array((np.bincount(strata)[strata] ** -0.5, (strata, np.arange(len(strata)))), dtype="f4")
 
     def p_value(self, modules: Modules) -> Array:
         """A bound on the chance that any genes agree this much better than the null model lets them."""
         z, hopeful = modules.z.copy(), np.flatnonzero(p_bound(modules.z, modules.chance) <= self.alpha)
         var = Vectors.from_columns(modules.var_scores).take(hopeful)
-        # Noise alone earns a quarter of a nat for each gene, and seldom twice that.
-        noise = np.minimum(np.diff(var.indptr), _COMPARED) / 2
-        kept = np.mean([null.leading(var, _COMPARED) for null in self._nulls], axis=0) - noise
-        z[hopeful] *= 1 - np.sqrt(np.clip(kept / np.maximum(self._data.leading(var, _COMPARED), 1e-9), 0, 1))
+        z[hopeful] *= 1 - np.concatenate([[], *pmap(lambda span: self._kept(var.part(span)), spans(var.n, 64))])
         return p_bound(z, modules.chance)
+
+    def _kept(self, var: Vectors) -> Array:
+        ranks, n_vars = var.ranks(), self._matrices[0].stored.shape[0]
+        halves = [var.keep((ranks < _COMPARED) & (ranks % 2 == i)).to_columns(n_vars).T for i in (0, 1)]
+        products = [self._sums(matrix, halves[0]) * self._sums(matrix, halves[1]) for matrix in self._matrices]
+        null = np.mean(products[1:], axis=0)
+        beyond_chance = null.sum(1) - 3 * np.linalg.norm(null, axis=1)
+        return np.where(beyond_chance > 0, np.minimum(null.sum(1) / np.maximum(products[0].sum(1), 1e-30), 1), 0)
+
+    def _sums(self, matrix: Normalized, weights: sp.csr_array) -> Array:
+        """Vectors by observations: the weighted sums of their genes, centred in each stratum."""
+        sums = weights @ matrix.stored
+        sums = (sums.toarray() if sp.issparse(sums) else sums) + weights @ matrix.right.T @ matrix.left.T
+        return sums - sums @ self._strata.T @ self._strata
+
+
+def _by_gene(stored: Matrix) -> Matrix:
+    return np.ascontiguousarray(stored.T) if isinstance(stored, np.ndarray) else sp.csr_array(stored.T)
 
 
 class NullDistribution:

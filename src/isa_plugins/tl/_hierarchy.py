@@ -17,7 +17,7 @@ from ..core.modules import Modules
 from ..core.search import Plan
 from ..core.types import Array
 from ..options import thresholds
-from ..stages import Choice
+from ..stages import Choice, resolve
 from ._isa import isa
 from ._run import Describe, run
 
@@ -72,6 +72,8 @@ def hierarchy(
     """
     if len(thresholds("obs_threshold", obs_threshold)) > 1:
         raise ValueError(f"A hierarchy scans var_threshold at one obs_threshold; got {obs_threshold!r}.")
+    if options.get("refinement") is not None and resolve("refinement", options["refinement"]).name != "none":
+        raise ValueError("A hierarchy links plain fixed points, so it takes no refinement.")
     call = inspect.signature(isa).bind(
         adata,
         var_threshold=np.arange(18, 41) / 10 if var_threshold is None else var_threshold,
@@ -106,9 +108,9 @@ def level(
     return adata if copy else None
 
 
-def _find(engine: Engine, plan: Plan, seed: int, advance: Callable[[float], object]) -> tuple[Modules, Describe]:
+def _find(engine: Engine, plan: Plan, seed: int, advance: Callable[[float], object]) -> tuple[Modules, None, Describe]:
     levels = scan_levels(engine, plan, seed, advance)
-    return levels.modules, partial(_describe, levels)
+    return levels.modules, None, partial(_describe, levels)
 
 
 def _describe(levels: Levels, kept: Array, table: pd.DataFrame) -> pd.DataFrame:

@@ -24,6 +24,7 @@ def isa(
     threshold: Choice | None = None,
     seeding: Choice | Sequence[Choice] | None = None,
     fusion: Choice | None = None,
+    refinement: Choice | None = None,
     null_model: Choice | None = None,
     n_seeds: int = 96,
     n_permutations: int = 4,
@@ -69,6 +70,9 @@ def isa(
         continuous data and ``"rare"`` from 5,000 observations.
     fusion
         ``"programs"`` (default), ``"correlation"``, ``"agglomerative"`` (the paper's) or ``"none"``.
+    refinement
+        ``"joint"`` fits the modules together; ``"none"`` keeps the paper's fixed points. The default is
+        ``"joint"``, unless ``fusion``, ``threshold``, ``var_threshold`` or ``obs_threshold`` is given.
     null_model
         ``"matched"`` (default) or ``"shuffle"``.
     n_seeds
@@ -84,8 +88,8 @@ def isa(
     polish
         Whether to iterate the reported modules on until their members no longer change.
     sample_size
-        Of more observations than this, a random sample is searched and tested, and its modules are then
-        refined to fixed points on all. No more rows than this are ever loaded from backed or Dask data.
+        Of more observations than this, a random sample is searched, tested and fitted, and its modules
+        are then carried over to all. No more rows than this are ever loaded from backed or Dask data.
     layer
         The layer to analyse instead of ``X``. ``.raw`` is never read.
     mask_var, mask_obs
@@ -106,6 +110,8 @@ def isa(
 
     ``.varm[key_added]``
         Genes by modules: signed scores, 0 outside the module.
+    ``.varm[key_added + "_loadings"]``
+        Genes by modules: how each gene follows the activity, not thresholded, and also outside the mask.
     ``.obsm[key_added]``
         Observations by modules: signed scores, 0 outside the module.
     ``.obsm[key_added + "_activity"]``
@@ -114,4 +120,4 @@ def isa(
         ``"modules"``, a row per module; ``"params"``, every setting as resolved; ``"seeds"``, how the
         seeds ended; ``"model"``, which scores other data; and ``"format_version"``.
     """
-    return run(locals(), lambda *job: (search(*job), None))
+    return run(locals(), lambda *job: (*search(*job), None))

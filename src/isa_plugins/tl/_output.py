@@ -1,6 +1,7 @@
 """Turns modules into what is stored."""
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -8,32 +9,75 @@ import scipy.sparse as sp
 
 from .. import store
 from ..core.data import Data
+from ..core.fit import Fit, apply, for_normalized
+from ..core.loadings import loadings
 from ..core.modules import Modules
 from ..core.projections import Projection, View
-from ..core.types import Array
+from ..core.types import Array, Direction
 from ..core.vectors import Vectors
 from ..names import labels
 from ._input import looks_raw
 
 
-def assemble(
-    shape: tuple[int, int], part: Data, data: Data, view: View, to_obs: Projection, modules: Modules
-) -> tuple[tuple[Array, Array, Array], pd.DataFrame, dict[str, Any]]:
-    """Gene scores, observation scores and activities; the table; and the model that scores other data.
+class Scored(NamedTuple):
+    """Modules with their activities in all observations, and what it takes to score others."""
 
-    ``modules`` were found in ``data``, which holds the values of ``part`` of an AnnData of this ``shape``.
+    modules: Modules
+    #: Observations by modules, as z-scores.
+    activity: Array
+    mean: Array
+    std: Array
+    #: The matrix from which the activities follow: E_C by the fit, or without one E_G by the gene scores.
+    view: View
+    fit: Fit | None
+
+
+def projected(modules: Modules, for_obs: View, to_obs: Projection) -> Scored:
+    """Fixed points, each on its own."""
+    return Scored(modules, *_z_scores(to_obs.of_sparse(Vectors.from_columns(modules.var_scores)).T), for_obs, None)
+
+
+def fitted(modules: Modules, fit: Fit, sample: Data, for_var: View, direction: Direction) -> Scored:
+    """Apply a sample's fit to all observations, which belong to a module where they pass its threshold."""
+    columns, scores = sample.origin[2], modules.var_scores
+    fit = for_normalized(fit, for_var, columns)
+    z, mean, std = _z_scores(apply(fit, for_var))
+    passes = {"up": np.positive, "down": np.negative, "both": np.abs}[direction](z) > modules.obs_threshold
+    obs = Vectors.from_columns(z * passes).rescaled().to_columns(len(z))
+    var = sp.csc_array((scores.data, columns[scores.indices], scores.indptr), fit.profiles.shape)
+    return Scored(replace(modules, var_scores=var, obs_scores=obs), z, mean, std, for_var, fit)
+
+
+def assemble(
+    shape: tuple[int, int], part: Data, data: Data, scored: Scored
+) -> tuple[store.Matrices, pd.DataFrame, dict[str, Any]]:
+    """The matrices, the table, and the model that scores other data.
+
+    The modules were found in ``data``, which holds the values of ``part`` of an AnnData of this ``shape``.
     """
-    activity = to_obs.of_sparse(Vectors.from_columns(modules.var_scores))
-    mean, std = np.array([[row.mean(dtype=float), row.std(dtype=float)] for row in activity]).reshape(-1, 2).T
-    std = np.where(std > 0, std, 1)
-    activity -= mean[:, None]
-    activity /= std[:, None]
-    rows, columns = part.rows.rows, part.rows.columns
+    modules, activity, rows, columns = scored.modules, scored.activity, part.rows.rows, part.rows.columns
     placed = np.zeros((shape[0], len(modules)), np.float32)
-    placed[rows] = activity.T
-    arrays = _placed(modules.var_scores, columns, shape[1]), _placed(modules.obs_scores, rows, shape[0]), placed
-    model = _model(data, view) | {"var_positions": columns, "var_scores": store.packed(modules.var_scores)}
-    return arrays, _table(modules, activity, data.depth), model | {"activity_mean": mean, "activity_std": std}
+    placed[rows] = activity
+    matrices = store.Matrices(
+        var_scores=_placed(modules.var_scores, columns, shape[1]),
+        loadings=loadings(part.rows.with_all_columns(), activity, joint=scored.fit is not None),
+        obs_scores=_placed(modules.obs_scores, rows, shape[0]),
+        activity=placed,
+    )
+    model = _model(data, scored.view) | {"var_positions": columns, "var_scores": store.packed(modules.var_scores)}
+    model |= {"activity_mean": scored.mean, "activity_std": scored.std}
+    if scored.fit is not None:
+        model["fit"] = store.packed_fit(scored.fit)
+    return matrices, _table(modules, activity.T, data.depth), model
+
+
+def _z_scores(activity: Array) -> tuple[Array, Array, Array]:
+    """Standardize each column in place. Also returns their means and deviations."""
+    mean, std = np.array([[row.mean(dtype=float), row.std(dtype=float)] for row in activity.T]).reshape(-1, 2).T
+    std = np.where(std > 0, std, 1)
+    activity -= mean
+    activity /= std
+    return activity, mean, std
 
 
 def _placed(scores: sp.csc_array, positions: Array, length: int) -> Array:
@@ -60,7 +104,7 @@ def _table(modules: Modules, activity: Array, depth: Array) -> pd.DataFrame:
 
 
 def _model(data: Data, view: View) -> dict[str, Any]:
-    """The genes analysed and, if it can be applied to other observations, E_G's recipe."""
+    """The genes analysed and, if it can be applied to other observations, the recipe of ``view``."""
     model: dict[str, Any] = {"var_names": np.asarray(data.var.index.astype(str), dtype=object)}
     scaling = view.scaling
     center, scale = np.asarray(scaling.var_center), np.asarray(scaling.var_scale)

@@ -12,6 +12,7 @@ from .. import store
 from ..core import memory, sampling
 from ..core.context import Engine
 from ..core.data import Data
+from ..core.fit import Fit
 from ..core.iteration import Outcome
 from ..core.modules import Modules
 from ..core.parallel import threads
@@ -27,7 +28,7 @@ from ._settings import Settings
 
 #: Completes the table of the modules, given their positions among those that were found.
 Describe: TypeAlias = Callable[[Array, pd.DataFrame], pd.DataFrame]
-Find: TypeAlias = Callable[[Engine, Plan, int, Callable[[float], object]], tuple[Modules, Describe | None]]
+Find: TypeAlias = Callable[[Engine, Plan, int, Callable[[float], object]], tuple[Modules, Fit | None, Describe | None]]
 
 
 def run(arguments: Mapping[str, Any], find: Find) -> AnnData | None:
@@ -44,21 +45,27 @@ def run(arguments: Mapping[str, Any], find: Find) -> AnnData | None:
         memory.check_seeds(sample.shape, plan.n_seeds, *plan.grid.pairs())
         views = plan.normalizer(whole)
         engine = Engine(sample, in_memory(*(views if whole is sample else plan.normalizer(sample))), plan.rule)
-        modules, describe = find(engine, plan, settings.seed, bar.update)
+        modules, fit, describe = find(engine, plan, settings.seed, bar.update)
         outcomes = {outcome.name: engine.outcomes[outcome.name] for outcome in Outcome}
         logging.info("    seeds: " + ", ".join(f"{count} {name}" for name, count in outcomes.items()))
         memory.check_output(adata.shape, len(modules))
-        maps, kept, replicates = engine.maps, np.arange(len(modules)), replication(engine, modules)
-        if whole is not sample:
-            del engine, maps
-            modules, kept, maps = _refine(modules, sample, views, plan)
+        kept, maps = np.arange(len(modules)), engine.maps
+        if fit is not None:
+            scored = _output.fitted(modules, fit, sample, views[1], plan.rule.obs_direction)
+            replicates = replication(engine, modules, scored.activity[sample.origin[1]])
+        else:
+            replicates = replication(engine, modules)
+            if whole is not sample:
+                del engine, maps
+                modules, kept, maps = _refine(modules, sample, views, plan)
+            scored = _output.projected(modules, views[0], maps.to_obs)
         if not len(modules):
             warn(_nothing_found(outcomes, n_nulls))
-        arrays, table, model = _output.assemble(adata.shape, data, whole, views[0], maps.to_obs, modules)
+        arrays, table, model = _output.assemble(adata.shape, data, whole, scored)
     table.insert(table.columns.get_loc("p_value") + 1, "replication", replicates[kept])
     table, params = table if describe is None else describe(kept, table), settings.record(adata, sample, plan)
     adata = adata.copy() if copy else adata
-    store.write(adata, key, *arrays, modules=table, model=model, params=params, seeds=outcomes)
+    store.write(adata, key, arrays, modules=table, model=model, params=params, seeds=outcomes)
     logging.info(f"    found {len(modules)} modules", time=start, deep=f"added {key!r} to .varm, .obsm and .uns")
     return adata if copy else None
 

@@ -10,6 +10,7 @@ from scanpy import logging
 
 from .. import store
 from ..core.data import Data, refuse_infinity
+from ..core.fit import apply, for_genes
 from ..core.parallel import threads
 from ..core.projections import View
 from ..core.scaling import Scaling, checked
@@ -39,8 +40,9 @@ def score(
     """Compute the activity of the reference's modules in the query.
 
     The query must be preprocessed as the reference was. It is normalized with the reference's gene
-    statistics, so a cell's score does not depend on the other cells. Genes are matched by name, and
-    a module that lacks some is scored from the rest.
+    statistics, so a cell's score does not depend on the other cells. Modules that were fitted together
+    are scored by that fit, in which all of them compete. Genes are matched by name, and a module that
+    lacks some is scored from the rest.
 
     Parameters
     ----------
@@ -83,16 +85,23 @@ def score(
     genes = np.flatnonzero(positions >= 0)[np.argsort(positions[positions >= 0])]
     missing = (weights[positions < 0] != 0).sum(0) / (weights != 0).sum(0)
     _report(result.names[chosen], missing)
+    present = (weights[genes] ** 2).sum(0, dtype=float) / (weights**2).sum(0, dtype=float)
     with threads(n_jobs):
         data = Data(X, frame(query.obs), frame(query.var), query.uns).select(columns=positions[genes])
         refuse_infinity(data)
         if _input.looks_raw(data) and not model["raw_counts"]:
             warn("The query looks like raw counts, and the reference did not. Preprocess both alike.")
         view = View(data, _scaling(data, result, genes))
-        raw = streamed(view, view, cache=False).to_obs.of_sparse(Vectors.from_columns(weights[genes])).T
-    # Absent genes would have added to the sum, and to the length of a standardized observation.
-    present = (weights[genes] ** 2).sum(0, dtype=float) / (weights**2).sum(0, dtype=float)
-    raw = raw * (len(genes) / len(weights)) ** (0.5 * bool(model["standardize_obs"])) / np.where(present, present, 1)
+        if (joint := result.fit) is not None:
+            raw = apply(for_genes(joint[0], genes), view)[:, joint[1][chosen]]
+        else:
+            raw = streamed(view, view, cache=False).to_obs.of_sparse(Vectors.from_columns(weights[genes])).T
+            # Absent genes would have added to the sum, and to the length of a standardized observation.
+            raw = (
+                raw
+                * (len(genes) / len(weights)) ** (0.5 * bool(model["standardize_obs"]))
+                / np.where(present, present, 1)
+            )
     activity = (raw - np.asarray(model["activity_mean"])[chosen]) / np.asarray(model["activity_std"])[chosen]
     activity *= data.survey.obs_varies[:, None] & (present > 0)
     query = query.copy() if copy else query
@@ -146,5 +155,6 @@ def _scaling(data: Data, result: Result, genes: Array) -> Scaling:
         scaling = replace(scaling, groups=groups, var_center=center, var_scale=scale)
     if model["has_transform"]:
         normalizer = params(result.adata, key=result.key)["normalizer"]
-        scaling = replace(scaling, transform=resolve("normalizer", normalizer).normalize(data)[0].scaling.transform)
+        for_obs, for_var = resolve("normalizer", normalizer).normalize(data)
+        scaling = replace(scaling, transform=(for_var if "fit" in model else for_obs).scaling.transform)
     return checked(scaling, data.shape)

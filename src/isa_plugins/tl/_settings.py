@@ -37,6 +37,7 @@ class Settings:
             "weight": _weight(given["weight"], given["direction"]),
             "threshold": _stage("threshold", given["threshold"], "zscore"),
             "fusion": _stage("fusion", given["fusion"], "programs"),
+            "refinement": _stage("refinement", given["refinement"], "joint" if _is_open(given) else "none"),
             "null_model": _stage("null_model", given["null_model"], "matched"),
         }
         self._seedings = [] if given["seeding"] is None else _seedings(given["seeding"])
@@ -78,6 +79,7 @@ class Settings:
             seedings=[stage.seed for stage in self._seedings],
             adaptive=[bool(getattr(stage.implementation, "adaptive", False)) for stage in self._seedings],
             fusion=stages["fusion"].fuse,
+            refinement=stages["refinement"].refine,
             null=stages["null_model"].randomize,
             **self.effort,
         )
@@ -118,6 +120,11 @@ class Settings:
 def _stage(kind: str, choice: Choice | None, default: str) -> Stage:
     """The user's choice, or a built-in that no other plugin's name can shadow."""
     return resolve(kind, f"{BUILTIN}:{default}" if choice is None else choice)
+
+
+def _is_open(given: Mapping[str, Any]) -> bool:
+    """Who sets a threshold or a fusion asks for fixed points."""
+    return all(given[name] is None for name in ("var_threshold", "obs_threshold", "threshold", "fusion"))
 
 
 def _default_seedings(data: Data) -> list[Stage]:

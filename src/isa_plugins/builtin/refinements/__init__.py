@@ -1,0 +1,31 @@
+"""Refinements: what becomes of the modules after the last fusion."""
+
+from dataclasses import dataclass
+
+from isa_plugins import Context, Fit, Modules
+
+from . import cells, samples
+
+
+def none(modules: Modules, context: Context) -> tuple[Modules, None]:
+    """Keep the paper's fixed points."""
+    return modules, None
+
+
+@dataclass(frozen=True)
+class Joint:
+    """Fit the modules together: each is projected on the data less what the others explain.
+
+    In counts, what the fit leaves is then searched for more modules, up to ``max_rounds`` times.
+    """
+
+    max_rounds: int = 2
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.max_rounds, int) or self.max_rounds < 0:
+            raise ValueError(f"max_rounds must be a whole number from 0 up; got {self.max_rounds!r}")
+
+    def __call__(self, modules: Modules, context: Context) -> tuple[Modules, Fit]:
+        if context.data.count_like and context.covariates.shape[1] > 1 and context.direction == ("up", "up"):
+            return cells.refine(modules, context, self.max_rounds)
+        return samples.refine(modules, context)

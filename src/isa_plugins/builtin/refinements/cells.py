@@ -1,0 +1,140 @@
+"""The joint fit of counts: activities and profiles that cannot be negative, and a search of what they leave."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from isa_plugins import Context, Fit, Modules
+from isa_plugins.hookspecs import Array
+
+from ..linalg import peaks, spread_over, unit, without
+from .common import gene_step, obs_step, starting_fit, unit_length, with_members
+
+#: Steps of one fit. Ten give nearly the same activities, but a program across types takes longer to come free.
+_STEPS = 25
+#: A profile keeps what lies this many deviations above its mean. Lower cuts split types into arbitrary parts.
+_CUT = 0.75
+#: Modules of the same cells overrate each other's claim on a gene by this share, so that one of them gets it.
+_RIVALRY = 0.4
+#: The threshold of an activity, in deviations of the noise, for each nat by which being on is rare.
+_SPARSITY = 0.6
+#: A module in more than this share of the cells has no threshold: it would cut into its weakly active cells.
+_COMMON = 0.3
+#: A member's z-score is at least this, and this share of the best members'.
+_MEMBER = 3.0, 0.2
+#: Genes whose sums correlate this well are one module.
+_SAME = 0.98
+#: The most modules that one search of the rest adds.
+_MOST = 10
+
+
+@dataclass(frozen=True)
+class _State:
+    modules: Modules
+    fit: Fit
+    activity: Array
+
+
+def refine(modules: Modules, context: Context, max_rounds: int) -> tuple[Modules, Fit]:
+    """Fit the modules together, and add those that the fit leaves."""
+    state = _settled(modules, np.zeros((context.data.shape[1], 0)), context)
+    for number in range(max_rounds):
+        if (candidates := context.explore(state.activity)) is None:
+            break
+        new = _unlike(candidates, state, context)
+        if not number:
+            new = Modules.concat([new, _of_idle_cells(state, context)])
+        if not len(new):
+            break
+        state = _settled(Modules.concat([state.modules, new]), state.fit.profiles, context)
+    return state.modules, state.fit
+
+
+def _unlike(candidates: Modules, state: _State, context: Context) -> Modules:
+    """The strongest candidates, one for each thing that the fit leaves."""
+    candidates = candidates[(candidates.n_vars >= 3) & spread_over(candidates.obs_scores)]
+    known = np.linalg.qr(np.column_stack([context.covariates, state.activity]))[0]
+    rest = unit(without(known, context.z_scores @ candidates.var_scores.toarray()))
+    chosen: list[int] = []
+    for i in np.argsort(candidates.chance - candidates.z, kind="stable"):
+        if len(chosen) < _MOST and np.abs(rest[:, i] @ rest[:, chosen]).max(initial=0) < 0.4:
+            chosen.append(i)
+    return candidates[chosen]
+
+
+def _of_idle_cells(state: _State, context: Context) -> Modules:
+    """The genes of the cells in which the modules are least active, if they are a new module.
+
+    The commonest type is often the baseline, and so is not in what the fit leaves.
+    """
+    total = state.activity.sum(1, keepdims=True)
+    genes = peaks(context.z_scores.T @ unit(1.0 * (total <= np.median(total))))
+    is_new = (unit(state.activity).T @ unit(context.z_scores @ genes)).max(0, initial=0) < 0.7
+    return context.test(genes[:, is_new & genes.any(0)])
+
+
+def _settled(modules: Modules, profiles: Array, context: Context) -> _State:
+    """Fit the modules, of which the first have ``profiles`` already, and drop those that do not hold up."""
+    while True:
+        fit = starting_fit(modules, context, ridge=0, nonnegative=True)
+        fit = replace(fit, profiles=np.column_stack([profiles, fit.profiles[:, profiles.shape[1] :]]))
+        fit = _fitted(fit, modules.strength, context)
+        activity = obs_step(replace(fit, background=0), context)
+        genes = _members(fit, activity, context)
+        stayed = (unit_length(genes) * unit_length(modules.var_scores.toarray())).sum(0) > 0.5
+        holds = (np.count_nonzero(genes, axis=0) >= 3) & spread_over(activity - np.median(activity, axis=0))
+        holds &= stayed | context.adds(genes, genes[:, :0])
+        sums = unit(context.z_scores @ genes) * holds
+        holds &= np.triu(sums.T @ sums, 1).max(0, initial=0) < _SAME
+        if holds.all():
+            shares = obs_step(fit, context)
+            # A cell belongs from half of the level at which the module is typically on.
+            half = (shares**3).sum(0) / (shares**2).sum(0) / 2
+            cuts = np.minimum((half - shares.mean(0)) / shares.std(0), 3)
+            return _State(with_members(modules, genes, cuts), fit, activity)
+        modules, profiles = modules[holds], fit.profiles[:, holds]
+
+
+def _fitted(fit: Fit, strength: Array, context: Context) -> Fit:
+    """Alternate between activities and profiles."""
+    data, weight = context.data, fit.var_weight
+    low = np.nanmin(data.X, axis=0) if isinstance(data.X, np.ndarray) else data.X.nanmin(0).toarray().ravel()
+    floor = weight * (low - data.moments().mean) / data.moments().std
+    activity = obs_step(fit, context)
+    # A weak module could explain more by turning into something else, so it keeps to the genes that follow it now.
+    cut = partial(_cut, _following(activity, context) > np.minimum(3, 5 / np.maximum(strength, 1)))
+    for _ in range(_STEPS):
+        # No cell counts more than the runner-up, or a module would shrink to one odd cell.
+        activity = np.minimum(activity, np.partition(activity, -2, axis=0)[-2])
+        free, mean, n = without(context.covariates, activity), activity.mean(0), len(activity)
+        baseline, gram = np.maximum(-fit.profiles @ mean, floor), free.T @ free
+        gram += _RIVALRY * np.maximum(gram - np.diag(np.diag(gram)), 0)
+        products = weight[:, None] * (context.z_scores.T @ free) - n * np.outer(baseline, mean)
+        profiles = gene_step(fit.profiles, products, gram + n * np.outer(mean, mean), cut)
+        share = n * mean**2 / np.maximum((activity**2).sum(0), 1e-30)
+        penalty = _SPARSITY * np.log(_COMMON / np.maximum(share, 1e-9)).clip(0, 2.5)
+        fit = replace(fit, profiles=unit_length(profiles), baseline=baseline, penalty=penalty)
+        activity = obs_step(fit, context, activity * np.linalg.norm(profiles, axis=0))
+    return replace(fit, background=float(np.linalg.norm(fit.baseline - floor)))
+
+
+def _cut(allowed: Array, k: int, projection: Array) -> Array:
+    projection = projection * (allowed[:, k] | (projection < 0))
+    return projection * (projection > max(projection.mean() + _CUT * projection.std(), 0))
+
+
+def _following(activity: Array, context: Context) -> Array:
+    """Each gene's z-score along each activity, apart from depth and from the most active cell."""
+    activity = activity.copy()
+    activity[activity.argmax(0), np.arange(activity.shape[1])] = 0
+    return context.var_z(without(context.covariates, activity))
+
+
+def _members(fit: Fit, activity: Array, context: Context) -> Array:
+    """The z-scores of the genes that follow each activity, both alone and given the others."""
+    free = without(context.covariates, activity).astype(float)
+    gram = free.T @ free
+    own = unit(free @ np.linalg.inv(gram + np.diag(1e-2 * np.diag(gram) + 1e-12)))
+    z = np.minimum(_following(activity, context), context.var_z(own)) * (fit.profiles > 0)
+    return z * (z > np.maximum(_MEMBER[0], _MEMBER[1] * np.sort(z, axis=0)[-3:].mean(0)))

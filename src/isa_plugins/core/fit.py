@@ -1,0 +1,110 @@
+"""A joint fit of modules: the small state from which any observation's activities follow."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import scipy.sparse as sp
+
+from .projections import View
+from .scaling import Scaling, for_rows, normalize
+from .simd import fast_kernel
+from .standardized import standardization
+from .types import Array, Matrix
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Fit:
+    r"""Explains each observation as a sum of the modules' profiles.
+
+    With :math:`z` the observation's row of `Context.z_scores`, its activities :math:`a` minimize
+
+    .. math:: \tfrac12 |d \circ z - b - W a|^2 + \lambda^T a + \tfrac12 \rho |a|^2.
+    """
+
+    #: :math:`W`, genes by modules.
+    profiles: Array
+    #: :math:`d`, the weight of each gene.
+    var_weight: Array
+    #: :math:`b`, what each gene is when no module is active.
+    baseline: Array
+    #: :math:`\lambda`, the threshold of each module's activity. It must be 0 unless ``nonnegative``.
+    penalty: Array
+    #: :math:`\rho`, which lets modules with like profiles share.
+    ridge: float = 0.0
+    #: Whether activities are cut at 0.
+    nonnegative: bool = True
+    #: If positive, each observation's activities are reported as shares of their sum plus this.
+    background: float = 0.0
+
+    def solve(self, projections: Array, start: Array | None = None) -> Array:
+        """The activities, observations by modules, given ``z @ (var_weight[:, None] * profiles)``.
+
+        From a ``start``, it only takes a few steps towards them.
+        """
+        profiles = self.profiles.astype(float)
+        gram = profiles.T @ profiles + (self.ridge + 1e-6) * np.eye(profiles.shape[1])
+        targets = projections - (self.baseline @ profiles + self.penalty)
+        if not self.nonnegative:
+            return np.linalg.solve(gram, targets.T).T.astype(np.float32)
+        activity = np.zeros(targets.shape, np.float32) if start is None else np.array(start, np.float32, order="C")
+        activity = _descend(np.ascontiguousarray(targets), gram, activity, 2000 if start is None else 4)
+        return (
+            activity / (activity.sum(1, keepdims=True) + np.float32(self.background)) if self.background else activity
+        )
+
+
+def for_genes(fit: Fit, genes: Array) -> Fit:
+    """The same fit for data that has only some of the genes."""
+    return replace(fit, profiles=fit.profiles[genes], var_weight=fit.var_weight[genes], baseline=fit.baseline[genes])
+
+
+def for_normalized(fit: Fit, view: View, positions: Array) -> Fit:
+    """The same fit for the rows of ``view`` as they are. That has the fit's genes at ``positions``, and maybe more."""
+    mean, scale = standardization(view)
+    profiles, weight, baseline = (np.zeros((len(mean), *x.shape[1:])) for x in (fit.profiles, mean, mean))
+    profiles[positions], weight[positions], baseline[positions] = fit.profiles, fit.var_weight, fit.baseline
+    return replace(fit, profiles=profiles, var_weight=weight * scale, baseline=baseline + weight * scale * mean)
+
+
+def apply(fit: Fit, view: View) -> Array:
+    """The activities of all observations, in one pass. ``view`` gives the rows that ``fit`` expects."""
+    if not fit.profiles.shape[1]:
+        return np.zeros((view.data.shape[0], 0), np.float32)
+    return np.concatenate(view.data.rows.map_each(lambda span: partial(_of_block, fit, for_rows(view.scaling, span))))
+
+
+def _of_block(fit: Fit, scaling: Scaling, block: Matrix) -> Array:
+    stored, left, right, _ = normalize(block, scaling)
+    weighted = (fit.var_weight[:, None] * fit.profiles).astype(np.float32)
+    projections = stored @ weighted + left @ (right @ weighted)
+    activity = fit.solve(projections)
+    # A missing value adds nothing to the projections. Its gene must leave the rest of the fit too.
+    for i in np.flatnonzero(np.isnan(np.ravel(block.sum(1)))):
+        present = ~np.isnan(np.ravel(block[[i]].toarray() if sp.issparse(block) else block[i]))
+        activity[i] = for_genes(fit, present).solve(projections[[i]])[0]
+    return activity
+
+
+@fast_kernel
+def _descend(targets: Array, gram: Array, activity: Array, most_sweeps: int) -> Array:
+    """Each module in turn takes what the others leave, cut at 0. Rows do not affect each other."""
+    for i in range(len(activity)):
+        row, left = activity[i], targets[i].copy()
+        for k in range(len(row)):
+            if row[k] != 0:
+                for other in range(len(row)):
+                    left[other] -= gram[k, other] * row[k]
+        for _ in range(most_sweeps):
+            moved = size = 0.0
+            for k in range(len(row)):
+                new = np.float32(max(row[k] + left[k] / gram[k, k], 0.0))
+                step = new - row[k]
+                if step != 0:
+                    for other in range(len(row)):
+                        left[other] -= gram[k, other] * step
+                    row[k] = new
+                moved, size = moved + step * step, size + new * new
+            if moved <= 1e-12 * size:
+                break
+    return activity
