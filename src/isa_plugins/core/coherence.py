@@ -60,14 +60,12 @@ class Coherence:
         self._along_basis = np.ascontiguousarray(self._genes @ self.basis, np.float32)
         # In units of one count, a shallow cell's few counts no longer look large.
         self._weight = depth.weights().astype(np.float32)
-        of_depth = np.arange(self.basis.shape[1]) >= centring.shape[1]
-        # Depth lifts genes. One that falls with it marks a cell type of low complexity, and is not in doubt.
-        rises = self._along_basis @ (of_depth * (depth.detection @ self.basis)) > 0
         slack = np.sqrt(_LEFT_OF_DEPTH * np.mean(self._weight**2, dtype=float))
-        self._doubtful = (slack * self._along_basis * rises[:, None])[:, of_depth].astype(np.float32, order="C")
+        self._doubtful = (slack * self._along_basis[:, centring.shape[1] :]).astype(np.float32, order="C")
         loudness = matrix.obs_variance * self._weight**2
         typical = np.array([np.median(loudness[depth.strata == code]) for code in range(depth.strata.max() + 1)])
         self._noise = np.maximum(typical, 1e-3 * loudness.mean() + 1e-30)[depth.strata]
+        self._complexity = depth.complexity - depth.complexity.mean()
         k = np.arange(1, min(_MOST_GENES, n_vars) + 1)
         self._cost = gammaln(n_vars + 1) - gammaln(k + 1) - gammaln(n_vars - k + 1) + _FITTED * (k - 1)
 
@@ -83,18 +81,20 @@ class Coherence:
 
         Unless ``signed`` or ``every``, only those count that add up to its activity: the cells that lack all other
         modules may still have one of their own. Counts vary most where they are high, so variances follow that sum.
+        The number of detected genes counts as one more activity.
         """
-        known, own, n_others = self._beyond(others), self.activities(var), others.shape[1]
+        known, own = self._beyond(np.column_stack([others, self._complexity])), self.activities(var)
+        n_others = known.shape[1]
+        always = every & (np.arange(n_others) < others.shape[1])
         gram = known.T.astype(float) @ known + 1e-4 * np.eye(n_others)
         root = np.linalg.cholesky(gram)
 
         def one(s: int) -> tuple[float, float, float]:
-            shares = target = known.T.astype(float) @ own[:, s]
-            if n_others:
-                half = solve_triangular(root, target, lower=True)
-                shares = np.linalg.solve(gram, target) if signed else nnls(root.T, half, maxiter=50 * n_others)[0]
+            target = known.T.astype(float) @ own[:, s]
+            half = solve_triangular(root, target, lower=True)
+            shares = np.linalg.solve(gram, target) if signed else nnls(root.T, half, maxiter=50 * n_others)[0]
             _, genes, weights = var.part(slice(s, s + 1))
-            basis, rows = _extended(self.basis, known[:, every | (shares != 0)]), self._genes[genes]
+            basis, rows = _extended(self.basis, known[:, always | (shares != 0)]), self._genes[genes]
             vector = np.array([0, len(genes)]), np.arange(len(genes), dtype=np.int32), weights
             fixed = (
                 *flat(rows),
@@ -123,7 +123,9 @@ class Coherence:
 
     def _beyond(self, activities: Array) -> Array:
         rest = activities - self.basis @ (self.basis.T @ activities)
-        return (rest / np.maximum(np.linalg.norm(rest, axis=0), 1e-30)).astype(np.float32)
+        return (
+            rest / np.maximum(np.linalg.norm(rest, axis=0), 1e-3 * np.linalg.norm(activities, axis=0) + 1e-30)
+        ).astype(np.float32)
 
 
 def orthonormal(columns: Array) -> Array:

@@ -16,6 +16,8 @@ from .types import Array, Matrix
 _RARE = 1.5
 #: So many rare genes fix the size of a count. More would only take longer.
 _ENOUGH = 1000
+#: A module needs about this many cells before its trend with depth can be told from its subtypes.
+_BROAD = 50
 
 
 class Depth(NamedTuple):
@@ -23,8 +25,8 @@ class Depth(NamedTuple):
 
     #: Observations by uncorrelated measures of depth, on a log scale. Continuous data has none.
     measures: Array
-    #: The log of the number of genes that each can be expected to detect.
-    detection: Array
+    #: The log of the number of genes that each detects. Beyond the measures, it tells of a cell's type too.
+    complexity: Array
     #: The log of the size of one count, about its mean. It is 0 where the values do not tell.
     size: Array
     #: A code for each observation: groups of about 50 that are alike in these.
@@ -42,6 +44,12 @@ class Depth(NamedTuple):
         z = self.measures / self.measures.std(0)
         inner = _tamed(z)
         return np.column_stack([z, inner * inner[:, :1], inner[:, :1] ** 3])
+
+    def interactions(self, activities: Array) -> Array:
+        """The products of depth with activities. Deep cells of a type show other genes of it than shallow ones."""
+        squares = (activities - np.median(activities, axis=0)) ** 2
+        broad = squares.sum(0) ** 2 > _BROAD * (squares**2).sum(0)
+        return activities[:, broad] * _tamed(self.measures[:, :1]) if self.measures.size else activities[:, :0]
 
     def weights(self) -> Array:
         """A factor for each observation that puts its values in units of one count, bar the very deepest."""
@@ -70,12 +78,27 @@ def estimate(X: Matrix, low: Array, mean: Array, std: Array, skew: Array, totals
     rest = _residual(halves, known)
     own = _reliable(rest)
     detection = (halves - rest).mean(1) + own
+    beyond_size = _residual(detection, known[:, :2])
+    if size.any() and not _lifts_abundant_genes(beyond_size, X, np.bincount(detected.indices, minlength=len(low))):
+        detection, own, sources = detection - beyond_size, 0 * own, sources[:1]
     measures = np.column_stack([size, detection])
     measures -= measures.mean(0)
     _, spread, axes = np.linalg.svd(measures, full_matrices=False)
     measures = measures @ axes[spread > 1e-6].T
     count = max(1, min(n // 10, max(5, n // 50), 100))
-    return Depth(measures, detection, size, _strata(measures, count), (*sources, *["detected genes"] * bool(own.any())))
+    return Depth(
+        measures, halves.mean(1), size, _strata(measures, count), (*sources, *["detected genes"] * bool(own.any()))
+    )
+
+
+def _lifts_abundant_genes(measure: Array, X: Matrix, n_detected: Array) -> bool:
+    """Whether nearly all of the most widely detected genes rise with ``measure``.
+
+    Where counts were scaled to a total, they cannot: what a cell detects beyond its depth then tells of its type.
+    """
+    values = X[:, np.argsort(-n_detected, kind="stable")[: max(len(n_detected) // 40, 10)]]
+    values = np.nan_to_num(values if isinstance(values, np.ndarray) else values.toarray())
+    return bool(np.mean(measure @ values > 0) >= 0.8)
 
 
 def _tamed(values: Array) -> Array:

@@ -84,6 +84,7 @@ def _refined(modules: Modules, engine: Engine, plan: Plan, rng: np.random.Genera
 
 
 def _explore(engine: Engine, plan: Plan, rng: np.random.Generator, activities: Array) -> Modules:
+    activities = np.column_stack([activities, engine.data.depth_model.interactions(activities)])
     rest = engine.apart_from(activities)
     seedings = [seeding for seeding, adaptive in zip(plan.seedings, plan.adaptive, strict=True) if adaptive]
     # What is left is small, and the fit will settle its size, so a few of the default thresholds do.

@@ -16,15 +16,15 @@ _STEPS = 25
 #: A profile keeps what lies this many deviations above its mean. Lower cuts split types into arbitrary parts.
 _CUT = 0.75
 #: Modules of the same cells overrate each other's claim on a gene by this share, so that one of them gets it.
-_RIVALRY = 0.4
+_RIVALRY = 0.2
 #: The threshold of an activity, in deviations of the noise, for each nat by which being on is rare.
-_SPARSITY = 0.6
+_SPARSITY = 0.8
 #: A module in more than this share of the cells has no threshold: it would cut into its weakly active cells.
 _COMMON = 0.3
 #: A member's z-score is at least this, and this share of the best members'.
 _MEMBER = 3.0, 0.2
-#: Genes whose sums correlate this well are one module.
-_SAME = 0.98
+#: Genes whose sums correlate this well may be one module that the fit has split.
+_ALIKE = 0.85
 #: The most modules that one search of the rest adds.
 _MOST = 10
 
@@ -82,11 +82,13 @@ def _settled(modules: Modules, profiles: Array, context: Context) -> _State:
         fit = _fitted(fit, modules.strength, context)
         activity = obs_step(replace(fit, background=0), context)
         genes = _members(fit, activity, context)
-        stayed = (unit_length(genes) * unit_length(modules.var_scores.toarray())).sum(0) > 0.5
         holds = (np.count_nonzero(genes, axis=0) >= 3) & spread_over(activity - np.median(activity, axis=0))
-        holds &= stayed | context.adds(genes, genes[:, :0])
-        sums = unit(context.z_scores @ genes) * holds
-        holds &= np.triu(sums.T @ sums, 1).max(0, initial=0) < _SAME
+        # A faint module's new genes may be too diffuse to pass. If it has stayed the same, it keeps those that did.
+        before = modules.var_scores.toarray()
+        stayed = (unit_length(genes) * unit_length(before)).sum(0) > 0.5
+        genes = np.where(stayed & ~context.adds(genes, genes[:, :0]), before, genes)
+        holds &= context.adds(genes, genes[:, :0])
+        holds[holds] = _distinct(genes[:, holds], context)
         if holds.all():
             shares = obs_step(fit, context)
             # A cell belongs from half of the level at which the module is typically on.
@@ -94,6 +96,16 @@ def _settled(modules: Modules, profiles: Array, context: Context) -> _State:
             cuts = np.minimum((half - shares.mean(0)) / shares.std(0), 3)
             return _State(with_members(modules, genes, cuts), fit, activity)
         modules, profiles = modules[holds], fit.profiles[:, holds]
+
+
+def _distinct(genes: Array, context: Context) -> Array:
+    """A mask without the modules that are much like another and add nothing to the rest, the later first."""
+    sums, kept = unit(context.z_scores @ genes), np.ones(genes.shape[1], bool)
+    alike = sums.T @ sums
+    for k in reversed(range(len(kept))):
+        kept[k] = False
+        kept[k] = alike[k, kept].max(initial=0) < _ALIKE or context.adds(genes[:, [k]], genes[:, kept])[0]
+    return kept
 
 
 def _fitted(fit: Fit, strength: Array, context: Context) -> Fit:
