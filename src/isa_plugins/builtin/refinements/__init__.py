@@ -19,7 +19,7 @@ class Joint:
     In counts, what the fit leaves is then searched for more modules, up to ``max_rounds`` times.
     """
 
-    max_rounds: int = 2
+    max_rounds: int = 3
 
     def __post_init__(self) -> None:
         if not isinstance(self.max_rounds, int) or self.max_rounds < 0:

@@ -16,7 +16,9 @@ _STEPS = 25
 #: A profile keeps what lies this many deviations above its mean. Lower cuts split types into arbitrary parts.
 _CUT = 0.75
 #: Modules of the same cells overrate each other's claim on a gene by this share, so that one of them gets it.
-_RIVALRY = 0.2
+_RIVALRY = 0.3
+#: They do so only after this many steps, in which a union of types can come apart.
+_FREE = 18
 #: The threshold of an activity, in deviations of the noise, for each nat by which being on is rare.
 _SPARSITY = 0.8
 #: A module in more than this share of the cells has no threshold: it would cut into its weakly active cells.
@@ -25,6 +27,8 @@ _COMMON = 0.3
 _MEMBER = 3.0, 0.2
 #: Genes whose sums correlate this well may be one module that the fit has split.
 _ALIKE = 0.85
+#: A module in less than this share of the cells is rare.
+_RARE = 0.1
 #: The most modules that one search of the rest adds.
 _MOST = 10
 
@@ -88,7 +92,7 @@ def _settled(modules: Modules, profiles: Array, context: Context) -> _State:
         stayed = (unit_length(genes) * unit_length(before)).sum(0) > 0.5
         genes = np.where(stayed & ~context.adds(genes, genes[:, :0]), before, genes)
         holds &= context.adds(genes, genes[:, :0])
-        holds[holds] = _distinct(genes[:, holds], context)
+        holds[holds] = _distinct(genes[:, holds], activity[:, holds], context)
         if holds.all():
             shares = obs_step(fit, context)
             # A cell belongs from half of the level at which the module is typically on.
@@ -98,13 +102,17 @@ def _settled(modules: Modules, profiles: Array, context: Context) -> _State:
         modules, profiles = modules[holds], fit.profiles[:, holds]
 
 
-def _distinct(genes: Array, context: Context) -> Array:
-    """A mask without the modules that are much like another and add nothing to the rest, the later first."""
+def _distinct(genes: Array, activity: Array, context: Context) -> Array:
+    """A mask without the modules that add nothing to the rest, the later first.
+
+    A rare module that is like no other is spared. It passed when it was found, and has too few cells to pass twice.
+    """
     sums, kept = unit(context.z_scores @ genes), np.ones(genes.shape[1], bool)
-    alike = sums.T @ sums
+    alike, rare = sums.T @ sums, (activity > activity.max(0) / 4).mean(0) < _RARE
     for k in reversed(range(len(kept))):
         kept[k] = False
-        kept[k] = alike[k, kept].max(initial=0) < _ALIKE or context.adds(genes[:, [k]], genes[:, kept])[0]
+        spared = rare[k] and alike[k, kept].max(initial=0) < _ALIKE
+        kept[k] = spared or context.adds(genes[:, [k]], genes[:, kept])[0]
     return kept
 
 
@@ -116,12 +124,12 @@ def _fitted(fit: Fit, strength: Array, context: Context) -> Fit:
     activity = obs_step(fit, context)
     # A weak module could explain more by turning into something else, so it keeps to the genes that follow it now.
     cut = partial(_cut, _following(activity, context) > np.minimum(3, 5 / np.maximum(strength, 1)))
-    for _ in range(_STEPS):
+    for step in range(_STEPS):
         # No cell counts more than the runner-up, or a module would shrink to one odd cell.
         activity = np.minimum(activity, np.partition(activity, -2, axis=0)[-2])
         free, mean, n = without(context.covariates, activity), activity.mean(0), len(activity)
         baseline, gram = np.maximum(-fit.profiles @ mean, floor), free.T @ free
-        gram += _RIVALRY * np.maximum(gram - np.diag(np.diag(gram)), 0)
+        gram += _RIVALRY * (step >= _FREE) * np.maximum(gram - np.diag(np.diag(gram)), 0)
         products = weight[:, None] * (context.z_scores.T @ free) - n * np.outer(baseline, mean)
         profiles = gene_step(fit.profiles, products, gram + n * np.outer(mean, mean), cut)
         share = n * mean**2 / np.maximum((activity**2).sum(0), 1e-30)
