@@ -18,13 +18,15 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_each_planted_module_is_found_once_as_a_fixed_point(case):
+@pytest.mark.parametrize("refinement", ["joint", "none"])
+def test_each_planted_module_is_found_once(case, refinement):
     adata = CASES[case]()
-    isa.tl.isa(adata)
+    isa.tl.isa(adata, refinement=refinement)
     assert adata.varm["isa"].shape == adata.varm["truth"].shape
     assert min(samples.scores(adata)) > 0.85
     assert adata.uns["isa"]["modules"]["p_value"].max() <= 0.05
-    oracle.assert_fixed_points(adata)
+    if refinement == "none":
+        oracle.assert_fixed_points(adata)
 
 
 def test_scaled_counts_are_treated_as_counts(cells):

@@ -40,20 +40,36 @@ def chunked(adata, *, dense=False):
 def assert_matches(adata, large):
     assert isa.datasets.recovery(large.varm["isa"], adata.varm["isa"]) >= 0.95
     np.testing.assert_allclose(adata.obsm["isa_activity"], large.obsm["isa_activity"], atol=0.02)
+    np.testing.assert_allclose(adata.varm["isa_loadings"], large.varm["isa_loadings"], atol=0.02)
 
 
-def test_modules_of_a_sample_are_fixed_points_on_all_cells(large):
-    assert min(samples.scores(large)) > 0.9
-    assert isa.datasets.recovery(large.obsm["truth"], large.obsm["isa"]) > 0.8
-    oracle.assert_fixed_points(large)
+@pytest.fixture(scope="module")
+def plain(large):
+    return isa.tl.isa(large, refinement="none", **SAMPLED, copy=True)
+
+
+def test_modules_of_a_sample_hold_on_all_cells(large, plain):
+    for adata in (large, plain):
+        assert min(samples.scores(adata)) > 0.9
+        assert isa.datasets.recovery(adata.obsm["truth"], adata.obsm["isa"]) > 0.8
+    oracle.assert_fixed_points(plain)
 
 
 @pytest.mark.parametrize("dense", [False, True])
-@pytest.mark.parametrize("cached", [False, True])
-def test_many_blocks_equal_one(large, monkeypatch, dense, cached):
+def test_lazy_data_is_scored_and_iterated_like_data_in_memory(client, large, plain, dense):
+    query = isa.tl.score(chunked(large, dense=dense), large, copy=True)
+    np.testing.assert_allclose(query.obsm["isa_activity"], large.obsm["isa_activity"], atol=1e-3)
+    assert_matches(isa.tl.isa(chunked(large, dense=dense), refinement="none", **SAMPLED, copy=True), plain)
+
+
+@pytest.mark.parametrize("dense", [False, True])
+@pytest.mark.parametrize(("refinement", "cached"), [("joint", False), ("none", False), ("none", True)])
+def test_many_blocks_equal_one(large, plain, monkeypatch, dense, refinement, cached):
     monkeypatch.setattr(rows, "BLOCK_ENTRIES", 100_000)
     monkeypatch.setattr(memory, "holds_normalized", lambda data: cached)
-    assert_matches(isa.tl.isa(ad.AnnData(large.X.toarray() if dense else large.X), **SAMPLED, copy=True), large)
+    adata = ad.AnnData(large.X.toarray() if dense else large.X)
+    isa.tl.isa(adata, refinement=refinement, **SAMPLED)
+    assert_matches(adata, plain if refinement == "none" else large)
 
 
 def test_genes_that_are_constant_in_the_sample_and_seeds_outside_it(large):

@@ -25,3 +25,10 @@ def test_stored_results_open(version, tmp_path):
     isa.tl.level(adata, 1.2)
     assert len(isa.get.modules(adata, key="isa_level")) == len(isa.pl.tree(adata, show=False).get_yticks()) == 2
     isa.report(adata, tmp_path / "a.html")
+
+
+def test_version_1_has_no_loadings_and_repeats_without_a_fit():
+    adata = ad.read_h5ad(Path(__file__).parent / "stored" / "format_1.h5ad")
+    with pytest.raises(KeyError, match="format version 1"):
+        isa.get.genes(adata, loadings=True)
+    assert isa.tl.isa(adata, **isa.get.params(adata), copy=True).uns["isa"]["params"]["refinement"] == "none"

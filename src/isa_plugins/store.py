@@ -205,6 +205,12 @@ class Result:
             )
         return self._matrix("varm", self.key + LOADINGS)
 
+    @cached_property
+    def signed_loadings(self) -> Array:
+        """The loadings on the side of each module's own genes, and 0 for those that go against it."""
+        scores = self.analysed_scores
+        return self.loadings * np.where(self.loadings > 0, (scores > 0).any(0), (scores < 0).any(0))
+
     @property
     def fit(self) -> tuple[Fit, Array] | None:
         """The joint fit of the analysed genes, if there is one, and the column of each module in it."""

@@ -30,7 +30,15 @@ from .core.vectors import Vectors
 from .errors import IsaWarning, PluginError
 from .stages import Choice, Stage, resolve
 
-__all__ = ["check_fusion", "check_normalizer", "check_null_model", "check_seeding", "check_threshold", "check_weight"]
+__all__ = [
+    "check_fusion",
+    "check_normalizer",
+    "check_null_model",
+    "check_refinement",
+    "check_seeding",
+    "check_threshold",
+    "check_weight",
+]
 
 _GRID = Grid(np.array([1.5, 2.5]), np.array([1.0]))
 
@@ -107,16 +115,37 @@ def check_fusion(fusion: Choice, adata: AnnData | None = None) -> None:
     def fused(stage: Stage, inputs: tuple[Modules, Data]) -> Array:
         context = Context(_engine(inputs[1]), _GRID)
         modules = stage.fuse(inputs[0], context)
-        ends, origin = context.iterate(modules.var_scores, modules.var_threshold, modules.obs_threshold)
-        _expect(
-            stage,
-            len(origin) == len(modules) and _alike_columns(_dense(modules.var_scores), _dense(ends.var_scores)),
-            "returned modules that are not fixed points. Pass changed gene scores through context.iterate",
-        )
+        _expect_fixed_points(stage, modules, context)
         return _dense(modules.var_scores)
 
     with _checking("fusion", fusion) as stage:
         _same_for_both_forms(stage, fused, adata, prepare, alike=_alike_columns)
+
+
+def check_refinement(refinement: Choice, adata: AnnData | None = None) -> None:
+    """Check a refinement, that it returns fixed points or their fit, and that sparse and dense data agree."""
+
+    def prepare(data: Data) -> tuple[Modules, Data]:
+        engine = _engine(data)
+        return resolve("fusion", "builtin:programs").fuse(_candidates(engine), Context(engine, _GRID)), data
+
+    def refined(stage: Stage, inputs: tuple[Modules, Data]) -> Array:
+        context = Context(_engine(inputs[1]), _GRID)
+        modules, fit = stage.refine(inputs[0], context)
+        genes = _dense(modules.var_scores)
+        if fit is None:
+            _expect_fixed_points(stage, modules, context)
+        else:
+            activity = fit.solve(context.z_scores @ (fit.var_weight[:, None] * fit.profiles))
+            _expect(
+                stage,
+                ((genes * fit.profiles).sum(0) > 0).all() and activity.std(0).all(),
+                "returned a module that its fit does not describe. Give each a profile that holds its genes, in order",
+            )
+        return genes
+
+    with _checking("refinement", refinement) as stage:
+        _same_for_both_forms(stage, refined, adata, prepare, alike=_alike_columns)
 
 
 def check_null_model(null_model: Choice, adata: AnnData | None = None) -> None:
@@ -145,6 +174,15 @@ def _checking(kind: str, choice: Choice) -> Iterator[Stage]:
 def _expect(stage: Stage, holds: object, otherwise: str) -> None:
     if not holds:
         raise AssertionError(f"{stage} {otherwise}.")
+
+
+def _expect_fixed_points(stage: Stage, modules: Modules, context: Context) -> None:
+    ends, origin = context.iterate(modules.var_scores, modules.var_threshold, modules.obs_threshold)
+    _expect(
+        stage,
+        len(origin) == len(modules) and _alike_columns(_dense(modules.var_scores), _dense(ends.var_scores)),
+        "returned modules that are not fixed points. Pass changed gene scores through context.iterate",
+    )
 
 
 def _repeatable(stage: Stage, call: Callable[[Stage, Any], Any], make: Callable[[], Any]) -> Any:

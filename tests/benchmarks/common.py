@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import psutil
 import scanpy as sc
+import scipy.sparse as sp
 from scipy.stats import hypergeom
 
 import isa_plugins as isa
@@ -38,7 +39,7 @@ def arguments(description, parts, *, data=True):
     """Parse the command line, which may name some of ``parts``, and describe the machine."""
     parser = argparse.ArgumentParser(description=description)
     if data:
-        parser.add_argument("data", type=Path, help="the folder with pbmc3k.h5ad and yeast.h5ad")
+        parser.add_argument("data", type=Path, help="the folder with the data sets that docs/quality.md lists")
     parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
     args = parser.parse_args()
     warnings.simplefilter("ignore", isa.IsaWarning)
@@ -57,6 +58,32 @@ def pbmc3k(folder, n_top_genes=2000):
     if n_top_genes:
         sc.pp.highly_variable_genes(adata, n_top_genes=n_top_genes, subset=True)
     return adata
+
+
+def counts(folder, name):
+    return ad.read_h5ad(folder / f"{name}.h5ad")
+
+
+def log_normalized(raw):
+    """As in scanpy's tutorial: up to 2,000 variable genes of log counts per 10,000. The counts stay as a layer."""
+    adata = ad.AnnData(sp.csr_matrix(raw.X, dtype=np.float32), raw.obs.copy(), raw.var[[]].copy())
+    sc.pp.filter_genes(adata, min_cells=3)
+    adata = adata[adata.X.getnnz(1) > 2].copy()
+    adata.layers["counts"] = adata.X.copy()
+    adata.obs["total_counts"] = np.ravel(adata.X.sum(1))
+    sc.pp.normalize_total(adata, target_sum=10_000)
+    sc.pp.log1p(adata)
+    if adata.n_vars > 2000:
+        sc.pp.highly_variable_genes(adata, n_top_genes=2000, subset=True)
+    return adata
+
+
+def label_correlation(labels, activity):
+    """The mean, over the labels of ten cells or more, of the best correlation with an activity."""
+    known = labels.notna().to_numpy()
+    common = labels[known].value_counts().loc[lambda n: n >= 10].index
+    indicators = np.array([labels[known] == label for label in common], float)
+    return np.nanmax(np.corrcoef(indicators, activity[known].T)[: len(common), len(common) :], axis=1).mean()
 
 
 def yeast(folder):

@@ -4,9 +4,13 @@ import shutil
 import subprocess
 import tempfile
 import warnings
+from contextlib import redirect_stdout
 from functools import cache
+from importlib.util import find_spec
+from io import StringIO
 from pathlib import Path
 
+import anndata as ad
 import numpy as np
 from common import dense
 from sklearn.decomposition import NMF, FastICA
@@ -62,6 +66,29 @@ def nmf(adata, k):
         activity = model.fit_transform(X)
     # A gene belongs where it follows the factor, not wherever it is highly expressed.
     return _standardized(_standardized(X, 0).T @ _standardized(activity, 0), 0) > 2.5, activity
+
+
+def has_cnmf():
+    return find_spec("cnmf") is not None
+
+
+def cnmf(adata, k):
+    """cNMF on the counts of the same genes, with 10 restarts and no filter of outliers. It gives usages only."""
+    from cnmf import cNMF
+
+    with tempfile.TemporaryDirectory() as folder, redirect_stdout(StringIO()), warnings.catch_warnings(action="ignore"):
+        counts = ad.AnnData(adata.layers["counts"], adata.obs[[]], adata.var[[]])
+        has_counts = counts.X.getnnz(1) > 0
+        counts[has_counts].copy().write_h5ad(Path(folder, "counts.h5ad"))
+        Path(folder, "genes.txt").write_text("\n".join(adata.var_names))
+        run = cNMF(output_dir=folder, name="run")
+        run.prepare(f"{folder}/counts.h5ad", components=[k], n_iter=10, seed=0, genes_file=f"{folder}/genes.txt")
+        run.factorize()
+        run.combine()
+        run.consensus(k, density_threshold=2.0, show_clustering=False, build_ref=False)
+        usage = np.zeros((adata.n_obs, k))
+        usage[has_counts] = run.load_results(K=k, density_threshold=2.0)[0]
+    return None, usage
 
 
 def _standardized(X, axis):

@@ -1,16 +1,16 @@
-"""How well the defaults and three other methods find planted and known modules."""
+"""How well the defaults and other methods find planted and known modules."""
 
 from functools import partial
 
 import anndata as ad
 import common
 import numpy as np
-import pandas as pd
 import peers
 
 import isa_plugins as isa
 
 SEEDS = (0, 1, 2)
+CELLS = ("pbmc3k", "citeseq", "pancreas", "brain", "cell_lines", "merfish")
 PLANTED = {
     **{f"noise {noise}": partial(isa.datasets.many_modules, noise=noise) for noise in (1, 2, 3)},
     **{f"overlap {n}": partial(isa.datasets.many_modules, noise=0.5, n_factors=n) for n in (3, 6)},
@@ -56,14 +56,17 @@ def each_method(adata, k):
     yield from ((name, *method(adata)[:2]) for name, method in rivals(k).items())
 
 
-def pbmc3k(folder):
-    adata, first = common.pbmc3k(folder), None
-    types = pd.get_dummies(adata.obs["cell_type"]).to_numpy(float)
-    for name, genes, activity in each_method(adata, 10):
-        first = genes if first is None else first
-        best = np.corrcoef(types.T, activity.T)[: types.shape[1], types.shape[1] :].max(1)
-        row = {"method": name, "modules": genes.shape[1], "cell-type correlation": best.mean()}
-        yield row | {"agreement with seed 0": isa.datasets.recovery(first, genes)}
+def labels(folder):
+    """Each peer is run at several k, and the labels choose its best."""
+    methods = {"NMF": peers.nmf, "FastICA": peers.ica} | ({"cNMF": peers.cnmf} if peers.has_cnmf() else {})
+    for name in CELLS:
+        adata = common.log_normalized(common.counts(folder, name))
+        score = partial(common.label_correlation, adata.obs["cell_type"])
+        genes, activity = ours(adata)
+        row = {"data": name, "ours": f"{score(activity):.2f} ({genes.shape[1]})"}
+        for peer, method in methods.items():
+            row[peer] = "{:.2f} ({})".format(*max((score(method(adata, k)[1]), k) for k in (6, 10, 20)))
+        yield row
 
 
 def yeast(folder):
@@ -73,23 +76,7 @@ def yeast(folder):
         yield {"method": name, "modules": genes.shape[1], **markers, "GO terms": common.terms_found(adata, genes, sets)}
 
 
-def halves(folder):
-    """Modules of one half of the cells: do the other half's agree, and do they mark the same types there?"""
-    adata = common.pbmc3k(folder)
-    side = np.random.default_rng(0).random(adata.n_obs) < 0.5
-    first, second = adata[side].copy(), adata[~side].copy()
-    isa.tl.isa(first)
-    other = ours(second)[0]
-    overlaps = [isa.datasets.recovery(genes[:, None], other) for genes in first.varm["isa"].T]
-    isa.tl.score(second, first)
-    tops = [
-        isa.tl.associate(half, "cell_type").groupby("module", sort=False)["group"].first() for half in (first, second)
-    ]
-    table = isa.get.modules(first, n_top=3)[["n_vars", "top_genes"]]
-    return table.assign(jaccard=overlaps, learnt=tops[0], scored=tops[1]).to_dict("records")
-
-
-PARTS = {"planted": planted, "noise": noise, "pbmc3k": pbmc3k, "yeast": yeast, "halves": halves}
+PARTS = {"planted": planted, "noise": noise, "labels": labels, "yeast": yeast}
 
 if __name__ == "__main__":
     args = common.arguments(__doc__, PARTS)

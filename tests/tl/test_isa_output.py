@@ -31,10 +31,11 @@ def result(adata):
 
 def test_layout(analysed):
     table = analysed.uns["isa"]["modules"]
-    assert analysed.uns["isa"]["format_version"] == 1
+    assert analysed.uns["isa"]["format_version"] == 2
     assert {m.dtype for m in (analysed.varm["isa"], analysed.obsm["isa"], analysed.obsm["isa_activity"])} == {
         np.dtype("float32")
     }
+    assert (analysed.varm["isa_loadings"].dtype, analysed.varm["isa_loadings"].shape) == ("float32", (500, 3))
     assert table["n_vars"].tolist() == np.count_nonzero(analysed.varm["isa"], axis=0).tolist()
     assert table["n_obs"].tolist() == np.count_nonzero(analysed.obsm["isa"], axis=0).tolist()
     assert table["z"].is_monotonic_decreasing

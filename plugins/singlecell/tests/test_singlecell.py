@@ -34,6 +34,7 @@ def test_contracts(adata, gmt):
     isa.testing.check_normalizer("batch")
     isa.testing.check_null_model("batch")
     isa.testing.check_fusion("communities")
+    isa.testing.check_refinement("activities")
     for seeding in ("clusters", "markers", {"name": "gmt", "path": gmt}):
         isa.testing.check_seeding(seeding, adata)
 
@@ -61,7 +62,25 @@ def test_seeds_lead_to_the_cell_types(adata, gmt, name):
 
 def test_communities_keep_one_module_for_each_type(adata):
     assert scores(adata, fusion="communities")[0] > 0.7
-    assert adata.varm["isa"].shape[1] <= 4
+    assert adata.varm["isa"].shape[1] == 3
+
+
+def test_activities_change_and_genes_stay(adata):
+    plain, fitted = (isa.tl.isa(adata, refinement=name, copy=True) for name in ("none", "activities"))
+    np.testing.assert_array_equal(fitted.varm["isa"], plain.varm["isa"])
+    assert np.abs(fitted.obsm["isa_activity"] - plain.obsm["isa_activity"]).max() > 0.1
+
+
+def test_the_batch_null_alone_discounts_batch_modules(adata):
+    marked = np.random.default_rng(0).permutation(
+        np.flatnonzero(~adata.varm["truth"].any(1) & (adata.X.mean(0).A1 > 0.5))
+    )[:25]
+    X = adata.X.toarray()
+    X[np.ix_(adata.obs["batch"] == "a", marked)] *= 2
+    adata.X = sp.csr_matrix(X)
+    for null_model, expected in (("matched", True), ("batch", False)):
+        assert scores(adata, null_model=null_model)[0] > 0.7
+        assert ((adata.varm["isa"][marked] != 0).sum(0).max() > 12) == expected
 
 
 @pytest.mark.parametrize(

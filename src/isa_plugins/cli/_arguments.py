@@ -13,7 +13,7 @@ _PLAIN: dict[str, tuple[type, str]] = {
     "max_rounds": (int, "the most rounds of search"),
     "tol": (float, "the tolerance of the convergence test"),
     "max_iter": (int, "the most iterations for a seed"),
-    "sample_size": (int, "the most observations to search; modules are then refined on all"),
+    "sample_size": (int, "the most observations to search; modules are then carried over to all"),
     "layer": (str, "the layer to analyse instead of X"),
     "mask_var": (str, "a boolean column of var, or 'none' for all genes (default: highly_variable, if present)"),
     "mask_obs": (str, "a boolean column of obs"),

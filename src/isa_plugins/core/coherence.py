@@ -210,12 +210,12 @@ def _squares(values: Array) -> float:
     total = np.float32(0)
     for i in range(len(values)):
         total += values[i] * values[i]
-    return total
+    return float(total)
 
 
 @fast_kernel
 def _gain(row: Array, total: Array, above: float, doubt: float, patterns: Array, estimators: Array) -> float:
-    """Half the squared z-score of one gene along ``total``, where that is ``above`` a cut. A slope of ``doubt`` is free."""
+    """Half the squared z-score of one gene along ``total`` ``above`` a cut, less a slope of ``doubt``."""
     product = along = c2 = c2_rise = c3 = c3_rise = x2 = x2_rise = x3 = x3_rise = np.float32(0)
     base, rise, of_base, of_rise = patterns[0], patterns[1], estimators[0], estimators[1]
     for i in range(len(row)):

@@ -5,7 +5,7 @@ Such genes agree perfectly and measure nothing. They are known by having no nois
 genes give their values exactly.
 """
 
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
@@ -26,17 +26,17 @@ def covariate_copies(data: Data) -> Array:
     if n_obs < 4 * _NEIGHBOURS or n_vars < 4 * _NEIGHBOURS or data.survey.var_min.min() >= 0 or not data.count_like:
         return none
     mean = data.moments().mean
-    sketch = sum(data.rows.map_each(lambda span: partial(_sketch, mean, span.start))).T
+    sketch = reduce(np.add, data.rows.map_each(lambda span: partial(_sketch, mean, span.start))).T
     sketch /= np.maximum(np.linalg.norm(sketch, axis=1, keepdims=True), 1e-300)
     copies = np.concatenate(pmap(partial(_explained, sketch), spans(n_vars, 256)))
     return copies if copies.mean() < 0.9 else none  # where no gene has noise, the data is a simulation
 
 
 def _sketch(mean: Array, seed: int, block: Matrix) -> Array:
-    signs = np.random.default_rng(seed).standard_normal((_SUMS, block.shape[0]))
+    mix = np.random.default_rng(seed).standard_normal((_SUMS, block.shape[0]))
     if isinstance(block, np.ndarray):
-        return sum(signs[:, rows] @ np.nan_to_num(block[rows] - mean) for rows in spans(len(block), 512))
-    return np.nan_to_num(signs @ block - np.outer(signs.sum(1), mean))
+        return reduce(np.add, (mix[:, rows] @ np.nan_to_num(block[rows] - mean) for rows in spans(len(block), 512)))
+    return np.nan_to_num(mix @ block - np.outer(mix.sum(1), mean))
 
 
 def _explained(sketch: Array, genes: slice) -> Array:

@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-import scipy.sparse as sp
 
 from .projections import View
 from .scaling import Scaling, for_rows, normalize
@@ -81,7 +80,7 @@ def _of_block(fit: Fit, scaling: Scaling, block: Matrix) -> Array:
     activity = fit.solve(projections)
     # A missing value adds nothing to the projections. Its gene must leave the rest of the fit too.
     for i in np.flatnonzero(np.isnan(np.ravel(block.sum(1)))):
-        present = ~np.isnan(np.ravel(block[[i]].toarray() if sp.issparse(block) else block[i]))
+        present = ~np.isnan(block[i] if isinstance(block, np.ndarray) else block[[i]].toarray()[0])
         activity[i] = for_genes(fit, present).solve(projections[[i]])[0]
     return activity
 
@@ -104,7 +103,7 @@ def _descend(targets: Array, gram: Array, activity: Array, most_sweeps: int) -> 
                     for other in range(len(row)):
                         left[other] -= gram[k, other] * step
                     row[k] = new
-                moved, size = moved + step * step, size + new * new
+                moved, size = moved + step * step, size + float(new * new)
             if moved <= 1e-12 * size:
                 break
     return activity

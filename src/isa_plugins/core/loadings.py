@@ -1,6 +1,6 @@
 """How every gene follows the modules' activities, whether it was analysed or not."""
 
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,7 +20,7 @@ def loadings(rows: Rows, activity: Array, *, joint: bool) -> Array:
     n_modules = activity.shape[1]
     if not n_modules:
         return np.zeros((rows.shape[1], 0), np.float32)
-    sums = sum(rows.map_each(lambda span: partial(_sums, activity[span])))
+    sums = reduce(np.add, rows.map_each(lambda span: partial(_sums, activity[span])))
     count, total, squares = np.maximum(sums[0], 1), sums[1], sums[2]
     products, present = np.split(sums[3:], 2)
     variance = squares / count - (total / count) ** 2
@@ -33,7 +33,7 @@ def loadings(rows: Rows, activity: Array, *, joint: bool) -> Array:
 
 
 def _sums(activity: Array, block: Matrix) -> Array:
-    """Per gene, over its finite values: their count, sum and squares; then their products with, and the sum of, each activity."""
+    """Over each gene's finite values: their count, sum and squares; products with the activities; sums of those."""
     ones = np.column_stack([np.ones(len(activity)), activity]).T
     if isinstance(block, np.ndarray):
         gaps = ~np.isfinite(block)

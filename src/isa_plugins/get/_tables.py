@@ -23,15 +23,26 @@ def modules(adata: AnnData, *, key: str = "isa", gene_symbols: str | None = None
 
 
 def genes(
-    adata: AnnData, module: Which = None, *, key: str = "isa", gene_symbols: str | None = None, n_top: int | None = None
+    adata: AnnData,
+    module: Which = None,
+    *,
+    key: str = "isa",
+    gene_symbols: str | None = None,
+    n_top: int | None = None,
+    loadings: bool = False,
 ) -> pd.DataFrame:
     """The genes of all modules or of some, as a long table: ``module``, ``gene``, ``score``, ``rank``.
 
     Rank 1 is the largest score by magnitude. ``gene_symbols`` names a column of ``var`` to show
     instead of ``var_names``, and ``n_top`` cuts each module's list.
+
+    With ``loadings``, all genes of the object are ranked by their loading, which is then the score.
+    That includes genes that were masked out. Those that fall with the activity are left out, unless the
+    module has such genes.
     """
     result = Result(adata, key)
-    return _ranked(result, module, result.var_scores, labels(frame(adata.var), gene_symbols), "gene", n_top)
+    scores = result.signed_loadings if loadings else result.var_scores
+    return _ranked(result, module, scores, labels(frame(adata.var), gene_symbols), "gene", n_top)
 
 
 def obs(adata: AnnData, module: Which = None, *, key: str = "isa", n_top: int | None = None) -> pd.DataFrame:

@@ -21,23 +21,24 @@ def genes(
     key: str = "isa",
     gene_symbols: str | None = None,
     n_genes: int = 12,
+    loadings: bool = False,
     ncols: int = 4,
     ax: Axes | None = None,
     show: bool | None = None,
 ) -> Axes | list[Axes] | None:
-    """The scores of the top genes, a panel per module."""
+    """The scores of the top genes, a panel per module. With ``loadings``, the top loadings among all genes."""
     result = Result(adata, key)
     if not len(result.positions(module)):
         return _canvas.nothing(ax, show)
-    table = get.genes(adata, module, key=key, gene_symbols=gene_symbols)
+    table = get.genes(adata, module, key=key, gene_symbols=gene_symbols, n_top=n_genes, loadings=loadings)
+    sizes = np.count_nonzero(result.var_scores, axis=0)
     drawn = _canvas.panels(result, module, ax, ncols, (2.7, 0.7 + _canvas.ROW * n_genes))
     for position, panel in drawn.items():
-        own = table[table["module"] == result.names[position]]
-        top = own.head(n_genes)
+        top = table[table["module"] == result.names[position]]
         panel.barh(range(len(top)), top["score"], color=np.where(top["score"] > 0, _canvas.UP, _canvas.DOWN))
         _canvas.label(panel, y=[_canvas.shortened(name, 20) for name in top["gene"]])
         panel.set_ylim(n_genes - 0.4, -0.6)
-        panel.set_title(_canvas.plain(f"{result.names[position]} ({len(own)} genes)"), fontsize=9)
+        panel.set_title(_canvas.plain(f"{result.names[position]} ({sizes[position]} genes)"), fontsize=9)
         panel.tick_params(axis="x", labelsize=8)
         panel.spines[["top", "right"]].set_visible(False)
     return _canvas.finish(drawn.values(), show)

@@ -21,6 +21,8 @@ from ..store import Result
 
 #: Later modules get tables but no plots, which keeps the page small enough to send.
 _PLOTTED = 100
+#: Genes outside the mask are shown if they are among this many top loadings.
+_LOADINGS = 30
 
 
 def report(
@@ -56,6 +58,7 @@ def report(
         shape=adata.shape,
         n_analysed=len(result.analysed),
         plots=_images(plots),
+        fitted=result.fit is not None,
         modules=[_module(result, i, row, gene_symbols) for i, row in enumerate(table.reset_index().to_dict("records"))],
         replicated="replication" in table and bool(table["replication"].notna().all()),
         enriched=result.has("enrichment"),
@@ -85,11 +88,22 @@ def _module(result: Result, position: int, row: dict[Any, Any], gene_symbols: st
     return row | {
         "n_obs": len(active),
         "genes": list(zip(labels(var, gene_symbols)[order], var.index[order], scores[order], strict=True)),
+        "masked": _masked(result, position, gene_symbols),
         "obs": list(zip(adata.obs_names[active[:12]], result.activity[active[:12], position], strict=True)),
         "plots": _images(plots),
         "terms": _best(result, "enrichment", position, ["p_value"], ascending=True),
         "groups": _best(result, "associations", position, ["difference", "effect"], ascending=False),
     }
+
+
+def _masked(result: Result, position: int, gene_symbols: str | None) -> list[tuple[str, str, float]]:
+    """The genes that were not analysed, among those with a module's top loadings."""
+    if not result.has_loadings:
+        return []
+    loadings, var = result.signed_loadings[:, position], frame(result.adata.var)
+    top = np.argsort(-np.abs(loadings), kind="stable")[: min(_LOADINGS, np.count_nonzero(loadings))]
+    top = top[~np.isin(top, result.analysed)]
+    return list(zip(labels(var, gene_symbols)[top], var.index[top], loadings[top], strict=True))
 
 
 def _best(result: Result, name: str, position: int, by: list[str], *, ascending: bool) -> list[dict[Any, Any]]:

@@ -11,9 +11,10 @@ from anndata import AnnData
 from scipy.stats import false_discovery_control, hypergeom
 
 from .. import options, store
+from ..core.types import Array
 from ..errors import warn
 from ..io import read_gmt
-from ..names import frame, listed, mismatch_hint
+from ..names import frame, labels, listed, mismatch_hint
 from ..store import Result, Which
 
 GeneSets: TypeAlias = str | os.PathLike[str] | Mapping[str, Iterable[str]] | pd.DataFrame
@@ -27,6 +28,7 @@ def enrich(
     key: str = "isa",
     gene_symbols: str | None = None,
     min_size: int = 3,
+    n_loadings: int | None = None,
 ) -> pd.DataFrame:
     """Test each module for each gene set with the hypergeometric test.
 
@@ -44,6 +46,9 @@ def enrich(
         The column of ``var`` whose names the sets use; by default ``var_names``.
     min_size
         Sets with fewer of the analysed genes are not tested.
+    n_loadings
+        Test each module's genes with this many top loadings instead of its members. They are taken
+        from all genes of the object that vary, and those are then the background.
 
     Returns
     -------
@@ -53,9 +58,10 @@ def enrich(
     """
     result, sets = Result(adata, key), _as_mapping(gene_sets)
     chosen, min_size = result.positions(module), options.whole_number("min_size", min_size, 1)
-    codes, background = pd.factorize(result.analysed_names(gene_symbols))
+    candidates, scores = _genes(result, gene_symbols, n_loadings)
+    codes, background = pd.factorize(candidates)
     weights = np.zeros((len(background), len(chosen)))
-    np.maximum.at(weights, codes, np.abs(result.analysed_scores[:, chosen]))
+    np.maximum.at(weights, codes, np.abs(scores[:, chosen]))
     _check_names(background, sets, frame(adata.var))
     found = {term: (hits := background.get_indexer(genes))[hits >= 0] for term, genes in sets.items()}
     terms = [term for term, hits in found.items() if len(hits) >= min_size]
@@ -91,6 +97,17 @@ def enrich(
     )
     store.add_table(result, "enrichment", table)
     return table
+
+
+def _genes(result: Result, gene_symbols: str | None, n_loadings: int | None) -> tuple[pd.Index, Array]:
+    """The background's names, and its genes by modules, non-zero for those to test."""
+    if n_loadings is None:
+        return result.analysed_names(gene_symbols), result.analysed_scores
+    varies = result.loadings.any(1) | (not len(result.names))
+    heights = np.abs(result.signed_loadings[varies])
+    ranks = np.argsort(np.argsort(-heights, axis=0, kind="stable"), axis=0)
+    top = ranks < options.whole_number("n_loadings", n_loadings, 1)
+    return labels(frame(result.adata.var), gene_symbols)[varies], heights * top
 
 
 def _as_mapping(gene_sets: GeneSets) -> dict[str, list[str]]:

@@ -1,7 +1,11 @@
 """Batches, clusters, markers and gene sets for isa-plugins."""
 
+from collections.abc import Callable
+from typing import Any
+
 import isa_plugins as isa
 
+from .activities import activities
 from .batches import BatchNormalizer, BatchNull
 from .communities import Communities
 from .seeds import ClusterSeeds, GmtSeeds, MarkerSeeds
@@ -25,3 +29,8 @@ def isa_seedings() -> dict[str, type]:
 @isa.hookimpl
 def isa_fusions() -> dict[str, type]:
     return {"communities": Communities}
+
+
+@isa.hookimpl
+def isa_refinements() -> dict[str, Callable[..., Any]]:
+    return {"activities": activities}

@@ -19,8 +19,10 @@ def starting_fit(modules: Modules, context: Context, *, ridge: float, nonnegativ
     weight = np.sqrt(context.data.moments().std)
     weight = (weight / np.sqrt(np.mean(weight**2))).astype(np.float32)
     profiles = unit_length(modules.var_scores.toarray() * weight[:, None])
-    zeros = {"baseline": np.zeros(len(weight)), "penalty": np.zeros(len(modules))}
-    return Fit(profiles=profiles, var_weight=weight, **zeros, ridge=ridge, nonnegative=nonnegative)
+    zeros = np.zeros(len(weight)), np.zeros(len(modules))
+    return Fit(
+        profiles=profiles, var_weight=weight, baseline=zeros[0], penalty=zeros[1], ridge=ridge, nonnegative=nonnegative
+    )
 
 
 def obs_step(fit: Fit, context: Context, start: Array | None = None) -> Array:

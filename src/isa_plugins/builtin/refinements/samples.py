@@ -26,7 +26,6 @@ _SLIGHT = 0.2
 
 def refine(modules: Modules, context: Context) -> tuple[Modules, Fit]:
     """Fit the modules together."""
-    modules = modules[~_fragments(modules)]
     fit, genes = starting_fit(modules, context, ridge=_RIDGE, nonnegative=False), modules.var_scores.toarray()
     signed, uncut = context.direction[0] == "both", np.zeros(genes.shape)
 
@@ -44,13 +43,6 @@ def refine(modules: Modules, context: Context) -> tuple[Modules, Fit]:
         genes = _members(modules, uncut, context)
     z = unit(obs_step(fit, context)) * context.data.shape[0] ** 0.5
     return with_members(modules, genes, likely_obs(z, context.direction[1], 3.0)[1]), fit
-
-
-def _fragments(modules: Modules) -> Array:
-    """Faint modules of a few genes, most of which a larger module has too."""
-    members = (modules.var_scores != 0).astype(np.float32)
-    shared = (members.T @ members).toarray() * (modules.n_vars > modules.n_vars[:, None])
-    return (modules.n_vars < 10) & (modules.strength < 1.5) & (shared.max(1) > modules.n_vars / 2)
 
 
 def _members(modules: Modules, profiles: Array, context: Context) -> Array:

@@ -1,0 +1,89 @@
+"""False modules in counts with real depths and gene rates, and whether real modules hold in fresh cells."""
+
+import anndata as ad
+import common
+import numpy as np
+import pandas as pd
+import scanpy as sc
+import scipy.sparse as sp
+from scipy.stats import spearmanr
+
+import isa_plugins as isa
+
+CELLS = ("pbmc3k", "citeseq", "pancreas")
+SEEDS = (0, 1, 2)
+PREPARATIONS = ("log-normalized", "scaled", "regress_out", "ComBat", "per volume")
+
+
+def simulated(real, groups, seed):
+    """Each cell keeps its total, and draws it from the pooled counts of its group."""
+    rng, X, codes = np.random.default_rng(seed), sp.csr_array(real.X), pd.factorize(groups)[0]
+    pools = (sp.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes))))) @ X).toarray()
+    pools = pools[:, pools.any(0)] / pools.sum(1, keepdims=True)
+    rows = [sp.csr_array(rng.multinomial(int(n), pools[code])[None]) for n, code in zip(X.sum(1), codes, strict=True)]
+    return common.log_normalized(ad.AnnData(sp.vstack(rows, format="csr"), real.obs))
+
+
+def prepared(adata, how, rng):
+    """Another preparation of log-normalized counts. No QC column is left to help."""
+    other = ad.AnnData(adata.X.toarray(), pd.DataFrame({"reads": adata.obs["total_counts"]}))
+    if how == "per volume":
+        volume = other.obs["reads"].to_numpy() * rng.lognormal(0, 0.4, other.n_obs) / 3000
+        other.X = np.log1p(adata.layers["counts"].toarray() / volume[:, None]).astype(np.float32)
+    if how == "ComBat":
+        other.obs["batch"] = pd.Categorical(rng.integers(6, size=other.n_obs))
+        sc.pp.combat(other)
+    if how == "regress_out":
+        sc.pp.regress_out(other, "reads")
+    if how in ("scaled", "regress_out"):
+        sc.pp.scale(other, max_value=10)
+    return other
+
+
+def n_modules(adata, seed):
+    return isa.tl.isa(adata, rng=seed, copy=True).varm["isa"].shape[1]
+
+
+def noise(folder):
+    for name in CELLS:
+        real = common.counts(folder, name)
+        draws = [(simulated(real, np.zeros(real.n_obs), seed), seed) for seed in SEEDS]
+        yield {"modules in 3 runs": name} | {
+            how: sum(n_modules(prepared(adata, how, np.random.default_rng(seed)), seed) for adata, seed in draws)
+            for how in PREPARATIONS
+        }
+
+
+def types(folder):
+    for name in CELLS:
+        real = common.counts(folder, name)
+        real = real[real.obs["cell_type"].notna()]
+        found = {f"seed {seed}": n_modules(simulated(real, real.obs["cell_type"], seed), seed) for seed in SEEDS}
+        yield {"data": name, "types": real.obs["cell_type"].nunique(), **found}
+
+
+def halves(folder):
+    """Each module's genes in one half of the cells, against the best match among the modules of the other."""
+    for name in CELLS:
+        adata = common.log_normalized(common.counts(folder, name))
+        side = np.random.default_rng(0).random(adata.n_obs) < 0.5
+        first, second = (isa.tl.isa(adata[part].copy(), copy=True) for part in (side, ~side))
+        isa.tl.score(second, first, key_added="first")
+        k = first.varm["isa"].shape[1]
+        alike = np.corrcoef(second.obsm["first_activity"].T, second.obsm["isa_activity"].T)[:k, k:].max(1)
+        overlap = [isa.datasets.recovery(genes[:, None], second.varm["isa"]) for genes in first.varm["isa"].T]
+        yield {
+            "data": name,
+            "modules": k,
+            "found again (r > 0.7)": (alike > 0.7).sum(),
+            "median Jaccard": np.median(overlap),
+            "replication against Jaccard": spearmanr(first.uns["isa"]["modules"]["replication"], overlap)[0],
+        }
+
+
+PARTS = {"noise": noise, "types": types, "halves": halves}
+
+if __name__ == "__main__":
+    args = common.arguments(__doc__, PARTS)
+    for name in args.only:
+        common.show(name, list(PARTS[name](args.data)))
