@@ -107,11 +107,10 @@ class _Judge:
         return self._leftover(i, parts)[1] >= 0.5 and not self._adds(i, parts)
 
     def _adds(self, i: int, others: list[int]) -> bool:
-        novelty, cover = self._leftover(i, others)
-        scores = self._modules.var_scores
-        return bool(
-            novelty >= self._min_novelty * (1 + cover / 3) and self._context.adds(scores[:, [i]], scores[:, others])
-        )
+        (novelty, cover), scores = self._leftover(i, others), self._modules.var_scores
+        if novelty < self._min_novelty * (1 + cover / 3):
+            return False
+        return bool(self._context.adds(scores[:, [i]], scores[:, self._explaining(i, others)])[0])
 
     def _leftover(self, i: int, others: list[int]) -> tuple[float, float]:
         """The share of signal left, and the share of gene weight that the explaining modules hold."""

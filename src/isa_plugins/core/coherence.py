@@ -216,7 +216,7 @@ def _squares(values: Array) -> float:
 @fast_kernel
 def _gain(row: Array, total: Array, above: float, doubt: float, patterns: Array, estimators: Array) -> float:
     """Half the squared z-score of one gene along ``total`` ``above`` a cut, less a slope of ``doubt``."""
-    product = along = c2 = c2_rise = c3 = c3_rise = x2 = x2_rise = x3 = x3_rise = np.float32(0)
+    product = along = c2 = c2_rise = c3 = c3_rise = x2 = x2_rise = x3 = x3_rise = seen = leak = np.float32(0)
     base, rise, of_base, of_rise = patterns[0], patterns[1], estimators[0], estimators[1]
     for i in range(len(row)):
         c, x = total[i] * np.float32(total[i] > above), row[i]
@@ -227,12 +227,18 @@ def _gain(row: Array, total: Array, above: float, doubt: float, patterns: Array,
         c3 += c * c * c * base[i]
         c3_rise += c * c * c * rise[i]
         x2 += x * x * of_base[i]
-        x2_rise += x * x * of_rise[i]
+        outside = of_rise[i] * np.float32((c == 0) | (above < 0))
+        seen += outside * rise[i]
+        leak += outside * base[i]
+        x2_rise += x * x * outside
         x3 += x * x * x * of_base[i]
-        x3_rise += x * x * x * of_rise[i]
+        x3_rise += x * x * x * outside
     plain, excess = np.float64(c2) * x2, product - doubt * along
     if excess <= 0 or plain <= 0:
         return 0.0
+    # The cells under test have no say in how the variance rises, or a rare module would explain itself away.
+    c2_rise, c3_rise = c2_rise / max(seen, np.float32(0.2)), c3_rise / max(seen, np.float32(0.2))
+    x2_rise, x3_rise = x2_rise - leak * x2, x3_rise - leak * x3
     variance = plain + max(np.float64(c2_rise) * x2_rise, 0.0)
     third = np.float64(c3) * x3
     # Bennett's bound, for a Poisson sum whose terms have this size: a coincidence of rare genes earns little.

@@ -48,10 +48,18 @@ class NullBaseline:
     def _kept(self, var: Vectors) -> Array:
         ranks, n_vars = var.ranks(), self._matrices[0].stored.shape[0]
         halves = [var.keep((ranks < _COMPARED) & (ranks % 2 == i)).to_columns(n_vars).T for i in (0, 1)]
-        products = [self._sums(matrix, halves[0]) * self._sums(matrix, halves[1]) for matrix in self._matrices]
-        null = np.mean(products[1:], axis=0)
-        beyond_chance = null.sum(1) - 3 * np.linalg.norm(null, axis=1)
-        return np.where(beyond_chance > 0, np.minimum(null.sum(1) / np.maximum(products[0].sum(1), 1e-30), 1), 0)
+
+        def products(matrix: Normalized, which: Array) -> Array:
+            return self._sums(matrix, halves[0][which]) * self._sums(matrix, halves[1][which])
+
+        # Most null models keep nothing, and one data set shows that.
+        kept, first = np.zeros(var.n), products(self._matrices[1], np.arange(var.n))
+        if len(suspects := np.flatnonzero(first.sum(1) > 2 * np.linalg.norm(first, axis=1))):
+            data, *nulls = (products(matrix, suspects) for matrix in self._matrices)
+            null = np.mean(nulls, axis=0)
+            shares = np.minimum(null.sum(1) / np.maximum(data.sum(1), 1e-30), 1)
+            kept[suspects] = shares * (null.sum(1) > 3 * np.linalg.norm(null, axis=1))
+        return kept
 
     def _sums(self, matrix: Normalized, weights: sp.csr_array) -> Array:
         """Vectors by observations: the weighted sums of their genes, centred in each stratum."""

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from scipy.optimize import nnls
 
 from isa_plugins import Context, Fit, Modules
 from isa_plugins.hookspecs import Array
@@ -27,6 +28,8 @@ _COMMON = 0.3
 _MEMBER = 3.0, 0.2
 #: Genes whose sums correlate this well may be one module that the fit has split.
 _ALIKE = 0.85
+#: A module needs this share of variance that no sum of the others has.
+_OWN = 0.12
 #: A module in less than this share of the cells is rare.
 _RARE = 0.1
 #: The most modules that one search of the rest adds.
@@ -109,7 +112,16 @@ def _distinct(genes: Array, activity: Array, context: Context) -> Array:
     """
     sums, kept = unit(context.z_scores @ genes), np.ones(genes.shape[1], bool)
     alike, rare = sums.T @ sums, (activity > activity.max(0) / 4).mean(0) < _RARE
-    for k in reversed(range(len(kept))):
+    root = np.linalg.cholesky(alike.astype(float) + 1e-4 * np.eye(len(kept))).T
+    while kept.sum() > 1:  # a union of other modules goes first, so that its parts inherit its genes
+        left = [
+            nnls(root[:, kept & (np.arange(len(kept)) != k)], root[:, k])[1] ** 2 if kept[k] else 1
+            for k in range(len(kept))
+        ]
+        if min(left) > _OWN:
+            break
+        kept[np.argmin(left)] = False
+    for k in np.flatnonzero(kept)[::-1]:
         kept[k] = False
         spared = rare[k] and alike[k, kept].max(initial=0) < _ALIKE
         kept[k] = spared or context.adds(genes[:, [k]], genes[:, kept])[0]

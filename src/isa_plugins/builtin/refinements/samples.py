@@ -20,17 +20,14 @@ _STEPS = 20
 _RIDGE = 0.1
 #: A profile keeps as many genes as its module has, and any more that stand out by this many deviations.
 _TIGHTEST = 3.0
-#: A gene leaves a strong module if it has less than this share of the profile's peak: others explain it.
-_SLIGHT = 0.2
 
 
 def refine(modules: Modules, context: Context) -> tuple[Modules, Fit]:
     """Fit the modules together."""
     fit, genes = starting_fit(modules, context, ridge=_RIDGE, nonnegative=False), modules.var_scores.toarray()
-    signed, uncut = context.direction[0] == "both", np.zeros(genes.shape)
+    signed = context.direction[0] == "both"
 
     def cut(k: int, projection: Array) -> Array:
-        uncut[:, k] = projection
         height = np.abs(projection - projection.mean()) if signed else projection - projection.mean()
         least = np.partition(height, -modules.n_vars[k])[-modules.n_vars[k]]
         return projection * (height >= min(least, _TIGHTEST * projection.std()))
@@ -40,21 +37,20 @@ def refine(modules: Modules, context: Context) -> tuple[Modules, Fit]:
         products = fit.var_weight[:, None] * (context.z_scores.T @ activity)
         fit = replace(fit, profiles=unit_length(gene_step(fit.profiles, products, activity.T @ activity, cut)))
     if context.tunable[0]:
-        genes = _members(modules, uncut, context)
+        genes = _members(genes, context)
     z = unit(obs_step(fit, context)) * context.data.shape[0] ** 0.5
     return with_members(modules, genes, likely_obs(z, context.direction[1], 3.0)[1]), fit
 
 
-def _members(modules: Modules, profiles: Array, context: Context) -> Array:
-    """The fixed points' genes, less those that others explain; or those that a gap in their response marks out."""
-    genes = modules.var_scores.toarray()
-    # In few samples many genes correlate by chance, but only members move far.
+def _members(genes: Array, context: Context) -> Array:
+    """The fixed points' genes, unless a gap in the size of the genes' responses marks out the members.
+
+    In few samples many genes correlate by chance, but only members move far.
+    """
     response = context.data.moments().std[:, None] * (context.z_scores.T @ unit(context.z_scores @ genes))
-    for k, (own, strength) in enumerate(zip(genes.T, modules.strength, strict=True)):
-        marked, has_edge = stand_out(3 * response[:, k] / response[:, k].std(), signed=context.direction[0] == "both")
-        share = profiles[:, k] * np.sign(own)
+    genes = genes.copy()
+    for own, moved in zip(genes.T, response.T, strict=True):
+        marked, has_edge = stand_out(3 * moved / moved.std(), signed=context.direction[0] == "both")
         if has_edge and (marked & (own != 0)).sum() > max(2, min(marked.sum(), np.count_nonzero(own)) / 2):
-            own[:] = response[:, k] * marked
-        elif strength > 1.5 and (kept := share > _SLIGHT * np.sort(share)[-3:].mean()).sum() >= 3:
-            own *= kept
+            own[:] = moved * marked
     return genes
