@@ -96,7 +96,8 @@ def test_genes_that_copy_a_covariate_are_in_no_module(how):
     assert adata.varm["isa"].shape[1]
     assert not adata.varm["isa"][silent].any()
     analysed = adata.var_names.isin(adata.uns["isa"]["model"]["var_names"])
-    assert analysed[adata.layers["counts"].getnnz(0) > 2].all()
+    # A gene with very few counts can be the exact sum of genes with one each.
+    assert analysed[adata.layers["counts"].getnnz(0) > 5].all()
 
 
 def test_duplicated_genes_and_simulations_without_noise_are_no_copies(cells):

@@ -69,8 +69,8 @@ class Locked:
         ("refinement", lambda m, context: (m[::-1], isa.builtin.Joint()(m, context)[1]), "holds its genes, in order"),
         (
             "refinement",
-            lambda m, context: (m[:1], isa.builtin.Joint()(m, context)[1]),
-            "profiles must be finite, of shape",
+            lambda m, context: (m, replace(isa.builtin.Joint()(m, context)[1], penalty=[0])),
+            "penalty must be finite, of shape",
         ),
         ("null_model", lambda data, rng: data.X, "same data for every rng"),
         ("null_model", lambda data, rng: rng.random(data.shape), "turns sparse data dense"),

@@ -84,7 +84,7 @@ class Refinement(Protocol):
     """Has the last word on the modules, and may fit them together."""
 
     def __call__(self, modules: Modules, context: Context, /) -> tuple[Modules, Fit | None]:
-        """Return the modules to report, and a `Fit` with a profile for each of them, or None.
+        """Return the modules to report, and a `Fit` that starts with a profile for each, or None.
 
         Without a fit they must be fixed points. With one, ``var_scores`` only names and ranks the genes. The
         activities come from the fit, and an observation belongs where their z-score passes ``obs_threshold``.

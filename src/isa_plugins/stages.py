@@ -147,6 +147,7 @@ def _checked_modules(modules: object, context: Context) -> Modules:
 
 
 def _checked_fit(fit: Fit, n_vars: int, n_modules: int) -> Fit:
+    n_modules = max(n_modules, np.shape(fit.profiles)[-1])
     shapes = {"profiles": (n_vars, n_modules), "var_weight": (n_vars,), "baseline": (n_vars,), "penalty": (n_modules,)}
     arrays: dict[str, Any] = {name: np.asarray(getattr(fit, name), float) for name in shapes}
     for name, array in arrays.items():

@@ -106,9 +106,9 @@ def write_part(source: "Result", key: str, chosen: Array) -> None:
     write(source.adata, key, matrices, params=deepcopy(source.entry("params")), **entries)
 
 
-def packed_fit(fit: Fit) -> dict[str, Any]:
-    """A fit as plain values. ``columns`` says which of its modules the result holds."""
-    return vars(fit) | {"columns": np.arange(fit.profiles.shape[1])}
+def packed_fit(fit: Fit, n_modules: int) -> dict[str, Any]:
+    """A fit as plain values. ``columns`` says which of its profiles are the result's modules."""
+    return vars(fit) | {"columns": np.arange(n_modules)}
 
 
 def packed(scores: sp.csc_array) -> dict[str, Array]:

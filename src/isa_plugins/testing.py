@@ -139,7 +139,8 @@ def check_refinement(refinement: Choice, adata: AnnData | None = None) -> None:
             activity = fit.solve(context.z_scores @ (fit.var_weight[:, None] * fit.profiles))
             _expect(
                 stage,
-                ((genes * fit.profiles).sum(0) > 0).all() and activity.std(0).all(),
+                np.array_equal((genes.T @ fit.profiles[:, : len(modules)]).argmax(1), np.arange(len(modules)))
+                and activity.std(0)[: len(modules)].all(),
                 "returned a module that its fit does not describe. Give each a profile that holds its genes, in order",
             )
         return genes

@@ -74,7 +74,8 @@ class Coherence:
         fixed = *flat(self._genes), np.ascontiguousarray(self.basis.T), self._along_basis, self._doubtful, self._weight
         spread = _variance_model(self._noise, np.zeros(len(self._noise)))
         parts = pmap(lambda span: _agreement(*var.part(span), *fixed, *spread, self._cost), spans(var.n, 64))
-        return Agreement(*np.concatenate([np.zeros((2, 0)), *parts], axis=1))
+        # Versions of a module often tie, and rounding errors must not decide their order.
+        return Agreement(*np.concatenate([np.zeros((2, 0)), *parts], axis=1).round(3))
 
     def given(self, var: Vectors, others: Array, *, signed: bool, every: bool = False) -> tuple[Agreement, Array]:
         """The agreement of each gene vector beyond the activities ``others`` too, and the share that they explain.

@@ -21,7 +21,7 @@ class Fit:
     .. math:: \tfrac12 |d \circ z - b - W a|^2 + \lambda^T a + \tfrac12 \rho |a|^2.
     """
 
-    #: :math:`W`, genes by modules.
+    #: :math:`W`, genes by modules. Further columns may follow: they compete like modules, but are not reported.
     profiles: Array
     #: :math:`d`, the weight of each gene.
     var_weight: Array
@@ -66,14 +66,13 @@ def for_normalized(fit: Fit, view: View, positions: Array) -> Fit:
     return replace(fit, profiles=profiles, var_weight=weight * scale, baseline=baseline + weight * scale * mean)
 
 
-def apply(fit: Fit, view: View) -> Array:
-    """The activities of all observations, in one pass. ``view`` gives the rows that ``fit`` expects."""
-    if not fit.profiles.shape[1]:
-        return np.zeros((view.data.shape[0], 0), np.float32)
-    return np.concatenate(view.data.rows.map_each(lambda span: partial(_of_block, fit, for_rows(view.scaling, span))))
+def apply(fit: Fit, view: View, columns: Array) -> Array:
+    """The activities of some profiles in all observations, in one pass. ``view`` gives the rows that ``fit`` expects."""
+    task = partial(_of_block, fit, columns)
+    return np.concatenate(view.data.rows.map_each(lambda span: partial(task, for_rows(view.scaling, span))))
 
 
-def _of_block(fit: Fit, scaling: Scaling, block: Matrix) -> Array:
+def _of_block(fit: Fit, columns: Array, scaling: Scaling, block: Matrix) -> Array:
     stored, left, right, _ = normalize(block, scaling)
     weighted = (fit.var_weight[:, None] * fit.profiles).astype(np.float32)
     projections = stored @ weighted + left @ (right @ weighted)
@@ -82,7 +81,7 @@ def _of_block(fit: Fit, scaling: Scaling, block: Matrix) -> Array:
     for i in np.flatnonzero(np.isnan(np.ravel(block.sum(1)))):
         present = ~np.isnan(block[i] if isinstance(block, np.ndarray) else block[[i]].toarray()[0])
         activity[i] = for_genes(fit, present).solve(projections[[i]])[0]
-    return activity
+    return activity[:, columns]
 
 
 @fast_kernel

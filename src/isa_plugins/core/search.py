@@ -80,7 +80,9 @@ def _refined(modules: Modules, engine: Engine, plan: Plan, rng: np.random.Genera
     order = order[~(modules.p_value[order] > plan.alpha)]
     if fit is None or not len(order):
         return modules[order], None
-    return modules[order], replace(fit, profiles=fit.profiles[:, order], penalty=fit.penalty[order])
+    # Profiles that are not reported still compete.
+    columns = np.append(order, np.setdiff1d(np.arange(len(fit.penalty)), order))
+    return modules[order], replace(fit, profiles=fit.profiles[:, columns], penalty=fit.penalty[columns])
 
 
 def _explore(engine: Engine, plan: Plan, rng: np.random.Generator, activities: Array) -> Modules:

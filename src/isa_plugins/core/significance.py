@@ -52,13 +52,16 @@ class NullBaseline:
         def products(matrix: Normalized, which: Array) -> Array:
             return self._sums(matrix, halves[0][which]) * self._sums(matrix, halves[1][which])
 
+        def real(null: Array, own: Array) -> Array:
+            """Whether the null's covariances are beyond chance, or too like those of the data to be chance."""
+            return (null.sum(1) > 3 * np.linalg.norm(null, axis=1)) | (null.sum(1) > own / 2)
+
         # Most null models keep nothing, and one data set shows that.
-        kept, first = np.zeros(var.n), products(self._matrices[1], np.arange(var.n))
-        if len(suspects := np.flatnonzero(first.sum(1) > 2 * np.linalg.norm(first, axis=1))):
-            data, *nulls = (products(matrix, suspects) for matrix in self._matrices)
-            null = np.mean(nulls, axis=0)
-            shares = np.minimum(null.sum(1) / np.maximum(data.sum(1), 1e-30), 1)
-            kept[suspects] = shares * (null.sum(1) > 3 * np.linalg.norm(null, axis=1))
+        kept, every = np.zeros(var.n), np.arange(var.n)
+        own = np.maximum(products(self._matrices[0], every).sum(1), 1e-30)
+        if len(suspects := np.flatnonzero(real(products(self._matrices[1], every), own))):
+            null = np.mean([products(matrix, suspects) for matrix in self._matrices[1:]], axis=0)
+            kept[suspects] = np.minimum(null.sum(1) / own[suspects], 1) * real(null, own[suspects])
         return kept
 
     def _sums(self, matrix: Normalized, weights: sp.csr_array) -> Array:

@@ -41,10 +41,10 @@ def fitted(modules: Modules, fit: Fit, sample: Data, for_var: View, direction: D
     """Apply a sample's fit to all observations, which belong to a module where they pass its threshold."""
     columns, scores = sample.origin[2], modules.var_scores
     fit = for_normalized(fit, for_var, columns)
-    z, mean, std = _z_scores(apply(fit, for_var))
+    z, mean, std = _z_scores(apply(fit, for_var, np.arange(len(modules))))
     passes = {"up": np.positive, "down": np.negative, "both": np.abs}[direction](z) > modules.obs_threshold
     obs = Vectors.from_columns(z * passes).rescaled().to_columns(len(z))
-    var = sp.csc_array((scores.data, columns[scores.indices], scores.indptr), fit.profiles.shape)
+    var = sp.csc_array((scores.data, columns[scores.indices], scores.indptr), (len(fit.baseline), len(modules)))
     return Scored(replace(modules, var_scores=var, obs_scores=obs), z, mean, std, for_var, fit)
 
 
@@ -67,7 +67,7 @@ def assemble(
     model = _model(data, scored.view) | {"var_positions": columns, "var_scores": store.packed(modules.var_scores)}
     model |= {"activity_mean": scored.mean, "activity_std": scored.std}
     if scored.fit is not None:
-        model["fit"] = store.packed_fit(scored.fit)
+        model["fit"] = store.packed_fit(scored.fit, len(modules))
     return matrices, _table(modules, activity.T, data.depth), model
 
 

@@ -93,7 +93,7 @@ def score(
             warn("The query looks like raw counts, and the reference did not. Preprocess both alike.")
         view = View(data, _scaling(data, result, genes))
         if (joint := result.fit) is not None:
-            raw = apply(for_genes(joint[0], genes), view)[:, joint[1][chosen]]
+            raw = apply(for_genes(joint[0], genes), view, joint[1][chosen])
         else:
             raw = streamed(view, view, cache=False).to_obs.of_sparse(Vectors.from_columns(weights[genes])).T
             # Absent genes would have added to the sum, and to the length of a standardized observation.

@@ -23,7 +23,9 @@ _FREE = 18
 #: The threshold of an activity, in deviations of the noise, for each nat by which being on is rare.
 _SPARSITY = 0.8
 #: A module in more than this share of the cells has no threshold: it would cut into its weakly active cells.
-_COMMON = 0.3
+_COMMON = 0.15
+#: A module is off in at least this share of the cells.
+_OFF = 0.3
 #: A member's z-score is at least this, and this share of the best members'.
 _MEMBER = 3.0, 0.2
 #: Genes whose sums correlate this well may be one module that the fit has split.
@@ -54,7 +56,7 @@ def refine(modules: Modules, context: Context, max_rounds: int) -> tuple[Modules
             new = Modules.concat([new, _of_idle_cells(state, context)])
         if not len(new):
             break
-        state = _settled(Modules.concat([state.modules, new]), state.fit.profiles, context)
+        state = _settled(Modules.concat([state.modules, new]), state.fit.profiles[:, :-1], context)
     return state.modules, state.fit
 
 
@@ -87,7 +89,7 @@ def _settled(modules: Modules, profiles: Array, context: Context) -> _State:
         fit = starting_fit(modules, context, ridge=0, nonnegative=True)
         fit = replace(fit, profiles=np.column_stack([profiles, fit.profiles[:, profiles.shape[1] :]]))
         fit = _fitted(fit, modules.strength, context)
-        activity = obs_step(replace(fit, background=0), context)
+        activity = obs_step(replace(fit, background=0), context)[:, :-1]
         genes = _members(fit, activity, context)
         holds = (np.count_nonzero(genes, axis=0) >= 3) & spread_over(activity - np.median(activity, axis=0))
         # A faint module's new genes may be too diffuse to pass. If it has stayed the same, it keeps those that did.
@@ -97,12 +99,9 @@ def _settled(modules: Modules, profiles: Array, context: Context) -> _State:
         holds &= context.adds(genes, genes[:, :0])
         holds[holds] = _distinct(genes[:, holds], activity[:, holds], context)
         if holds.all():
-            shares = obs_step(fit, context)
-            # A cell belongs from half of the level at which the module is typically on.
-            half = (shares**3).sum(0) / (shares**2).sum(0) / 2
-            cuts = np.minimum((half - shares.mean(0)) / shares.std(0), 3)
+            cuts = _thresholds(obs_step(fit, context)[:, :-1])
             return _State(with_members(modules, genes, cuts), fit, activity)
-        modules, profiles = modules[holds], fit.profiles[:, holds]
+        modules, profiles = modules[holds], fit.profiles[:, :-1][:, holds]
 
 
 def _distinct(genes: Array, activity: Array, context: Context) -> Array:
@@ -129,26 +128,35 @@ def _distinct(genes: Array, activity: Array, context: Context) -> Array:
 
 
 def _fitted(fit: Fit, strength: Array, context: Context) -> Fit:
-    """Alternate between activities and profiles."""
-    data, weight = context.data, fit.var_weight
+    """Alternate between activities and profiles. The fit gains a last profile, for depth."""
+    data, weight, profiles, covariates = context.data, fit.var_weight, fit.profiles, context.covariates
     low = np.nanmin(data.X, axis=0) if isinstance(data.X, np.ndarray) else data.X.nanmin(0).toarray().ravel()
-    floor = weight * (low - data.moments().mean) / data.moments().std
+    floor, n = weight * (low - data.moments().mean) / data.moments().std, data.shape[0]
+    depth = unit(covariates @ (covariates.T @ np.log1p(data.depth)))
+    along_depth = weight * (context.z_scores.T @ depth[:, None])[:, 0]
     activity = obs_step(fit, context)
     # A weak module could explain more by turning into something else, so it keeps to the genes that follow it now.
     cut = partial(_cut, _following(activity, context) > np.minimum(3, 5 / np.maximum(strength, 1)))
     for step in range(_STEPS):
         # No cell counts more than the runner-up, or a module would shrink to one odd cell.
         activity = np.minimum(activity, np.partition(activity, -2, axis=0)[-2])
-        free, mean, n = without(context.covariates, activity), activity.mean(0), len(activity)
-        baseline, gram = np.maximum(-fit.profiles @ mean, floor), free.T @ free
+        # Least squares would lift all cells off zero, and take the difference out of the baseline.
+        activity = np.maximum(activity - np.quantile(activity, _OFF, axis=0).astype(np.float32), 0)
+        free, mean = without(covariates, activity), activity.mean(0)
+        baseline, gram = np.maximum(-profiles @ mean, floor), free.T @ free
         gram += _RIVALRY * (step >= _FREE) * np.maximum(gram - np.diag(np.diag(gram)), 0)
         products = weight[:, None] * (context.z_scores.T @ free) - n * np.outer(baseline, mean)
-        profiles = gene_step(fit.profiles, products, gram + n * np.outer(mean, mean), cut)
-        share = n * mean**2 / np.maximum((activity**2).sum(0), 1e-30)
+        profiles = gene_step(profiles, products, gram + n * np.outer(mean, mean), cut)
+        slope = along_depth - profiles @ (depth @ activity)
+        share = (activity**2).sum(0) ** 2 / np.maximum(n * (activity**4).sum(0), 1e-30)
         penalty = _SPARSITY * np.log(_COMMON / np.maximum(share, 1e-9)).clip(0, 2.5)
-        fit = replace(fit, profiles=unit_length(profiles), baseline=baseline, penalty=penalty)
-        activity = obs_step(fit, context, activity * np.linalg.norm(profiles, axis=0))
-    return replace(fit, background=float(np.linalg.norm(fit.baseline - floor)))
+        every = np.column_stack([profiles, slope])
+        start = np.column_stack([activity, depth - depth.min()]) * np.linalg.norm(every, axis=0)
+        fit = replace(
+            fit, profiles=unit_length(every), baseline=baseline + slope * depth.min(), penalty=np.append(penalty, 0)
+        )
+        activity, profiles = obs_step(fit, context, start)[:, :-1], fit.profiles[:, :-1]
+    return replace(fit, background=float(np.linalg.norm(np.maximum(fit.baseline - floor, 0))))
 
 
 def _cut(allowed: Array, k: int, projection: Array) -> Array:
@@ -163,10 +171,18 @@ def _following(activity: Array, context: Context) -> Array:
     return context.var_z(without(context.covariates, activity))
 
 
+def _thresholds(activity: Array) -> Array:
+    """The z-score from which a cell belongs: halfway to the level at which the module is on, and 3 at most."""
+    z = unit(activity) * len(activity) ** 0.5
+    off = np.quantile(z, _OFF, axis=0)
+    raised = np.maximum(z - off, 0)
+    return np.minimum(off + (raised**5).sum(0) / np.maximum((raised**4).sum(0), 1e-30) / 2, 3)
+
+
 def _members(fit: Fit, activity: Array, context: Context) -> Array:
     """The z-scores of the genes that follow each activity, both alone and given the others."""
     free = without(context.covariates, activity).astype(float)
     gram = free.T @ free
     own = unit(free @ np.linalg.inv(gram + np.diag(1e-2 * np.diag(gram) + 1e-12)))
-    z = np.minimum(_following(activity, context), context.var_z(own)) * (fit.profiles > 0)
+    z = np.minimum(_following(activity, context), context.var_z(own)) * (fit.profiles[:, :-1] > 0)
     return z * (z > np.maximum(_MEMBER[0], _MEMBER[1] * np.sort(z, axis=0)[-3:].mean(0)))
