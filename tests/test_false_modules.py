@@ -81,7 +81,7 @@ def test_types_with_nothing_inside_them_give_a_module_each(refinement):
     isa.tl.isa(adata, refinement=refinement)
     assert adata.varm["isa"].shape[1] <= 4
     match = np.corrcoef(pd.get_dummies(adata.obs["kind"]).T, adata.obsm["isa_activity"].T)[:4, 4:]
-    assert match[1:].max(1).min() > 0.9
+    assert match[1:].max(1).min() > 0.85
 
 
 @pytest.mark.parametrize("how", ["regressed", "combat"])

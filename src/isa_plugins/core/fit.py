@@ -67,7 +67,7 @@ def for_normalized(fit: Fit, view: View, positions: Array) -> Fit:
 
 
 def apply(fit: Fit, view: View, columns: Array) -> Array:
-    """The activities of some profiles in all observations, in one pass. ``view`` gives the rows that ``fit`` expects."""
+    """The activities of some profiles, in one pass. ``view`` gives the rows that ``fit`` expects."""
     task = partial(_of_block, fit, columns)
     return np.concatenate(view.data.rows.map_each(lambda span: partial(task, for_rows(view.scaling, span))))
 

@@ -75,7 +75,9 @@ def _refined(modules: Modules, engine: Engine, plan: Plan, rng: np.random.Genera
     context.found = modules
     modules, fit = plan.refinement(modules, context)
     if fit is not None and engine.of_cells:
-        modules = engine.measured(modules)
+        # The genes may have changed. They must pass on their own, and what was tested before must have too.
+        retested = engine.tested(engine.measured(modules))
+        modules = replace(retested, p_value=np.maximum(retested.p_value, modules.p_value))
     order = np.argsort(-modules.z, kind="stable")
     order = order[~(modules.p_value[order] > plan.alpha)]
     if fit is None or not len(order):

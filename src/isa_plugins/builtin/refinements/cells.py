@@ -10,6 +10,7 @@ from isa_plugins import Context, Fit, Modules
 from isa_plugins.hookspecs import Array
 
 from ..linalg import peaks, spread_over, unit, without
+from ..members import likely_obs
 from .common import gene_step, obs_step, starting_fit, unit_length, with_members
 
 #: Steps of one fit. Ten give nearly the same activities, but a program across types takes longer to come free.
@@ -24,8 +25,8 @@ _FREE = 18
 _SPARSITY = 0.8
 #: A module in more than this share of the cells has no threshold: it would cut into its weakly active cells.
 _COMMON = 0.15
-#: A module is off in at least this share of the cells.
-_OFF = 0.3
+#: A module is off in at least this share of the cells; the second holds for one that is on in most.
+_OFF = 0.3, 0.05
 #: A member's z-score is at least this, and this share of the best members'.
 _MEMBER = 3.0, 0.2
 #: Genes whose sums correlate this well may be one module that the fit has split.
@@ -141,7 +142,7 @@ def _fitted(fit: Fit, strength: Array, context: Context) -> Fit:
         # No cell counts more than the runner-up, or a module would shrink to one odd cell.
         activity = np.minimum(activity, np.partition(activity, -2, axis=0)[-2])
         # Least squares would lift all cells off zero, and take the difference out of the baseline.
-        activity = np.maximum(activity - np.quantile(activity, _OFF, axis=0).astype(np.float32), 0)
+        activity = np.maximum(activity - _off_level(activity), 0)
         free, mean = without(covariates, activity), activity.mean(0)
         baseline, gram = np.maximum(-profiles @ mean, floor), free.T @ free
         gram += _RIVALRY * (step >= _FREE) * np.maximum(gram - np.diag(np.diag(gram)), 0)
@@ -159,6 +160,11 @@ def _fitted(fit: Fit, strength: Array, context: Context) -> Fit:
     return replace(fit, background=float(np.linalg.norm(np.maximum(fit.baseline - floor, 0))))
 
 
+def _off_level(activity: Array) -> Array:
+    low = np.quantile(activity, _OFF, axis=0).astype(np.float32)
+    return np.where(((activity - activity.mean(0)) ** 3).sum(0) > 0, *low)
+
+
 def _cut(allowed: Array, k: int, projection: Array) -> Array:
     projection = projection * (allowed[:, k] | (projection < 0))
     return projection * (projection > max(projection.mean() + _CUT * projection.std(), 0))
@@ -172,17 +178,18 @@ def _following(activity: Array, context: Context) -> Array:
 
 
 def _thresholds(activity: Array) -> Array:
-    """The z-score from which a cell belongs: halfway to the level at which the module is on, and 3 at most."""
+    """The z-score from which a cell belongs: where two groups part, and at most halfway to the active level."""
     z = unit(activity) * len(activity) ** 0.5
-    off = np.quantile(z, _OFF, axis=0)
+    off = _off_level(z)
     raised = np.maximum(z - off, 0)
-    return np.minimum(off + (raised**5).sum(0) / np.maximum((raised**4).sum(0), 1e-30) / 2, 3)
+    halfway = off + (raised**5).sum(0) / np.maximum((raised**4).sum(0), 1e-30) / 2
+    return np.minimum(halfway, likely_obs(z, "up", 3.0)[1])
 
 
 def _members(fit: Fit, activity: Array, context: Context) -> Array:
     """The z-scores of the genes that follow each activity, both alone and given the others."""
     free = without(context.covariates, activity).astype(float)
     gram = free.T @ free
-    own = unit(free @ np.linalg.inv(gram + np.diag(1e-2 * np.diag(gram) + 1e-12)))
+    own = unit(free @ np.linalg.inv(gram + np.diag(0.1 * np.diag(gram) + 1e-12)))
     z = np.minimum(_following(activity, context), context.var_z(own)) * (fit.profiles[:, :-1] > 0)
     return z * (z > np.maximum(_MEMBER[0], _MEMBER[1] * np.sort(z, axis=0)[-3:].mean(0)))
