@@ -20,8 +20,9 @@ import scipy.sparse as sp
 from anndata import AnnData
 
 from . import datasets, options
-from .core.context import Context, Engine, Grid
+from .core.context import Context
 from .core.data import Data, usable
+from .core.engine import Engine, Grid
 from .core.modules import Modules
 from .core.projections import View, in_memory
 from .core.scaling import for_rows, normalize

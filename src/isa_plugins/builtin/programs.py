@@ -40,6 +40,8 @@ class Programs:
             return pool
         judge = _Judge(pool, context, self.min_novelty)
         chosen = judge.prune(judge.extend(list(range(n_old))), safe=n_old)
+        if not chosen:
+            return pool[:0]
         pool = pool.merged(judge.nearest(chosen))[np.searchsorted(np.unique(judge.nearest(chosen)), chosen)]
         is_new = np.array(chosen) >= n_old
         modules = Modules.concat([pool[~is_new], tune(pool[is_new], pool[~is_new], context, self._admissible)])

@@ -32,6 +32,8 @@ _FITTED = 1.0
 _OUTLYING = 3.0
 #: Depth is measured with error, which leaves up to this share of what it explains. That much does not count.
 _LEFT_OF_DEPTH = 0.1
+#: The size of a count is measured far better than the number of genes, so it leaves less.
+_LEFT_OF_SIZE = 0.02
 
 
 class Agreement(NamedTuple):
@@ -60,7 +62,8 @@ class Coherence:
         self._along_basis = np.ascontiguousarray(self._genes @ self.basis, np.float32)
         # In units of one count, a shallow cell's few counts no longer look large.
         self._weight = depth.weights().astype(np.float32)
-        slack = np.sqrt(_LEFT_OF_DEPTH * np.mean(self._weight**2, dtype=float))
+        left = _LEFT_OF_SIZE if depth.sources == ("values",) else _LEFT_OF_DEPTH
+        slack = np.sqrt(left * np.mean(self._weight**2, dtype=float))
         self._doubtful = (slack * self._along_basis[:, centring.shape[1] :]).astype(np.float32, order="C")
         loudness = matrix.obs_variance * self._weight**2
         typical = np.array([np.median(loudness[depth.strata == code]) for code in range(depth.strata.max() + 1)])

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .context import Context, Engine, Grid
+from .context import Context
+from .engine import Engine, Grid
 from .modules import Modules
 from .search import Plan, scan, significance_test
 from .types import Array

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .context import Engine
+from .engine import Engine
 from .modules import Modules
 from .parallel import pmap, spans
 from .types import Array

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from .context import Engine
 from .data import Data, usable
+from .engine import Engine
 from .modules import Modules
 from .similarity import support_keys
 from .types import Array

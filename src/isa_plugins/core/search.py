@@ -6,8 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from .context import Context, Engine, Grid
+from .context import Context
 from .data import Data
+from .engine import Engine, Grid
 from .fit import Fit
 from .iteration import Rule
 from .modules import Modules

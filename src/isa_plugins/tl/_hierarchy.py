@@ -11,7 +11,7 @@ from anndata import AnnData
 from numpy.typing import ArrayLike
 
 from .. import store
-from ..core.context import Engine
+from ..core.engine import Engine
 from ..core.levels import Levels, scan_levels
 from ..core.modules import Modules
 from ..core.search import Plan

@@ -10,8 +10,8 @@ from scanpy import logging
 
 from .. import store
 from ..core import memory, sampling
-from ..core.context import Engine
 from ..core.data import Data
+from ..core.engine import Engine
 from ..core.fit import Fit
 from ..core.iteration import Outcome
 from ..core.modules import Modules

@@ -11,8 +11,8 @@ from anndata import AnnData
 from scanpy import logging
 
 from .. import options
-from ..core.context import Grid
 from ..core.data import Data
+from ..core.engine import Grid
 from ..core.search import Plan
 from ..core.types import Array, Direction
 from ..names import frame

@@ -162,7 +162,7 @@ def _fitted(fit: Fit, strength: Array, context: Context) -> Fit:
 
 def _off_level(activity: Array) -> Array:
     low = np.quantile(activity, _OFF, axis=0).astype(np.float32)
-    return np.where(((activity - activity.mean(0)) ** 3).sum(0) > 0, *low)
+    return np.where(((activity - activity.mean(0)) ** 3).sum(0) > 0, low[0], low[1])
 
 
 def _cut(allowed: Array, k: int, projection: Array) -> Array:
