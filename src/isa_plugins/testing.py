@@ -128,7 +128,9 @@ def check_refinement(refinement: Choice, adata: AnnData | None = None) -> None:
 
     def prepare(data: Data) -> tuple[Modules, Data]:
         engine = _engine(data)
-        return resolve("fusion", "builtin:programs").fuse(_candidates(engine), Context(engine, _GRID)), data
+        found = _candidates(engine)
+        real = found[found.strength >= min(1, found.strength.max(initial=0))]
+        return resolve("fusion", "builtin:programs").fuse(real, Context(engine, _GRID)), data
 
     def refined(stage: Stage, inputs: tuple[Modules, Data]) -> Array:
         context = Context(_engine(inputs[1]), _GRID)

@@ -60,8 +60,11 @@ def test_values_and_centred_colours(analysed, reloaded):
     expected = isa.get.activity(adata).groupby(adata.obs["state"], observed=True).mean().T
     np.testing.assert_allclose(image.get_array(), expected, atol=1e-5)
     heatmap = isa.pl.heatmap(adata, 2, n_genes=10, show=False).images[0]
-    members = np.count_nonzero(adata.obsm["isa"][:, 2])
-    assert heatmap.get_array()[:10, :members].mean() > 1 > 0.3 > abs(heatmap.get_array()[10:, :members].mean())
+    cells, top = adata.obsm["isa"][:, 2] != 0, np.argsort(-adata.varm["isa"][:, 2])[:10]
+    values, members = adata.X[:, top].toarray(), cells.sum()
+    expected = ((values - values.mean(0)) / values.std(0))[cells].mean(0)
+    np.testing.assert_allclose(heatmap.get_array()[:10, :members].mean(1), expected, atol=1e-4)
+    assert expected.min() > 0.3 > abs(heatmap.get_array()[10:, :members].mean())
     for mappable in (image, heatmap, isa.pl.embedding(adata, module=0, show=False).collections[0]):
         assert mappable.norm(0) == 0.5
 
