@@ -149,7 +149,8 @@ def _fitted(fit: Fit, strength: Array, context: Context) -> Fit:
         products = weight[:, None] * (context.z_scores.T @ free) - n * np.outer(baseline, mean)
         profiles = gene_step(profiles, products, gram + n * np.outer(mean, mean), cut)
         slope = along_depth - profiles @ (depth @ activity)
-        share = (activity**2).sum(0) ** 2 / np.maximum(n * (activity**4).sum(0), 1e-30)
+        squares = activity * activity
+        share = squares.sum(0) ** 2 / np.maximum(n * (squares * squares).sum(0), 1e-30)
         penalty = _SPARSITY * np.log(_COMMON / np.maximum(share, 1e-9)).clip(0, 2.5)
         every = np.column_stack([profiles, slope])
         start = np.column_stack([activity, depth - depth.min()]) * np.linalg.norm(every, axis=0)
@@ -161,8 +162,9 @@ def _fitted(fit: Fit, strength: Array, context: Context) -> Fit:
 
 
 def _off_level(activity: Array) -> Array:
-    low = np.quantile(activity, _OFF, axis=0).astype(np.float32)
-    return np.where(((activity - activity.mean(0)) ** 3).sum(0) > 0, low[0], low[1])
+    centred = activity - activity.mean(0)
+    share = np.where((centred * centred * centred).sum(0) > 0, *_OFF)
+    return np.sort(activity.T)[np.arange(len(share)), (share * len(activity)).astype(int)]
 
 
 def _cut(allowed: Array, k: int, projection: Array) -> Array:
