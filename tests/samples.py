@@ -1,5 +1,9 @@
 """Small data sets and settings that many tests share."""
 
+import anndata as ad
+import numpy as np
+import scipy.sparse as sp
+
 import isa_plugins as isa
 
 #: The paper's plain algorithm at one pair of thresholds.
@@ -32,3 +36,30 @@ def scores(adata, key="isa"):
 def gene_sets(adata):
     """The planted modules by name."""
     return {f"planted {i}": list(adata.var_names[genes]) for i, genes in enumerate(adata.varm["truth"].T)}
+
+
+def study(rng=0, *, effect=0.7, planted=True, n_batches=4, n_obs=1200):
+    """Three types, mixed unevenly, and a program across them. Each batch has its own depth and gene-wise factors.
+
+    The first batch lacks the first type.
+    """
+    rng, n_vars = np.random.default_rng(rng), 600
+    base, truth = rng.normal(0, 1.3, n_vars), np.zeros((n_vars, 4), bool)
+    truth[rng.permutation(np.argsort(base)[n_vars // 2 :])[:100], np.arange(100) % 4] = True
+    batch, mix = rng.choice(n_batches, n_obs, p=rng.dirichlet([5] * n_batches)), rng.dirichlet([3] * 3, n_batches)
+    mix[0] = 0, 0.7, 0.3
+    kind = (rng.random((n_obs, 1)) > mix.cumsum(1)[batch]).sum(1)
+    on = np.column_stack([kind[:, None] == np.arange(3), rng.random(n_obs) < 0.2])
+    folds = truth.T * rng.uniform(np.log(3), np.log(8), n_vars) * planted
+    rates = np.exp(base + on @ folds + effect * rng.normal(size=(n_batches, n_vars))[batch])
+    totals = 800 * np.exp(rng.normal(0, 0.35, n_obs) + effect * rng.normal(0, 0.6, n_batches)[batch])
+    X = rng.poisson(rates * (totals / rates.sum(1))[:, None])
+    X = sp.csr_matrix(np.log1p(X * 1e4 / X.sum(1, keepdims=True)), dtype=np.float32)
+    adata = ad.AnnData(X, obsm={"truth": on}, varm={"truth": truth})
+    adata.obs["batch"], adata.var_names = [f"b{code}" for code in batch], [f"g{j}" for j in range(n_vars)]
+    return adata
+
+
+def bare(adata):
+    """Without any result."""
+    return ad.AnnData(adata.X.copy(), adata.obs.copy(), adata.var.copy())

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from anndata import AnnData
 
 from .core.fit import Fit
+from .core.offsets import Typical
 from .core.types import Array
 from .errors import warn
 from .names import frame, labels, listed, match
@@ -32,6 +33,29 @@ class Matrices(NamedTuple):
     loadings: Array | None
     obs_scores: Array | None
     activity: Array
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Batches:
+    """What a result keeps of its batches. The arrays have a row for each, unless they say otherwise."""
+
+    labels: pd.Index
+    #: The number of observations, and of those that were searched.
+    sizes: Array
+    sampled: Array
+    #: What was subtracted from the projections, before they became activities.
+    offsets: Array
+    typical: Typical
+    #: For each analysed gene: whether the batch lacks it, and how far it differs there.
+    gaps: Array
+    effects: Array
+    #: A mask of the genes whose absence tells of gaps.
+    common: Array
+
+
+def packed_batches(batches: Batches) -> dict[str, Any]:
+    """As plain values."""
+    return vars(batches) | {"labels": np.asarray(batches.labels, object), "typical": vars(batches.typical)}
 
 
 def check_writable(adata: AnnData, key: object, *, copy: bool = False) -> None:
@@ -99,7 +123,7 @@ def write_scored(
 def write_part(source: "Result", key: str, chosen: Array) -> None:
     """Store some of a result's modules as a result of their own."""
     entries = {"modules": storable(source.modules.iloc[chosen]), "model": _model_part(source, chosen)}
-    for name in filter(source.has, ("enrichment", "associations")):
+    for name in filter(source.has, ("enrichment", "associations", "batches")):
         entries[name] = storable(source.table(name, chosen.tolist()))
     whole = source.var_scores, source.loadings if source.has_loadings else None, source.obs_scores, source.activity
     matrices = Matrices._make(None if matrix is None else matrix[:, chosen] for matrix in whole)
@@ -121,6 +145,8 @@ def _model_part(source: "Result", chosen: Array) -> dict[str, Any]:
     model["var_scores"] = packed(sp.csc_array(source.analysed_scores[:, chosen]))
     if "fit" in model:  # the other modules still compete
         model["fit"] = {**model["fit"], "columns": np.asarray(model["fit"]["columns"])[chosen]}
+    elif "batches" in model:
+        model["batches"] = {**model["batches"], "offsets": np.asarray(model["batches"]["offsets"])[:, chosen]}
     return model | {name: np.asarray(model[name])[chosen] for name in ("activity_mean", "activity_std")}
 
 
@@ -226,6 +252,15 @@ class Result:
             nonnegative=bool(stored["nonnegative"]),
         )
         return fit, np.asarray(stored["columns"])
+
+    @property
+    def batches(self) -> Batches | None:
+        """What is known of the batches, if there was a ``batch_key``."""
+        if (stored := self.entry("model").get("batches")) is None:
+            return None
+        arrays: dict[str, Any] = {name: np.asarray(stored[name]) for name in stored.keys() - {"typical", "labels"}}
+        typical = Typical(on=np.asarray(stored["typical"]["on"]), levels=np.asarray(stored["typical"]["levels"]))
+        return Batches(**arrays, labels=text_index(stored["labels"]), typical=typical)
 
     @property
     def obs_scores(self) -> Array:

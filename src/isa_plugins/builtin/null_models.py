@@ -9,21 +9,24 @@ from isa_plugins.hookspecs import Array, Matrix
 
 
 def matched(data: Data, rng: np.random.Generator) -> Matrix:
-    """Shuffle each gene, keeping each cell's depth or each sample's level and spread."""
+    """Shuffle each gene, keeping each cell's depth or each sample's level and spread, and the batches."""
     X = data.X
     if data.count_like or not isinstance(X, np.ndarray):
         return _shuffle_within(X, data.strata, rng)
     # Samples differ in level and spread even without modules. Take both out, shuffle, and put them back.
-    mean, std = data.moments().mean, data.moments().std
+    mean, std = (
+        data.moments(data.batches).mean[data.batches] if data.batches.any() else data.moments().mean,
+        data.moments().std,
+    )
     z = ((X - mean) / np.where(std > 0, std, 1)).astype(np.float32)
     level, spread = _level_and_spread(z)
-    z = _shuffle_within((z - level) / spread, np.zeros(len(X), np.int64), rng)
+    z = _shuffle_within((z - level) / spread, data.batches, rng)
     return ((z * spread + level) * std + mean).astype(X.dtype)
 
 
 def shuffle(data: Data, rng: np.random.Generator) -> Matrix:
-    """Shuffle each gene across all observations. Too lenient for counts of uneven depth."""
-    return _shuffle_within(data.X, np.zeros(data.shape[0], np.int64), rng)
+    """Shuffle each gene across all observations of a batch. Too lenient for counts of uneven depth."""
+    return _shuffle_within(data.X, data.batches, rng)
 
 
 def _level_and_spread(z: Array) -> tuple[Array, Array]:

@@ -14,6 +14,7 @@ _PLAIN: dict[str, tuple[type, str]] = {
     "tol": (float, "the tolerance of the convergence test"),
     "max_iter": (int, "the most iterations for a seed"),
     "sample_size": (int, "the most observations to search; modules are then carried over to all"),
+    "batch_key": (str, "a column of obs with the donors, samples or runs; modules are found within them"),
     "layer": (str, "the layer to analyse instead of X"),
     "mask_var": (str, "a boolean column of var, or 'none' for all genes (default: highly_variable, if present)"),
     "mask_obs": (str, "a boolean column of obs"),

@@ -81,6 +81,18 @@ def central_sums(block: Matrix, groups: Array, n_groups: int) -> Array:
     return _central_sums(*flat(block), block.shape[1], groups, n_groups)
 
 
+def merged_sums(first: Array, second: Array) -> Array:
+    """The `central_sums` of two blocks together."""
+    n = first[0] + second[0]
+    mean = first[1] + (second[1] - first[1]) * (second[0] / np.maximum(n, 1))
+    out = np.stack([n, mean, first[2] + second[2], first[3] + second[3]])
+    for count, own, squares, _ in (first, second):
+        shift = own - mean
+        out[2] += count * shift * shift
+        out[3] += (3 * squares + count * shift * shift) * shift
+    return out
+
+
 @kernel
 def _central_sums(values: Array, indices: Array | None, indptr: Array, width: int, groups: Array, n: int) -> Array:
     out, unstored = np.zeros((4, n, width)), np.zeros((n, width))

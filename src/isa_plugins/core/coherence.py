@@ -4,7 +4,8 @@ The genes are taken in turn, and each is scored along the sum of those before it
 z-scores are independent, so half their squares add up to a log-likelihood ratio. Naming ``k`` of ``p`` genes
 costs ``log C(p, k)``. What exceeds that cost bounds the p-value for every search, however long or clever.
 
-Depth, and any activities that are given, are regressed out of the means and the variances first.
+Depth, and any activities that are given, are regressed out of the means and the variances first. With batches, each
+has its own means, slopes and variances, so a program that is stronger in one batch is no second module.
 """
 
 from copy import copy
@@ -16,12 +17,13 @@ from scipy.linalg import solve_triangular
 from scipy.optimize import nnls
 from scipy.special import gammaln
 
+from .batches import centred
 from .blocks import flat
 from .depth import Depth
 from .parallel import pmap, spans
 from .scaling import Normalized
 from .simd import fast_kernel
-from .types import Array
+from .types import Array, Matrix
 from .vectors import Vectors
 
 #: A module's strongest genes are scored. More would add time, and only to what is beyond doubt.
@@ -34,6 +36,10 @@ _OUTLYING = 3.0
 _LEFT_OF_DEPTH = 0.1
 #: The size of a count is measured far better than the number of genes, so it leaves less.
 _LEFT_OF_SIZE = 0.02
+#: A batch gets a slope of its own for this many observations. The other slopes it shares with the other batches.
+_PER_SLOPE = 5
+#: Each batch has its own slopes for this many of the activities that explain most of a module.
+_OWN_SLOPES = 8
 
 
 class Agreement(NamedTuple):
@@ -53,29 +59,35 @@ def p_bound(z: Array, chance: Array) -> Array:
 class Coherence:
     """Measures agreement in one normalized matrix, E_C."""
 
-    def __init__(self, matrix: Normalized, depth: Depth) -> None:
-        stored, n_vars = matrix.stored, matrix.stored.shape[1]
+    def __init__(self, matrix: Normalized, depth: Depth, batches: Array) -> None:
+        # The kernels take the observations in order of batch.
+        self._batches, self._order = batches, np.argsort(batches, kind="stable") if batches.any() else slice(None)
+        self._bounds = np.append(0, np.unique(batches, return_counts=True)[1].cumsum())
+        stored, n_vars = matrix.stored[self._order] if batches.any() else matrix.stored, matrix.stored.shape[1]
         self._genes = np.ascontiguousarray(stored.T) if isinstance(stored, np.ndarray) else sp.csr_array(stored.T)
         # Regressing out the low-rank part that centres sparse data is as good as adding it.
-        centring = orthonormal(np.column_stack([np.ones(len(depth.size)), matrix.left]))
-        self.basis = _extended(centring, depth.trends())
-        self._along_basis = np.ascontiguousarray(self._genes @ self.basis, np.float32)
+        centring = orthonormal(np.column_stack([np.ones(len(batches)), _centred(matrix.left, batches)]))
+        self._trends = depth.trends()
+        self.basis = _extended(centring, _centred(self._trends, batches))
+        self._regression = self._regressed(self._genes, self.basis, self._trends)
         # In units of one count, a shallow cell's few counts no longer look large.
-        self._weight = depth.weights().astype(np.float32)
+        weight = depth.weights().astype(np.float32)
+        self._weight = weight[self._order]
         left = _LEFT_OF_SIZE if depth.sources == ("values",) else _LEFT_OF_DEPTH
         slack = np.sqrt(left * np.mean(self._weight**2, dtype=float))
-        self._doubtful = (slack * self._along_basis[:, centring.shape[1] :]).astype(np.float32, order="C")
-        loudness = matrix.obs_variance * self._weight**2
+        along_depth = (self._genes @ self.basis[self._order])[:, centring.shape[1] :]
+        self._doubtful = (slack * along_depth).astype(np.float32, order="C")
+        loudness = matrix.obs_variance * weight**2
         typical = np.array([np.median(loudness[depth.strata == code]) for code in range(depth.strata.max() + 1)])
-        self._noise = np.maximum(typical, 1e-3 * loudness.mean() + 1e-30)[depth.strata]
+        self._noise = np.maximum(typical, 1e-3 * loudness.mean() + 1e-30)[depth.strata[self._order]]
         self._complexity = depth.complexity - depth.complexity.mean()
         k = np.arange(1, min(_MOST_GENES, n_vars) + 1)
         self._cost = gammaln(n_vars + 1) - gammaln(k + 1) - gammaln(n_vars - k + 1) + _FITTED * (k - 1)
 
     def __call__(self, var: Vectors) -> Agreement:
         """The agreement of each gene vector, beyond depth."""
-        fixed = *flat(self._genes), np.ascontiguousarray(self.basis.T), self._along_basis, self._doubtful, self._weight
-        spread = _variance_model(self._noise, np.zeros(len(self._noise)))
+        fixed = *flat(self._genes), *self._regression, self._doubtful, self._weight
+        spread = _variance_model(self._noise, np.zeros(len(self._noise)), self._bounds)
         parts = pmap(lambda span: _agreement(*var.part(span), *fixed, *spread, self._cost), spans(var.n, 64))
         # Versions of a module often tie, and rounding errors must not decide their order.
         return Agreement(*np.concatenate([np.zeros((2, 0)), *parts], axis=1).round(3))
@@ -100,14 +112,11 @@ class Coherence:
             _, genes, weights = var.part(slice(s, s + 1))
             basis, rows = _extended(self.basis, known[:, always | (shares != 0)]), self._genes[genes]
             vector = np.array([0, len(genes)]), np.arange(len(genes), dtype=np.int32), weights
-            fixed = (
-                *flat(rows),
-                np.ascontiguousarray(basis.T),
-                np.ascontiguousarray(rows @ basis),
-                self._doubtful[genes],
-                self._weight,
-            )
-            z, chance = _agreement(*vector, *fixed, *_variance_model(self._noise, known @ shares), self._cost)[:, 0]
+            leading = np.argsort(-np.abs(shares), kind="stable")[: min(np.count_nonzero(shares), _OWN_SLOPES)]
+            regression = self._regressed(rows, basis, np.column_stack([known[:, leading], self._trends]))
+            fixed = *flat(rows), *regression, self._doubtful[genes], self._weight
+            spread = _variance_model(self._noise, (known @ shares)[self._order], self._bounds)
+            z, chance = _agreement(*vector, *fixed, *spread, self._cost)[:, 0]
             return z, chance, shares @ target
 
         z, chance, explained = np.reshape(pmap(one, range(var.n)), (-1, 3)).T
@@ -116,17 +125,52 @@ class Coherence:
     def activities(self, var: Vectors) -> Array:
         """Observations by vectors: the weighted sums of their genes, less what follows depth, at unit length."""
         sums = var.to_columns(self._genes.shape[0]).T @ self._genes
-        return self._beyond((sums.toarray() if sp.issparse(sums) else sums).T)
+        ordered = (sums.toarray() if sp.issparse(sums) else sums).T
+        sums = np.empty_like(ordered)
+        sums[self._order] = ordered
+        return self._beyond(sums)
+
+    def by_batch(self, first: Vectors, second: Vectors) -> Array:
+        """Batches by pairs of gene vectors: the correlation of their sums within each batch, and its z-score."""
+        _, _, local, bounds, free = self._regressed(self._genes[:0], self.basis, self._trends)
+        spread, out = _variance_model(self._noise, 0 * self._noise, bounds), np.zeros((2, len(free), first.n))
+        for s, pair in enumerate(np.stack([self.activities(half)[self._order].T for half in (first, second)], axis=1)):
+            x, y = pair = np.ascontiguousarray(pair)
+            for row in pair:
+                _take_out(row, local, bounds)
+                row *= self._weight
+            products, *squares = np.add.reduceat([x * y, x * x, y * y], bounds[:-1], axis=1, dtype=float)
+            out[0, :, s] = products / np.sqrt(np.maximum(np.prod(squares, axis=0), 1e-30))
+            for b in range(len(free)):
+                out[1, b, s] = np.sqrt(2 * _gain(x, y, np.float32(-np.inf), 0.0, *spread, bounds[b : b + 2], free[[b]]))
+        return out
 
     def apart_from(self, activities: Array) -> "Coherence":
         """The same measure, with the means that follow ``activities`` regressed out too."""
         other = copy(self)
-        other.basis = _extended(self.basis, activities)
-        other._along_basis = np.ascontiguousarray(self._genes @ other.basis, np.float32)
+        other.basis = _extended(self.basis, _centred(activities, self._batches))
+        other._regression = self._regressed(self._genes, other.basis, self._trends)
         return other
 
+    def _regressed(self, genes: Matrix, shared: Array, own: Array) -> tuple[Array, Array, Array, Array, Array]:
+        """What the kernel takes out of each gene: the ``shared`` basis, and the columns ``own`` in each batch.
+
+        Returns the shared rows, each gene along them, the batches' rows, their bounds, and the share of freedom left.
+        """
+        local, free = np.zeros((0, len(shared)), np.float32), np.ones(1)
+        if len(self._bounds) > 2:
+            local = np.ascontiguousarray(np.column_stack([np.ones(len(own)), own[self._order]]).T, np.float32)
+            free = _orthonormalize(local, self._bounds)
+            rest = np.ascontiguousarray(shared[self._order].T)
+            for row in rest:
+                _take_out(row, local, self._bounds)
+            shared = orthonormal(rest[np.linalg.norm(rest, axis=1) > 1e-2].T)
+        along = np.ascontiguousarray(genes @ shared, np.float32)
+        return np.ascontiguousarray(shared.T), along, local, self._bounds, free
+
     def _beyond(self, activities: Array) -> Array:
-        rest = activities - self.basis @ (self.basis.T @ activities)
+        rest = centred(activities, self._batches)
+        rest = rest - self.basis @ (self.basis.T @ rest)
         return (
             rest / np.maximum(np.linalg.norm(rest, axis=0), 1e-3 * np.linalg.norm(activities, axis=0) + 1e-30)
         ).astype(np.float32)
@@ -147,12 +191,52 @@ def _extended(basis: Array, columns: Array) -> Array:
     return np.column_stack([basis, orthonormal(rest[:, np.linalg.norm(rest, axis=0) > 1e-3])])
 
 
-def _variance_model(noise: Array, expected: Array) -> tuple[Array, Array]:
+def _centred(columns: Array, batches: Array) -> Array:
+    """The columns that vary within batches, centred there."""
+    rest = centred(columns, batches)
+    return rest[:, np.linalg.norm(rest, axis=0) > 1e-4 * np.linalg.norm(columns, axis=0)]
+
+
+def _variance_model(noise: Array, expected: Array, bounds: Array) -> tuple[Array, Array]:
     """Two patterns of variance across observations, and the rows that estimate how much of each a gene has."""
-    rise = np.maximum(expected, 0)
-    rise = rise - rise @ noise / noise.sum()
-    estimators = np.stack([np.full(len(noise), 1 / noise.sum()), rise / max(rise**2 @ noise, 1e-30)])
+
+    def batch_sum(values: Array) -> Array:
+        return np.repeat(np.add.reduceat(values, bounds[:-1]), np.diff(bounds))
+
+    rise, total = np.maximum(expected, 0), batch_sum(noise)
+    rise = rise - batch_sum(rise * noise) / total
+    estimators = np.stack([1 / total, rise / np.maximum(batch_sum(rise**2 * noise), 1e-20)])
     return np.stack([noise, noise * rise]).astype(np.float32), estimators.astype(np.float32)
+
+
+@fast_kernel
+def _orthonormalize(rows: Array, bounds: Array) -> Array:
+    """Make the leading rows orthonormal in each batch, and the others 0. Returns the share of freedom that is left."""
+    free = np.ones(len(bounds) - 1)
+    for b in range(len(free)):
+        batch, size, used = bounds[b : b + 2], bounds[b + 1] - bounds[b], 0
+        for m in range(len(rows)):
+            part = rows[m, batch[0] : batch[1]]
+            before = _squares(part)
+            for _ in range(2):
+                _take_out(rows[m], rows[:m], batch)
+            counts = used < max(size // _PER_SLOPE, 1) and _squares(part) > 1e-6 * before
+            part *= np.float32(_squares(part) ** -0.5 if counts else 0)
+            used += counts
+        free[b] = max(size - used, 1) / size
+    return free
+
+
+@fast_kernel
+def _take_out(row: Array, local: Array, bounds: Array) -> None:
+    """Subtract from ``row`` its part along each of ``local``, batch by batch."""
+    for m in range(len(local)):
+        for b in range(len(bounds) - 1):
+            share, start, stop = np.float32(0), np.uint64(bounds[b]), np.uint64(bounds[b + 1])
+            for i in range(start, stop):
+                share += row[i] * local[m, i]
+            for i in range(start, stop):
+                row[i] -= share * local[m, i]
 
 
 @fast_kernel
@@ -165,6 +249,9 @@ def _agreement(
     starts: Array,
     basis: Array,
     along_basis: Array,
+    local: Array,
+    bounds: Array,
+    free: Array,
     doubtful: Array,
     obs_weight: Array,
     patterns: Array,
@@ -190,6 +277,7 @@ def _agreement(
                 share, trend = along_basis[j, m], basis[m]
                 for i in range(n):
                     row[i] -= share * trend[i]
+            _take_out(row, local, bounds)
             doubt = 0.0
             for m in range(len(total_along)):
                 doubt += total_along[m] * weights[entry] * doubtful[j, m]
@@ -197,8 +285,10 @@ def _agreement(
             for i in range(n):
                 row[i] *= obs_weight[i] * weights[entry]
             doubt = max(doubt, 0.0) / max(squares, 1e-30)
-            broad += _gain(row, total, np.float32(-np.inf), doubt, patterns, estimators)
-            rare += _gain(row, total, np.float32(_OUTLYING * np.sqrt(squares / n)), doubt, patterns, estimators)
+            broad += _gain(row, total, np.float32(-np.inf), doubt, patterns, estimators, bounds, free)
+            rare += _gain(
+                row, total, np.float32(_OUTLYING * np.sqrt(squares / n)), doubt, patterns, estimators, bounds, free
+            )
             for i in range(n):
                 total[i] += row[i]
             squares, gain = _squares(total), max(broad, rare)
@@ -218,33 +308,39 @@ def _squares(values: Array) -> float:
 
 
 @fast_kernel
-def _gain(row: Array, total: Array, above: float, doubt: float, patterns: Array, estimators: Array) -> float:
+def _gain(
+    row: Array, total: Array, above: float, doubt: float, patterns: Array, estimators: Array, bounds: Array, free: Array
+) -> float:
     """Half the squared z-score of one gene along ``total`` ``above`` a cut, less a slope of ``doubt``."""
-    product = along = c2 = c2_rise = c3 = c3_rise = x2 = x2_rise = x3 = x3_rise = seen = leak = np.float32(0)
     base, rise, of_base, of_rise = patterns[0], patterns[1], estimators[0], estimators[1]
-    for i in range(len(row)):
-        c, x = total[i] * np.float32(total[i] > above), row[i]
-        product += c * x
-        along += c * c
-        c2 += c * c * base[i]
-        c2_rise += c * c * rise[i]
-        c3 += c * c * c * base[i]
-        c3_rise += c * c * c * rise[i]
-        x2 += x * x * of_base[i]
-        outside = of_rise[i] * np.float32((c == 0) | (above < 0))
-        seen += outside * rise[i]
-        leak += outside * base[i]
-        x2_rise += x * x * outside
-        x3 += x * x * x * of_base[i]
-        x3_rise += x * x * x * outside
-    plain, excess = np.float64(c2) * x2, product - doubt * along
+    excess = plain = variance = plain_third = third = 0.0
+    for b in range(len(free)):
+        product = along = c2 = c2_rise = c3 = c3_rise = x2 = x2_rise = x3 = x3_rise = seen = leak = np.float32(0)
+        for i in range(np.uint64(bounds[b]), np.uint64(bounds[b + 1])):
+            c, x = total[i] * np.float32(total[i] > above), row[i]
+            product += c * x
+            along += c * c
+            c2 += c * c * base[i]
+            c2_rise += c * c * rise[i]
+            c3 += c * c * c * base[i]
+            c3_rise += c * c * c * rise[i]
+            x2 += x * x * of_base[i]
+            outside = of_rise[i] * np.float32((c == 0) | (above < 0))
+            seen += outside * rise[i]
+            leak += outside * base[i]
+            x2_rise += x * x * outside
+            x3 += x * x * x * of_base[i]
+            x3_rise += x * x * x * outside
+        # The cells under test have no say in how the variance rises, or a rare module would explain itself away.
+        c2_rise, c3_rise = c2_rise / max(seen, np.float32(0.2)), c3_rise / max(seen, np.float32(0.2))
+        x2_rise, x3_rise = x2_rise - leak * x2, x3_rise - leak * x3
+        excess += product - doubt * along
+        plain += np.float64(c2) * x2 / free[b]
+        variance += (np.float64(c2) * x2 + max(np.float64(c2_rise) * x2_rise, 0.0)) / free[b]
+        plain_third += np.float64(c3) * x3 / free[b]
+        third += (np.float64(c3) * x3 + np.float64(c3_rise) * x3_rise) / free[b]
     if excess <= 0 or plain <= 0:
         return 0.0
-    # The cells under test have no say in how the variance rises, or a rare module would explain itself away.
-    c2_rise, c3_rise = c2_rise / max(seen, np.float32(0.2)), c3_rise / max(seen, np.float32(0.2))
-    x2_rise, x3_rise = x2_rise - leak * x2, x3_rise - leak * x3
-    variance = plain + max(np.float64(c2_rise) * x2_rise, 0.0)
-    third = np.float64(c3) * x3
     # Bennett's bound, for a Poisson sum whose terms have this size: a coincidence of rare genes earns little.
-    u = excess / variance * max(third / plain, (third + np.float64(c3_rise) * x3_rise) / variance)
+    u = excess / variance * max(plain_third / plain, third / variance)
     return excess**2 / variance * (((1 + u) * np.log1p(u) - u) / u**2 if u > 1e-3 else 0.5)

@@ -9,10 +9,13 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
+from .batches import centred
 from .data import Data
 from .engine import Engine, Grid
+from .fit import Fit
 from .iteration import Rule
 from .modules import Modules
+from .offsets import learn
 from .parallel import checkpoint, pmap
 from .projections import Projection
 from .standardized import ZScores
@@ -79,10 +82,26 @@ class Context:
         """
         return None if self._explore is None else self._explore(activities)
 
-    @cached_property
+    @property
     def z_scores(self) -> LinearOperator:
-        """E_C with each gene at mean 0 and deviation 1. Multiply dense matrices by it, or by its ``.T``."""
-        return ZScores(self._engine.maps)
+        """E_C with each gene at mean 0 and deviation 1, less the batches' means. It and its ``.T`` multiply arrays."""
+        return self._z_scores
+
+    @cached_property
+    def _z_scores(self) -> ZScores:
+        return ZScores(self._engine.plain, self.data.batches)
+
+    def activities(self, fit: Fit, start: Array | None = None) -> Array:
+        """Observations by profiles: what `Fit.solve` gives for this data, once the batches' offsets are out."""
+        projections, batches = self._z_scores.with_batches(fit.var_weight[:, None] * fit.profiles), self.data.batches
+        if batches.any():
+            projections = projections - learn(fit, projections, batches, start)[1][batches]
+        return fit.solve(projections, start)
+
+    def residual(self, obs_vectors: Array) -> Array:
+        """Each column less all that follows the batches and the `covariates`."""
+        rest, basis = centred(obs_vectors, self.data.batches).T, self.covariates
+        return (rest - rest @ basis @ basis.T).T
 
     @property
     def covariates(self) -> Array:

@@ -26,7 +26,7 @@ def covariate_copies(data: Data) -> Array:
     if n_obs < 4 * _NEIGHBOURS or n_vars < 4 * _NEIGHBOURS or data.survey.var_min.min() >= 0 or not data.count_like:
         return none
     mean = data.moments().mean
-    sketch = reduce(np.add, data.rows.map_each(lambda span: partial(_sketch, mean, span.start))).T
+    sketch = data.rows.reduce(lambda span: partial(_sketch, mean, span.start), np.add).T
     sketch /= np.maximum(np.linalg.norm(sketch, axis=1, keepdims=True), 1e-300)
     copies = np.concatenate(pmap(partial(_explained, sketch), spans(n_vars, 256)))
     return copies if copies.mean() < 0.9 else none  # where no gene has noise, the data is a simulation

@@ -1,6 +1,7 @@
 """The matrix under analysis, with its annotations."""
 
 from collections.abc import Callable, Mapping
+from copy import copy
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import pandas as pd
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from . import blocks, depth
+from . import batches, blocks, depth
 from .depth import Depth
 from .rows import Rows, open_rows
 from .types import Array, Matrix
@@ -50,6 +51,8 @@ class Data:
         Annotations, indexed by name. Treat them as read-only.
     uns
         The AnnData's unstructured annotations. Treat them as read-only.
+    batches
+        A code from 0 up for each observation's batch. Without ``batch_key`` all are 0.
     """
 
     def __init__(
@@ -58,12 +61,14 @@ class Data:
         obs: pd.DataFrame | None = None,
         var: pd.DataFrame | None = None,
         uns: Mapping[str, Any] | None = None,
+        batches: Array | None = None,
     ) -> None:
         self.rows = X if isinstance(X, Rows) else open_rows(X)
         self.shape = self.rows.shape
         self.obs = pd.DataFrame(index=pd.RangeIndex(self.shape[0])) if obs is None else obs
         self.var = pd.DataFrame(index=pd.RangeIndex(self.shape[1])) if var is None else var
         self.uns = {} if uns is None else uns
+        self.batches = group_codes(batches, self.shape[0])
         self._origin: tuple[Data, Array, Array] | None = None
         #: For null data, the data that it imitates.
         self._model: Data | None = None
@@ -116,7 +121,7 @@ class Data:
 
     @property
     def strata(self) -> Array:
-        """A code for each observation: groups of like depth, or one group unless the data is count-like."""
+        """A code for each observation: its batch, which for count-like data is cut into groups of like depth."""
         return self.depth_model.strata
 
     @cached_property
@@ -132,8 +137,24 @@ class Data:
         if self._model is not None:
             return self._model.depth_model
         if not self.has_depth:
-            return Depth.none(self.shape[0])
-        return depth.estimate(self.X, self.survey.var_min, *self.moments()[1:], self._known_totals())
+            return Depth.none(self.batches)
+        # A gene with gaps would make the observations that lack it look shallow.
+        n, *moments = self.moments()
+        whole = (n == n.max()) & (~self.gaps(self.batches).any(0) if self.batches.any() else True)
+        genes = whole if 0.2 < whole.mean() < 1 else slice(None)
+        X = self.X if isinstance(genes, slice) else self.X[:, genes]
+        statistics = (values[genes] for values in (self.survey.var_min, *moments))
+        return depth.estimate(X, *statistics, self._known_totals(), self.batches)
+
+    def gaps(self, groups: Array, common: Array | None = None) -> Array:
+        """Groups by genes: those that a group lacks, as an outer join leaves them."""
+        within = self.moments(groups)
+        return batches.gaps(within.n, within.std, np.bincount(groups), self.common if common is None else common)
+
+    @property
+    def common(self) -> Array:
+        """Whether each gene is widely detected."""
+        return self.moments().skew < batches.COMMON_BELOW
 
     @cached_property
     def survey(self) -> blocks.Survey:
@@ -143,13 +164,21 @@ class Data:
 
     def select(self, rows: Array | slice = slice(None), columns: Array | slice = slice(None)) -> "Data":
         """A part of the data, not yet read."""
-        data = Data(self.rows.select(rows, columns), self.obs.iloc[rows], self.var.iloc[columns], self.uns)
+        data = Data(
+            self.rows.select(rows, columns), self.obs.iloc[rows], self.var.iloc[columns], self.uns, self.batches[rows]
+        )
         data._all_genes = self._all_genes.select(rows)
+        return data
+
+    def in_batches(self, batches: Array) -> "Data":
+        """The same data, with all that is known of it so far, and with a batch for each observation."""
+        data = copy(self)
+        data.batches = batches
         return data
 
     def with_values(self, X: Matrix) -> "Data":
         """Other values under the same annotations."""
-        data = Data(X, self.obs, self.var, self.uns)
+        data = Data(X, self.obs, self.var, self.uns, self.batches)
         data._origin, data._all_genes = self._origin, self._all_genes
         return data
 
@@ -198,14 +227,11 @@ class Data:
     def _compute_moments(self, groups: ArrayLike | None, transform: Callable[[Matrix], Matrix] | None) -> Moments:
         codes = group_codes(groups, self.shape[0])
         task = partial(_sums, transform, int(codes.max()) + 1)
-        n, means, squares, cubes = np.stack(self.rows.map_each(lambda span: partial(task, codes[span])), axis=1)
-        total = np.maximum(n.sum(0), 1)
-        mean = (n * means).sum(0) / total
-        shift = means - mean
-        std = np.sqrt((squares + n * shift**2).sum(0) / total)
+        n, mean, squares, cubes = self.rows.reduce(lambda span: partial(task, codes[span]), blocks.merged_sums)
+        std = np.sqrt(squares / np.maximum(n, 1))
         std[std <= 1e-13 * np.abs(mean)] = 0  # rounding, not spread
-        third = (cubes + 3 * shift * squares + n * shift**3).sum(0) / total
-        fields = n.sum(0), mean, std, np.divide(third, std**3, out=np.zeros_like(std), where=std**3 > 0)
+        spread = n * std * std * std
+        fields = n, mean, std, np.divide(cubes, spread, out=np.zeros_like(std), where=spread > 0)
         return Moments(*(field[0] if groups is None else field for field in fields))
 
 

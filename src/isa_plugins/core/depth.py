@@ -29,15 +29,16 @@ class Depth(NamedTuple):
     complexity: Array
     #: The log of the size of one count, about its mean. It is 0 where the values do not tell.
     size: Array
-    #: A code for each observation: groups of about 50 that are alike in these.
+    #: A code for each observation: groups of about 50 that are alike in these, and of one batch.
     strata: Array
     #: Where the measures come from.
     sources: tuple[str, ...]
 
     @staticmethod
-    def none(n_obs: int) -> "Depth":
+    def none(batches: Array) -> "Depth":
         """For data in which depth plays no part."""
-        return Depth(np.zeros((n_obs, 0)), np.zeros(n_obs), np.zeros(n_obs), np.zeros(n_obs, np.int64), ())
+        nothing = np.zeros((len(batches), 0))
+        return Depth(nothing, np.zeros(len(batches)), np.zeros(len(batches)), _by_batch(nothing, batches), ())
 
     def trends(self) -> Array:
         """Columns that span the smooth functions of depth: a cubic in the main measure, and less of the other."""
@@ -56,7 +57,9 @@ class Depth(NamedTuple):
         return np.exp(-np.maximum(self.size, _tamed(self.size)))
 
 
-def estimate(X: Matrix, low: Array, mean: Array, std: Array, skew: Array, totals: Mapping[str, Array]) -> Depth:
+def estimate(
+    X: Matrix, low: Array, mean: Array, std: Array, skew: Array, totals: Mapping[str, Array], batches: Array
+) -> Depth:
     """Depth from the values, given each gene's minimum and moments, and from any ``totals`` that are known.
 
     A total counts as far as it predicts the number of detected genes, so a stale one does no harm.
@@ -85,9 +88,8 @@ def estimate(X: Matrix, low: Array, mean: Array, std: Array, skew: Array, totals
     measures -= measures.mean(0)
     _, spread, axes = np.linalg.svd(measures, full_matrices=False)
     measures = measures @ axes[spread > 1e-6].T
-    count = max(1, min(n // 10, max(5, n // 50), 100))
     return Depth(
-        measures, halves.mean(1), size, _strata(measures, count), (*sources, *["detected genes"] * bool(own.any()))
+        measures, halves.mean(1), size, _by_batch(measures, batches), (*sources, *["detected genes"] * bool(own.any()))
     )
 
 
@@ -172,6 +174,17 @@ def _reliable(halves: Array) -> Array:
 
 def _residual(values: Array, basis: Array) -> Array:
     return values - basis @ np.linalg.lstsq(basis, values, rcond=1e-8)[0]
+
+
+def _by_batch(measures: Array, batches: Array) -> Array:
+    """Strata that do not cross batches. Each batch has its share of them."""
+    n, strata, used = len(batches), np.empty(len(batches), np.int64), 0
+    count = min(n // 10, max(5, n // 50), 100) * bool(measures.shape[1])
+    for code in np.unique(batches):
+        rows = np.flatnonzero(batches == code)
+        own = max(1, count * len(rows) // n)
+        strata[rows], used = used + _strata(measures[rows], own), used + own
+    return strata
 
 
 def _strata(measures: Array, count: int) -> Array:

@@ -15,7 +15,7 @@ from .modules import Modules
 from .parallel import spans
 from .projections import Projections
 from .significance import NullBaseline, NullDistribution
-from .standardized import apart_from
+from .standardized import apart_from, within_batches
 from .types import Array
 from .vectors import Vectors
 
@@ -42,7 +42,9 @@ class Engine:
     """Turns seeds into measured and tested fixed points on one data set."""
 
     def __init__(self, data: Data, maps: Projections, rule: Rule, coherence: Coherence | None = None) -> None:
-        self.data, self.maps, self.rule, self._coherence = data, maps, rule, coherence
+        self.data, self.rule, self._coherence = data, rule, coherence
+        #: The maps as the normalizer gave them, and as the search uses them.
+        self.plain, self.maps = maps, within_batches(maps, data.batches)
         self.null: NullBaseline | NullDistribution | None = None
         #: How the seeds of all scans ended.
         self.outcomes: Counter[str] = Counter()
@@ -55,12 +57,12 @@ class Engine:
     @cached_property
     def coherence(self) -> Coherence:
         """The measure of how well genes agree in this data."""
-        return self._coherence or Coherence(self.maps.for_var.normalized(), self.data.depth_model)
+        return self._coherence or Coherence(self.maps.for_var.normalized(), self.data.depth_model, self.data.batches)
 
     def apart_from(self, activities: Array) -> "Engine":
         """An engine for what depth and ``activities`` leave of the data, with the same test."""
         coherence = self.coherence.apart_from(activities)
-        engine = Engine(self.data, apart_from(self.maps, coherence.basis), self.rule, coherence)
+        engine = Engine(self.data, apart_from(self.plain, coherence.basis), self.rule, coherence)
         engine.null = self.null
         return engine
 

@@ -1,5 +1,6 @@
 """A joint fit of modules: the small state from which any observation's activities follow."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -72,16 +73,42 @@ def apply(fit: Fit, view: View, columns: Array) -> Array:
     return np.concatenate(view.data.rows.map_each(lambda span: partial(task, for_rows(view.scaling, span))))
 
 
+def project(fit: Fit, view: View, gaps: Array) -> Array:
+    """What `Fit.solve` takes, in one pass. ``gaps`` is batches by genes, and marks those that a batch lacks."""
+    batches = view.data.batches
+
+    def task(span: slice) -> Callable[[Matrix], Array]:
+        own = {code: gaps[code] for code in np.unique(batches[span]) if gaps[code].any()}
+        return partial(_projections, fit, batches[span], own, for_rows(view.scaling, span))
+
+    return np.concatenate(view.data.rows.map_each(task))
+
+
 def _of_block(fit: Fit, columns: Array, scaling: Scaling, block: Matrix) -> Array:
+    return fit.solve(_projections(fit, np.zeros(block.shape[0], int), {}, scaling, block))[:, columns]
+
+
+def _projections(fit: Fit, batches: Array, gaps: dict[int, Array], scaling: Scaling, block: Matrix) -> Array:
+    """A missing value counts as what the observation's other genes predict, so that it has no say."""
     stored, left, right, _ = normalize(block, scaling)
     weighted = (fit.var_weight[:, None] * fit.profiles).astype(np.float32)
     projections = stored @ weighted + left @ (right @ weighted)
-    activity = fit.solve(projections)
-    # A missing value adds nothing to the projections. Its gene must leave the rest of the fit too.
-    for i in np.flatnonzero(np.isnan(np.ravel(block.sum(1)))):
-        present = ~np.isnan(block[i] if isinstance(block, np.ndarray) else block[[i]].toarray()[0])
-        activity[i] = for_genes(fit, present).solve(projections[[i]])[0]
-    return activity[:, columns]
+    for rows, absent in _alike_in_gaps(block, batches, gaps):
+        present, lost = weighted * ~absent[:, None], fit.profiles[absent]
+        own = stored[rows] @ present + left[rows] @ (right @ present)
+        activity = replace(for_genes(fit, ~absent), background=0).solve(own)
+        projections[rows] = own + activity @ (lost.T @ lost) + fit.baseline[absent] @ lost
+    return projections
+
+
+def _alike_in_gaps(block: Matrix, batches: Array, gaps: dict[int, Array]) -> Iterator[tuple[list[int], Array]]:
+    """The rows that lack the same genes, with those genes."""
+    groups: dict[bytes, list[int]] = {}
+    for i in np.flatnonzero(np.isnan(np.ravel(block.sum(1))) | np.isin(batches, list(gaps))):
+        absent = np.isnan(block[i] if isinstance(block, np.ndarray) else block[[i]].toarray()[0])
+        groups.setdefault(np.packbits(absent | gaps.get(batches[i], False)).tobytes(), []).append(i)
+    for bits, rows in groups.items():
+        yield rows, np.unpackbits(np.frombuffer(bits, np.uint8), count=block.shape[1]).astype(bool)
 
 
 @fast_kernel

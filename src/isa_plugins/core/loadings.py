@@ -1,6 +1,6 @@
 """How every gene follows the modules' activities, whether it was analysed or not."""
 
-from functools import partial, reduce
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,7 +20,7 @@ def loadings(rows: Rows, activity: Array, *, joint: bool) -> Array:
     n_modules = activity.shape[1]
     if not n_modules:
         return np.zeros((rows.shape[1], 0), np.float32)
-    sums = reduce(np.add, rows.map_each(lambda span: partial(_sums, activity[span])))
+    sums = rows.reduce(lambda span: partial(_sums, activity[span]), np.add)
     count, total, squares = np.maximum(sums[0], 1), sums[1], sums[2]
     products, present = np.split(sums[3:], 2)
     variance = squares / count - (total / count) ** 2

@@ -3,15 +3,15 @@
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from itertools import pairwise
+from functools import partial, reduce
+from itertools import chain, pairwise
 from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 
 from .blocks import canonical
-from .parallel import pmap, spans
+from .parallel import pmap, pool_size, spans
 from .types import Array, Matrix
 
 R = TypeVar("R")
@@ -52,16 +52,30 @@ class Rows:
 
     def map_each(self, task_for: Callable[[slice], Callable[[Matrix], R]]) -> list[R]:
         """Run ``task_for(span)`` on each block. Only the task travels to a worker, so it can carry its share."""
-        jobs = []
+        jobs = self._jobs(task_for)
+        return _on_dask(self.source, jobs) if is_dask(self.source) else pmap(self._do, jobs)
+
+    def reduce(self, task_for: Callable[[slice], Callable[[Matrix], R]], combine: Callable[[R, R], R]) -> R:
+        """Like `map_each`, but the results are combined as they come, so that only a few are ever held."""
+        jobs = self._jobs(task_for)
+        if is_dask(self.source):
+            return _on_dask(self.source, jobs, combine)[0]
+        waves = (pmap(self._do, jobs[wave]) for wave in spans(len(jobs), 2 * pool_size()))
+        return reduce(combine, chain.from_iterable(waves))
+
+    def _do(self, job: tuple[int, slice, Callable[[Any], R]]) -> R:
+        return job[2](_row_range(self.source, job[1]))
+
+    def _jobs(self, task_for: Callable[[slice], Callable[[Matrix], R]]) -> list[tuple[int, slice, Callable[[Any], R]]]:
+        """For each block with chosen rows: its number, its range in the source, and what to call on it."""
+        jobs: list[tuple[int, slice, Callable[[Any], R]]] = []
         for number, (start, stop) in enumerate(pairwise(self._bounds())):
             first, last = np.searchsorted(self.rows, [start, stop]).tolist()
             if last > first:
                 rows = None if last - first == stop - start else self.rows[first:last] - start
                 columns = None if len(self.columns) == self.source.shape[1] else self.columns
                 jobs.append((number, slice(start, stop), partial(_run, task_for(slice(first, last)), rows, columns)))
-        if is_dask(self.source):
-            return _on_dask(self.source, [(number, task) for number, _, task in jobs])
-        return pmap(lambda job: job[2](_row_range(self.source, job[1])), jobs)
+        return jobs
 
     def gather(self) -> Matrix:
         """The whole selection as one matrix."""
@@ -127,10 +141,15 @@ def _row_range(matrix: Any, span: slice) -> Any:
     return block
 
 
-def _on_dask(array: Any, jobs: Sequence[tuple[int, Callable[[Any], R]]]) -> list[R]:
+def _on_dask(
+    array: Any, jobs: Sequence[tuple[int, slice, Callable[[Any], R]]], combine: Callable[[R, R], R] | None = None
+) -> list[R]:
     import dask
 
     blocks = array.to_delayed().ravel()
+    results = [dask.delayed(task, name="isa", pure=False)(blocks[i]) for i, _, task in jobs]
+    while combine is not None and len(results) > 1:
+        results = [dask.delayed(reduce, pure=False)(combine, results[few]) for few in spans(len(results), 4)]
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")  # it holds the pass's vectors, each part once
-        return list(dask.compute(*(dask.delayed(task, name="isa", pure=False)(blocks[i]) for i, task in jobs)))
+        return list(dask.compute(*results))

@@ -17,16 +17,27 @@ _RAISES = (0.03, 0.1, 0.25)
 
 
 def draw(data: Data, size: int, seed: int) -> Data:
-    """At most ``size`` random observations, in memory."""
+    """At most ``size`` random observations, in memory. Half of them are shared equally among the batches."""
     if data.shape[0] <= size:
         return data.loaded()
-    rows = np.sort(np.random.default_rng([seed, size]).choice(data.shape[0], size, replace=False))
+    rng = np.random.default_rng([seed, size])
+    rows = np.sort(
+        _from_each(data.batches, size, rng) if data.batches.any() else rng.choice(data.shape[0], size, replace=False)
+    )
     sample = usable(data.select(rows).loaded(), at_least=3)
     # The sample's rows count from its own matrix. Express them as positions in the data.
     positions = rows[sample.rows.rows], sample.rows.columns
     sample = sample.loaded()
     sample.origin = data, *positions
     return sample
+
+
+def _from_each(batches: Array, size: int, rng: np.random.Generator) -> Array:
+    sizes, turn = np.bincount(batches), rng.random(len(batches))
+    order = np.lexsort((turn, batches))
+    rank = np.arange(len(order)) - (sizes.cumsum() - sizes)[batches[order]]
+    turn[order[rank < size // (2 * len(sizes))]] = -1
+    return np.argpartition(turn, size)[:size]
 
 
 def refine(modules: Modules, sample: Data, engine: Engine) -> tuple[Modules, Array]:

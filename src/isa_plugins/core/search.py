@@ -12,6 +12,7 @@ from .engine import Engine, Grid
 from .fit import Fit
 from .iteration import Rule
 from .modules import Modules
+from .offsets import across_gaps
 from .parallel import pmap, pool_size
 from .projections import View, in_memory
 from .scaling import Normalized
@@ -83,6 +84,8 @@ def _refined(modules: Modules, engine: Engine, plan: Plan, rng: np.random.Genera
     order = order[~(modules.p_value[order] > plan.alpha)]
     if fit is None or not len(order):
         return modules[order], None
+    if (batches := engine.data.batches).any() and (gaps := engine.data.gaps(batches)).any():
+        fit = across_gaps(fit, context.activities(replace(fit, background=0)), batches, gaps)
     # Profiles that are not reported still compete.
     columns = np.append(order, np.setdiff1d(np.arange(len(fit.penalty)), order))
     return modules[order], replace(fit, profiles=fit.profiles[:, columns], penalty=fit.penalty[columns])

@@ -4,8 +4,10 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
+from .batches import centre_rows, centred, indicators
 from .parallel import checkpoint, pmap, spans
 from .projections import Projection, Projections, View, lay_out
 from .scaling import Scaling, for_rows, normalize
@@ -28,18 +30,30 @@ def _sums(scaling: Scaling, block: Matrix) -> Array:
 
 
 class ZScores(LinearOperator):
-    """E_C with each gene at mean 0 and deviation 1, for products with dense matrices on either side."""
+    """E_C with each gene at mean 0 and deviation 1, less each batch's mean. It multiplies dense matrices."""
 
-    def __init__(self, maps: Projections) -> None:
+    def __init__(self, maps: Projections, batches: Array) -> None:
         super().__init__(np.float32, maps.shape)
+        self._batches = batches
         self._to_obs, self._to_var = lay_out(maps.for_var.normalized(), onto_obs=True), maps.to_var
         self._mean, self._scale = standardization(maps.for_var)
 
-    def _matmat(self, var_vectors: Array) -> Array:
+    def with_batches(self, var_vectors: Array) -> Array:
+        """The product in which the batches keep their means."""
         scaled = var_vectors * self._scale[:, None]
         return _through(self._to_obs, scaled) - (self._mean @ scaled).astype(np.float32)
 
+    def sums(self, groups: sp.csc_array) -> Array:
+        """Groups by genes: the sums over each column's observations, in which the batches keep their means."""
+        return (
+            self._to_var.of_sparse(Vectors.from_columns(groups)) - np.outer(groups.sum(0), self._mean)
+        ) * self._scale
+
+    def _matmat(self, var_vectors: Array) -> Array:
+        return centred(self.with_batches(var_vectors), self._batches)
+
     def _rmatmat(self, obs_vectors: Array) -> Array:
+        obs_vectors = centred(obs_vectors, self._batches)
         products = _through(self._to_var, obs_vectors) - np.outer(self._mean, obs_vectors.sum(0))
         return (products * self._scale[:, None]).astype(np.float32)
 
@@ -51,15 +65,59 @@ def _through(projection: Projection, columns: Array) -> Array:
     return np.concatenate(pmap(lambda span: projection.of_sparse(vectors.part(span)), halves)).T
 
 
+def within_batches(maps: Projections, batches: Array) -> Projections:
+    """The maps of the data less each batch's mean."""
+    if not batches.any():
+        return maps
+    sums, sizes = maps.to_var.of_sparse(Vectors.from_columns(indicators(batches))), np.maximum(np.bincount(batches), 1)
+    gain, means = _gain(maps, sums / np.sqrt(sizes)[:, None]), (sums / sizes[:, None]).astype(np.float32)
+    return replace(maps, to_obs=_Centred(maps.to_obs, batches), to_var=_Within(maps.to_var, batches, means, gain))
+
+
 def apart_from(maps: Projections, basis: Array) -> Projections:
     """The maps of the data less all that follows the columns of an orthonormal ``basis`` over the observations."""
     along = maps.to_var.of_dense(np.ascontiguousarray(basis.T))
+    gain = _gain(maps, along)
+    return replace(maps, to_obs=_Then(maps.to_obs, basis, gain), to_var=_First(maps.to_var, basis, along, gain))
+
+
+def _gain(maps: Projections, along: Array) -> Array:
+    """What restores each gene's variance once its parts ``along`` some directions are out. Else it had no say."""
     mean, scale = standardization(maps.for_var)
     total = maps.shape[0] / np.where(scale > 0, scale, np.inf) ** 2
     left = total + maps.shape[0] * mean**2 - (along.astype(float) ** 2).sum(0)
-    # A marker has little variance left, and would have no say unless it were scaled up again.
-    gain = np.sqrt(total / np.maximum(left, 0.05 * total + 1e-30)).astype(np.float32)
-    return replace(maps, to_obs=_Then(maps.to_obs, basis, gain), to_var=_First(maps.to_var, basis, along, gain))
+    return np.sqrt(total / np.maximum(left, 0.05 * total + 1e-30)).astype(np.float32)
+
+
+@dataclass(frozen=True)
+class _Centred:
+    """Projects onto observations, and then centres each batch."""
+
+    inner: Projection
+    batches: Array
+
+    def of_sparse(self, vectors: Vectors) -> Array:
+        return centre_rows(self.inner.of_sparse(vectors), self.batches)
+
+    def of_dense(self, rows: Array) -> Array:
+        return centre_rows(self.inner.of_dense(rows), self.batches)
+
+
+@dataclass(frozen=True)
+class _Within:
+    """Projects onto genes, less what each batch's ``means`` give."""
+
+    inner: Projection
+    batches: Array
+    means: Array
+    gain: Array
+
+    def of_sparse(self, vectors: Vectors) -> Array:
+        sums = vectors._replace(indices=self.batches[vectors.indices]).to_rows(len(self.means))
+        return (self.inner.of_sparse(vectors) - sums @ self.means) * self.gain
+
+    def of_dense(self, rows: Array) -> Array:
+        return self.inner.of_dense(centre_rows(rows.copy(), self.batches)) * self.gain
 
 
 @dataclass(frozen=True)

@@ -40,6 +40,8 @@ class _Streamed:
         def task(span: slice) -> Callable[[Matrix], Array]:
             return partial(_project, for_rows(self._view.scaling, span), self._onto_obs, share(span))
 
+        if self._cached is None and not self._onto_obs:
+            return self._view.data.rows.reduce(task, partial(np.add, dtype=float)).astype(np.float32)
         if self._cached is None:
             parts = self._view.data.rows.map_each(task)
         else:

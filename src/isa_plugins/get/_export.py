@@ -11,6 +11,7 @@ from anndata import AnnData
 from ..files import replacing
 from ..store import Result, Which
 from ._activity import activity
+from ._batches import batch_effects
 from ._tables import genes, modules, obs
 
 
@@ -44,9 +45,10 @@ def to_csv(
     key: str = "isa",
     gene_symbols: str | None = None,
 ) -> None:
-    """Write the tables ``modules``, ``genes``, ``obs``, ``activity``, ``enrichment`` and ``associations`` as CSV.
+    """Write the tables ``modules``, ``genes``, ``obs``, ``activity``, and more, as CSV.
 
-    Tables that the result lacks are left out. Text that a spreadsheet would take for a formula gets
+    The others are ``enrichment``, ``associations``, ``batches`` and ``batch_effects``. Tables that the result
+    lacks are left out. Text that a spreadsheet would take for a formula gets
     a leading apostrophe. The files are UTF-8 with a byte-order mark, which Excel needs.
     """
     result = Result(adata, key)
@@ -56,7 +58,11 @@ def to_csv(
         "genes": genes(adata, module, key=key, gene_symbols=gene_symbols),
         "obs": obs(adata, module, key=key) if result.has_obs_scores else None,
         "activity": activity(adata, module, key=key).rename_axis("obs").reset_index(),
-        **{name: result.table(name, module) if result.has(name) else None for name in ("enrichment", "associations")},
+        **{
+            name: result.table(name, module) if result.has(name) else None
+            for name in ("enrichment", "associations", "batches")
+        },
+        "batch_effects": result.batches and batch_effects(adata, key=key, gene_symbols=gene_symbols).reset_index(),
     }
     Path(folder).mkdir(parents=True, exist_ok=True)
     with ExitStack() as stack:  # no file is replaced until all are written

@@ -102,7 +102,7 @@ def _ranked(
 def params(adata: AnnData, *, key: str = "isa") -> dict[str, Any]:
     """The arguments that repeat a run: ``isa.tl.isa(adata, **isa.get.params(adata))``."""
     stored = Result(adata, key).entry("params")
-    arguments: dict[str, Any] = {name: stored.get(name) for name in ("layer", "mask_var", "mask_obs")}
+    arguments: dict[str, Any] = {name: stored.get(name) for name in ("layer", "mask_var", "mask_obs", "batch_key")}
     arguments |= {name: np.asarray(stored[name]).item() for name in _NUMBERS}
     arguments["direction"] = tuple(map(str, stored["direction"]))
     for name, tuned in zip(("var_threshold", "obs_threshold"), stored["tuned_thresholds"], strict=True):

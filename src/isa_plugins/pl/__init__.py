@@ -4,6 +4,7 @@ All follow scanpy's conventions. ``ax`` is the axes to draw into. ``show`` defau
 ``sc.settings.autoshow``; if it is false the axes are returned, as a list where there are several.
 """
 
+from ._batches import batches
 from ._genes import genes, heatmap
 from ._hierarchy import basins, module_map, tree
 from ._modules import enrichment, overlap, overview
@@ -12,6 +13,7 @@ from ._obs import activity, embedding
 __all__ = [
     "activity",
     "basins",
+    "batches",
     "embedding",
     "enrichment",
     "genes",

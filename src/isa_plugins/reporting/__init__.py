@@ -51,6 +51,7 @@ def report(
         for column, groups in tests[tests["test"] != "spearman"].groupby("column", sort=False)["group"]:
             if column in adata.obs and groups.nunique() <= 50:
                 plots[f"Activity by {column}"] = partial(pl.activity, adata, column, first, **naming)
+    in_batches = result.has("batches")
     params = dict(result.entry("params"))
     environment = Environment(loader=PackageLoader(__name__, "."), autoescape=True, undefined=StrictUndefined)
     page = environment.get_template("page.html").render(
@@ -58,6 +59,10 @@ def report(
         shape=adata.shape,
         n_analysed=len(result.analysed),
         plots=_images(plots),
+        batches=get.batch_effects(adata, **naming).reset_index().to_dict("records") if in_batches else [],
+        batch_plots=_images(
+            {"Modules by batches": partial(pl.batches, adata, first, **naming)} if in_batches and first else {}
+        ),
         fitted=result.fit is not None,
         modules=[_module(result, i, row, gene_symbols) for i, row in enumerate(table.reset_index().to_dict("records"))],
         replicated="replication" in table and bool(table["replication"].notna().all()),
@@ -91,6 +96,7 @@ def _module(result: Result, position: int, row: dict[Any, Any], gene_symbols: st
         "masked": _masked(result, position, gene_symbols),
         "obs": list(zip(adata.obs_names[active[:12]], result.activity[active[:12], position], strict=True)),
         "plots": _images(plots),
+        "batches": result.table("batches", position).to_dict("records") if result.has("batches") else [],
         "terms": _best(result, "enrichment", position, ["p_value"], ascending=True),
         "groups": _best(result, "associations", position, ["difference", "effect"], ascending=False),
     }

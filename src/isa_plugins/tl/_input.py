@@ -15,6 +15,7 @@ from ..core.data import Data, usable
 from ..core.types import Array
 from ..errors import warn
 from ..names import frame, listed
+from . import _batches
 
 
 class Default(Enum):
@@ -61,6 +62,11 @@ def mask(name: str, value: Mask, annotations: pd.DataFrame) -> Array:
     elif isinstance(value, pd.Series) and value.index.is_unique and set(value.index) == set(annotations.index):
         value = value.loc[annotations.index]
     array = np.asarray(value)
+    if array.dtype != bool and pd.isna(array).any():
+        raise ValueError(
+            f"{name} must be boolean, without missing values, and has {pd.isna(array).sum()}. An outer concat leaves "
+            "them where a batch lacks a gene or a column. Compute the mask again, or use .fillna(False).astype(bool)."
+        )
     if array.dtype != bool:
         raise ValueError(f"{name} must be boolean, without missing values; got dtype {array.dtype}.")
     if array.shape != (len(annotations),):
@@ -70,10 +76,21 @@ def mask(name: str, value: Mask, annotations: pd.DataFrame) -> Array:
     return array
 
 
-def select(adata: AnnData, layer: str | None, mask_var: Mask, mask_obs: Mask, sample_size: int, *, null: bool) -> Data:
+def select(
+    adata: AnnData,
+    layer: str | None,
+    mask_var: Mask,
+    mask_obs: Mask,
+    batch_key: str | None,
+    sample_size: int,
+    *,
+    null: bool,
+) -> Data:
     """The rows and columns that the masks keep and that vary, if a search of them fits in memory."""
     X, obs, var = matrix(adata, layer), frame(adata.obs), frame(adata.var)
     masked = Data(X, obs, var, adata.uns).select(mask("mask_obs", mask_obs, obs), mask("mask_var", mask_var, var))
+    if batch_key is not None:
+        _batches.checked(masked.obs, batch_key, sample_size)
     memory.check_matrix(masked.shape, sample_size, _first_density(masked), null=null)
     data = usable(masked, at_least=3)
     memory.check_matrix(data.shape, sample_size, data.survey.n_nonzero / data.shape[0] / data.shape[1], null=null)
@@ -88,7 +105,11 @@ def select(adata: AnnData, layer: str | None, mask_var: Mask, mask_obs: Mask, sa
             "The values look like raw counts, so modules will follow sequencing depth. Normalize them first: "
             "sc.pp.normalize_total(adata); sc.pp.log1p(adata)."
         )
-    return data
+    if batch_key is None:
+        return data
+    codes, labels = _batches.labelled(data.obs, batch_key)
+    _batches.warn_of_singles(codes, labels)
+    return data.in_batches(codes)
 
 
 def looks_raw(data: Data) -> bool:

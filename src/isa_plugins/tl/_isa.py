@@ -34,6 +34,7 @@ def isa(
     max_iter: int = 100,
     polish: bool = True,
     sample_size: int = 20_000,
+    batch_key: str | None = None,
     layer: str | None = None,
     mask_var: Mask | Default = Default.highly_variable,
     mask_obs: Mask = None,
@@ -90,6 +91,10 @@ def isa(
     sample_size
         Of more observations than this, a random sample is searched, tested and fitted, and its modules
         are then carried over to all. No more rows than this are ever loaded from backed or Dask data.
+    batch_key
+        A column of ``obs`` with each observation's donor, sample or run. Modules are then found and tested
+        within the batches, and each batch's offset is taken out of the activities. A difference that lies
+        only between batches is set aside, even if it is a condition. See `get.batches` and `get.batch_effects`.
     layer
         The layer to analyse instead of ``X``. ``.raw`` is never read.
     mask_var, mask_obs
@@ -118,6 +123,7 @@ def isa(
         Observations by modules: z-scores, not thresholded.
     ``.uns[key_added]``
         ``"modules"``, a row per module; ``"params"``, every setting as resolved; ``"seeds"``, how the
-        seeds ended; ``"model"``, which scores other data; and ``"format_version"``.
+        seeds ended; ``"model"``, which scores other data; ``"batches"``, with a ``batch_key``;
+        and ``"format_version"``.
     """
     return run(locals(), lambda *job: (*search(*job), None))

@@ -8,11 +8,14 @@ import pandas as pd
 import scipy.sparse as sp
 
 from .. import store
+from ..core.batches import centred
 from ..core.data import Data
-from ..core.fit import Fit, apply, for_normalized
+from ..core.fit import Fit, apply, for_normalized, project
 from ..core.loadings import loadings
 from ..core.modules import Modules
+from ..core.offsets import Typical, learn
 from ..core.projections import Projection, View
+from ..core.recurrence import Recurrence
 from ..core.types import Array, Direction
 from ..core.vectors import Vectors
 from ..names import labels
@@ -30,22 +33,65 @@ class Scored(NamedTuple):
     #: The matrix from which the activities follow: E_C by the fit, or without one E_G by the gene scores.
     view: View
     fit: Fit | None
+    #: With batches: what was subtracted in each, what is typical of the modules, and the genes that each lacks.
+    aside: tuple[Array, Typical, Array] | None
 
 
-def projected(modules: Modules, for_obs: View, to_obs: Projection) -> Scored:
-    """Fixed points, each on its own."""
-    return Scored(modules, *_z_scores(to_obs.of_sparse(Vectors.from_columns(modules.var_scores)).T), for_obs, None)
+def projected(modules: Modules, sample: Data, for_obs: View, to_obs: Projection, *, in_batches: bool) -> Scored:
+    """Fixed points, each on its own. ``to_obs`` leaves the batches their means."""
+    raw, aside = to_obs.of_sparse(Vectors.from_columns(modules.var_scores)).T, None
+    if in_batches:
+        batches = for_obs.data.batches
+        typical, offsets = learn(None, raw, batches)
+        raw, aside = (raw - offsets[batches]).astype(np.float32), (offsets, typical, _gaps(sample))
+    return Scored(modules, *_z_scores(raw), for_obs, None, aside)
 
 
-def fitted(modules: Modules, fit: Fit, sample: Data, for_var: View, direction: Direction) -> Scored:
+def fitted(
+    modules: Modules, fit: Fit, sample: Data, for_var: View, direction: Direction, *, in_batches: bool
+) -> Scored:
     """Apply a sample's fit to all observations, which belong to a module where they pass its threshold."""
-    columns, scores = sample.origin[2], modules.var_scores
+    (whole, rows, columns), scores, aside = sample.origin, modules.var_scores, None
     fit = for_normalized(fit, for_var, columns)
-    z, mean, std = _z_scores(apply(fit, for_var, np.arange(len(modules))))
+    if in_batches:
+        gaps = _gaps(sample)
+        projections = project(fit, for_var, gaps)
+        typical = learn(fit, projections[rows], sample.batches)[0]
+        offsets = typical.offsets(fit, projections, whole.batches)
+        raw, aside = fit.solve(projections - offsets[whole.batches])[:, : len(modules)], (offsets, typical, gaps)
+    else:
+        raw = apply(fit, for_var, np.arange(len(modules)))
+    z, mean, std = _z_scores(raw)
     passes = {"up": np.positive, "down": np.negative, "both": np.abs}[direction](z) > modules.obs_threshold
     obs = Vectors.from_columns(z * passes).rescaled().to_columns(len(z))
     var = sp.csc_array((scores.data, columns[scores.indices], scores.indptr), (len(fit.baseline), len(modules)))
-    return Scored(replace(modules, var_scores=var, obs_scores=obs), z, mean, std, for_var, fit)
+    return Scored(replace(modules, var_scores=var, obs_scores=obs), z, mean, std, for_var, fit, aside)
+
+
+def _gaps(sample: Data) -> Array:
+    whole, _, columns = sample.origin
+    gaps = np.zeros((whole.batches.max() + 1, whole.shape[1]), bool)
+    gaps[: sample.batches.max() + 1, columns] = sample.gaps(sample.batches)
+    return gaps
+
+
+def of_batches(labels: pd.Index, sample: Data, scored: Scored, found: Recurrence) -> store.Batches:
+    """What is stored of the batches."""
+    (whole, _, columns), batches = sample.origin, scored.view.data.batches
+    offsets, typical, gaps = scored.aside
+    effects, common = np.zeros(gaps.shape, np.float32), np.zeros(whole.shape[1], bool)
+    effects[:, columns], common[columns] = found.effects, sample.common
+    sampled = np.bincount(sample.batches, minlength=len(labels))
+    return store.Batches(
+        labels=labels,
+        sizes=np.bincount(batches),
+        sampled=sampled,
+        offsets=offsets,
+        typical=typical,
+        gaps=gaps,
+        effects=effects,
+        common=common,
+    )
 
 
 def assemble(
@@ -60,7 +106,7 @@ def assemble(
     placed[rows] = activity
     matrices = store.Matrices(
         var_scores=_placed(modules.var_scores, columns, shape[1]),
-        loadings=loadings(part.rows.with_all_columns(), activity, joint=scored.fit is not None),
+        loadings=loadings(part.rows.with_all_columns(), centred(activity, data.batches), joint=scored.fit is not None),
         obs_scores=_placed(modules.obs_scores, rows, shape[0]),
         activity=placed,
     )

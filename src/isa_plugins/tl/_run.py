@@ -17,12 +17,13 @@ from ..core.iteration import Outcome
 from ..core.modules import Modules
 from ..core.parallel import threads
 from ..core.projections import Projections, View, in_memory
+from ..core.recurrence import recurrence
 from ..core.replication import replication
 from ..core.search import Plan
 from ..core.streaming import streamed
 from ..core.types import Array
 from ..errors import warn
-from . import _input, _output
+from . import _batches, _input, _output
 from ._progress import progress
 from ._settings import Settings
 
@@ -41,6 +42,9 @@ def run(arguments: Mapping[str, Any], find: Find) -> AnnData | None:
     with threads(arguments["n_jobs"]), progress(n_nulls + 2) as bar:
         data = _input.select(adata, sample_size=settings.sample_size, null=n_nulls > 0, **settings.selection)
         sample = sampling.draw(data, settings.sample_size, settings.seed)
+        batch_key = arguments["batch_key"]
+        if batch_key is None:
+            _batches.warn_of_gaps(sample)
         plan, whole = settings.plan(sample), sample.origin[0]
         memory.check_seeds(sample.shape, plan.n_seeds, *plan.grid.pairs())
         views = plan.normalizer(whole)
@@ -49,23 +53,35 @@ def run(arguments: Mapping[str, Any], find: Find) -> AnnData | None:
         outcomes = {outcome.name: engine.outcomes[outcome.name] for outcome in Outcome}
         logging.info("    seeds: " + ", ".join(f"{count} {name}" for name, count in outcomes.items()))
         memory.check_output(adata.shape, len(modules))
-        kept, maps = np.arange(len(modules)), engine.maps
+        found = modules
+        kept, maps = np.arange(len(modules)), engine.plain
         if fit is not None:
-            scored = _output.fitted(modules, fit, sample, views[1], plan.rule.obs_direction)
+            scored = _output.fitted(
+                modules, fit, sample, views[1], plan.rule.obs_direction, in_batches=batch_key is not None
+            )
             replicates = replication(engine, modules, scored.activity[sample.origin[1]])
         else:
             replicates = replication(engine, modules)
             if whole is not sample:
-                del engine, maps
                 modules, kept, maps = _refine(modules, sample, views, plan)
-            scored = _output.projected(modules, views[0], maps.to_obs)
+            scored = _output.projected(modules, sample, views[0], maps.to_obs, in_batches=batch_key is not None)
+        if batch_key is not None:
+            labels = _batches.labelled(whole.obs, batch_key)[1]
+            recurs = recurrence(engine, found[kept], scored.activity[sample.origin[1]], len(labels))
         if not len(modules):
             warn(_nothing_found(outcomes, n_nulls))
         arrays, table, model = _output.assemble(adata.shape, data, whole, scored)
     table.insert(table.columns.get_loc("p_value") + 1, "replication", replicates[kept])
     table, params = table if describe is None else describe(kept, table), settings.record(adata, sample, plan)
+    more = {}
+    if batch_key is not None:
+        model["batches"] = store.packed_batches(_output.of_batches(labels, sample, scored, recurs))
+        more["batches"] = _batches.table(
+            table.index, labels, whole.batches, scored.activity, (scored.modules.obs_scores != 0).toarray(), recurs
+        )
+        table["n_batches"] = more["batches"]["holds"].to_numpy().reshape(len(table), len(labels)).sum(1)
     adata = adata.copy() if copy else adata
-    store.write(adata, key, arrays, modules=table, model=model, params=params, seeds=outcomes)
+    store.write(adata, key, arrays, modules=table, model=model, params=params, seeds=outcomes, **more)
     logging.info(f"    found {len(modules)} modules", time=start, deep=f"added {key!r} to .varm, .obsm and .uns")
     return adata if copy else None
 

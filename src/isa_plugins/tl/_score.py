@@ -10,7 +10,8 @@ from scanpy import logging
 
 from .. import store
 from ..core.data import Data, refuse_infinity
-from ..core.fit import apply, for_genes
+from ..core.fit import Fit, apply, for_genes, project
+from ..core.offsets import Typical
 from ..core.parallel import threads
 from ..core.projections import View
 from ..core.scaling import Scaling, checked
@@ -22,7 +23,10 @@ from ..get import params
 from ..names import frame, labels, listed, match, mismatch_hint
 from ..stages import resolve
 from ..store import Result, Which
-from . import _input
+from . import _batches, _input
+
+#: A new batch needs this many observations for an offset worth having.
+_FEW = 10
 
 
 def score(
@@ -34,6 +38,7 @@ def score(
     key_added: str | None = None,
     layer: str | None = None,
     gene_symbols: str | None = None,
+    batch_key: str | None = None,
     n_jobs: int | None = None,
     copy: bool = False,
 ) -> AnnData | None:
@@ -58,6 +63,11 @@ def score(
         The query's layer; by default the one that was analysed in the reference.
     gene_symbols
         A column of ``var`` to match by, in whichever of the two objects has it.
+    batch_key
+        For a reference that was analysed in batches: the query's column of batches, by default of the same name.
+        A label that the reference knows gets its offset from there. Any other batch is aligned with the
+        reference from its own cells, whose scores then do depend on each other. Without such a column, the
+        query is one new batch.
 
     Returns
     -------
@@ -86,13 +96,22 @@ def score(
     missing = (weights[positions < 0] != 0).sum(0) / (weights != 0).sum(0)
     _report(result.names[chosen], missing)
     present = (weights[genes] ** 2).sum(0, dtype=float) / (weights**2).sum(0, dtype=float)
+    batches, known = _batches_of(query, result, batch_key)
     with threads(n_jobs):
-        data = Data(X, frame(query.obs), frame(query.var), query.uns).select(columns=positions[genes])
+        data = Data(X, frame(query.obs), frame(query.var), query.uns, batches).select(columns=positions[genes])
         refuse_infinity(data)
         if _input.looks_raw(data) and not model["raw_counts"]:
             warn("The query looks like raw counts, and the reference did not. Preprocess both alike.")
         view = View(data, _scaling(data, result, genes))
-        if (joint := result.fit) is not None:
+        joint, stored = result.fit, result.batches
+        if joint is not None and stored is not None:
+            fit, gaps = for_genes(joint[0], genes), stored.gaps[known][:, genes]
+            if (known < 0).any():
+                gaps[known < 0] = data.gaps(batches, stored.common[genes])[known < 0]
+            projections = project(fit, view, gaps)
+            offsets = _offsets(stored.offsets, stored.typical, fit, projections, data, known)
+            raw = fit.solve(projections - offsets)[:, joint[1][chosen]]
+        elif joint is not None:
             raw = apply(for_genes(joint[0], genes), view, joint[1][chosen])
         else:
             raw = streamed(view, view, cache=False).to_obs.of_sparse(Vectors.from_columns(weights[genes])).T
@@ -102,11 +121,46 @@ def score(
                 * (len(genes) / len(weights)) ** (0.5 * bool(model["standardize_obs"]))
                 / np.where(present, present, 1)
             )
+            if stored is not None:
+                raw = raw - _offsets(stored.offsets[:, chosen], stored.typical, None, raw, data, known)
     activity = (raw - np.asarray(model["activity_mean"])[chosen]) / np.asarray(model["activity_std"])[chosen]
     activity *= data.survey.obs_varies[:, None] & (present > 0)
     query = query.copy() if copy else query
     store.write_scored(query, key_added, result, chosen, positions, activity.astype(np.float32), missing)
     return query if copy else None
+
+
+def _batches_of(query: AnnData, result: Result, batch_key: str | None) -> tuple[Array, Array]:
+    """A code for each observation's batch, and for each code the reference's batch of that label, or -1."""
+    one = np.zeros(query.n_obs, np.int64), np.array([-1])
+    if (stored := result.batches) is None:
+        if batch_key is not None:
+            raise ValueError("The reference was analysed without batch_key, so the query cannot be aligned with it.")
+        return one
+    column = str(result.entry("params")["batch_key"]) if batch_key is None else batch_key
+    if batch_key is None and column not in query.obs.columns:
+        logging.info(f"The query has no column {column!r}, and counts as one new batch. Name another with batch_key=.")
+        codes, known = one
+    else:
+        codes, names = _batches.labelled(frame(query.obs), column)
+        known = stored.labels.get_indexer(names)
+        logging.info(
+            f"Batches of the reference: {listed(names[known >= 0]) or 'none'}. New: {listed(names[known < 0]) or 'none'}."
+        )
+    if (few := (np.bincount(codes) < _FEW) & (known < 0)).any():
+        warn(
+            f"{few.sum()} new batches have fewer than {_FEW} observations, too few to tell their offsets from their own activities."
+        )
+    return codes, known
+
+
+def _offsets(stored: Array, typical: Typical, fit: Fit | None, projections: Array, data: Data, known: Array) -> Array:
+    """Each observation's offsets: those that are ``stored`` for a known batch, and else its batch's own."""
+    offsets = stored[known]
+    if (new := (known[data.batches] < 0) & data.survey.obs_varies).any():
+        codes = np.unique(data.batches[new])
+        offsets[codes] = typical.offsets(fit, projections[new], data.batches[new])[codes]
+    return offsets[data.batches]
 
 
 def _layer(query: AnnData, result: Result, layer: str | None) -> str | None:

@@ -57,7 +57,12 @@ class Settings:
             "polish": bool(given["polish"]),
         }
         mask_var = _input.resolved_mask_var(given["adata"], given["mask_var"])
-        self.selection = {"layer": given["layer"], "mask_var": mask_var, "mask_obs": given["mask_obs"]}
+        self.selection = {
+            "layer": given["layer"],
+            "mask_var": mask_var,
+            "mask_obs": given["mask_obs"],
+            "batch_key": given["batch_key"],
+        }
 
     def plan(self, data: Data) -> Plan:
         """Fill in what depends on the data, and log it."""

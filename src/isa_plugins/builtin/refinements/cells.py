@@ -11,7 +11,7 @@ from isa_plugins.hookspecs import Array
 
 from ..linalg import peaks, spread_over, unit, without
 from ..members import likely_obs
-from .common import gene_step, obs_step, starting_fit, unit_length, with_members
+from .common import gene_step, starting_fit, unit_length, with_members
 
 #: Steps of one fit. Ten give nearly the same activities, but a program across types takes longer to come free.
 _STEPS = 25
@@ -64,7 +64,7 @@ def refine(modules: Modules, context: Context, max_rounds: int) -> tuple[Modules
 def _unlike(candidates: Modules, state: _State, context: Context) -> Modules:
     """The strongest candidates, one for each thing that the fit leaves."""
     candidates = candidates[(candidates.n_vars >= 3) & spread_over(candidates.obs_scores)]
-    known = np.linalg.qr(np.column_stack([context.covariates, state.activity]))[0]
+    known = np.linalg.qr(np.column_stack([context.covariates, context.residual(state.activity)]))[0]
     rest = unit(without(known, context.z_scores @ candidates.var_scores.toarray()))
     chosen: list[int] = []
     for i in np.argsort(candidates.chance - candidates.z, kind="stable"):
@@ -90,7 +90,7 @@ def _settled(modules: Modules, profiles: Array, context: Context) -> _State:
         fit = starting_fit(modules, context, ridge=0, nonnegative=True)
         fit = replace(fit, profiles=np.column_stack([profiles, fit.profiles[:, profiles.shape[1] :]]))
         fit = _fitted(fit, modules.strength, context)
-        activity = obs_step(replace(fit, background=0), context)[:, :-1]
+        activity = context.activities(replace(fit, background=0))[:, :-1]
         genes = _members(fit, activity, context)
         holds = (np.count_nonzero(genes, axis=0) >= 3) & spread_over(activity - np.median(activity, axis=0))
         # A faint module's new genes may be too diffuse to pass. If it has stayed the same, it keeps those that did.
@@ -100,7 +100,7 @@ def _settled(modules: Modules, profiles: Array, context: Context) -> _State:
         holds &= context.adds(genes, genes[:, :0])
         holds[holds] = _distinct(genes[:, holds], activity[:, holds], context)
         if holds.all():
-            cuts = _thresholds(obs_step(fit, context)[:, :-1])
+            cuts = _thresholds(context.activities(fit)[:, :-1])
             return _State(with_members(modules, genes, cuts), fit, activity)
         modules, profiles = modules[holds], fit.profiles[:, :-1][:, holds]
 
@@ -135,7 +135,7 @@ def _fitted(fit: Fit, strength: Array, context: Context) -> Fit:
     floor, n = weight * (low - data.moments().mean) / data.moments().std, data.shape[0]
     depth = unit(covariates @ (covariates.T @ np.log1p(data.depth)))
     along_depth = weight * (context.z_scores.T @ depth[:, None])[:, 0]
-    activity = obs_step(fit, context)
+    activity = context.activities(fit)
     # A weak module could explain more by turning into something else, so it keeps to the genes that follow it now.
     cut = partial(_cut, _following(activity, context) > np.minimum(3, 5 / np.maximum(strength, 1)))
     for step in range(_STEPS):
@@ -143,7 +143,7 @@ def _fitted(fit: Fit, strength: Array, context: Context) -> Fit:
         activity = np.minimum(activity, np.partition(activity, -2, axis=0)[-2])
         # Least squares would lift all cells off zero, and take the difference out of the baseline.
         activity = np.maximum(activity - _off_level(activity), 0)
-        free, mean = without(covariates, activity), activity.mean(0)
+        free, mean = context.residual(activity), activity.mean(0)
         baseline, gram = np.maximum(-profiles @ mean, floor), free.T @ free
         gram += _RIVALRY * (step >= _FREE) * np.maximum(gram - np.diag(np.diag(gram)), 0)
         products = weight[:, None] * (context.z_scores.T @ free) - n * np.outer(baseline, mean)
@@ -157,7 +157,7 @@ def _fitted(fit: Fit, strength: Array, context: Context) -> Fit:
         fit = replace(
             fit, profiles=unit_length(every), baseline=baseline + slope * depth.min(), penalty=np.append(penalty, 0)
         )
-        activity, profiles = obs_step(fit, context, start)[:, :-1], fit.profiles[:, :-1]
+        activity, profiles = context.activities(fit, start)[:, :-1], fit.profiles[:, :-1]
     return replace(fit, background=float(np.linalg.norm(np.maximum(fit.baseline - floor, 0))))
 
 
@@ -176,7 +176,7 @@ def _following(activity: Array, context: Context) -> Array:
     """Each gene's z-score along each activity, apart from depth and from the most active cell."""
     activity = activity.copy()
     activity[activity.argmax(0), np.arange(activity.shape[1])] = 0
-    return context.var_z(without(context.covariates, activity))
+    return context.var_z(context.residual(activity))
 
 
 def _thresholds(activity: Array) -> Array:
@@ -190,7 +190,7 @@ def _thresholds(activity: Array) -> Array:
 
 def _members(fit: Fit, activity: Array, context: Context) -> Array:
     """The z-scores of the genes that follow each activity, both alone and given the others."""
-    free = without(context.covariates, activity).astype(float)
+    free = context.residual(activity).astype(float)
     gram = free.T @ free
     own = unit(free @ np.linalg.inv(gram + np.diag(0.1 * np.diag(gram) + 1e-12)))
     z = np.minimum(_following(activity, context), context.var_z(own)) * (fit.profiles[:, :-1] > 0)

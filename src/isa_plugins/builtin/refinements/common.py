@@ -25,11 +25,6 @@ def starting_fit(modules: Modules, context: Context, *, ridge: float, nonnegativ
     )
 
 
-def obs_step(fit: Fit, context: Context, start: Array | None = None) -> Array:
-    """The activities that the profiles give."""
-    return fit.solve(context.z_scores @ (fit.var_weight[:, None] * fit.profiles), start)
-
-
 def gene_step(profiles: Array, products: Array, gram: Array, cut: Callable[[int, Array], Array]) -> Array:
     """Each module in turn projects the data less the others, and ``cut(module, projection)`` thresholds that.
 

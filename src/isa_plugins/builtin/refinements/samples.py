@@ -13,7 +13,7 @@ from isa_plugins.hookspecs import Array
 from ..linalg import unit
 from ..members import likely_obs, stand_out
 from . import faint
-from .common import gene_step, obs_step, starting_fit, unit_length, with_members
+from .common import gene_step, starting_fit, unit_length, with_members
 
 #: Steps of the fit. The activities hardly change after these.
 _STEPS = 20
@@ -40,10 +40,10 @@ def refine(modules: Modules, context: Context) -> tuple[Modules, Fit]:
         return projection * (height >= min(least, _TIGHTEST * projection.std()))
 
     for _ in range(_STEPS):
-        activity = obs_step(fit, context)
+        activity = context.activities(fit)
         products = fit.var_weight[:, None] * (context.z_scores.T @ activity)
         fit = replace(fit, profiles=unit_length(gene_step(fit.profiles, products, activity.T @ activity, cut)))
-    activity = unit(obs_step(fit, context))
+    activity = unit(context.activities(fit))
     if context.tunable[0]:
         # Each estimate holds where it applies, and the later ones are the sharper.
         members = _by_loading(genes, activity, fit, context, sign)
