@@ -15,12 +15,18 @@ SEEDS = (0, 1, 2)
 PREPARATIONS = ("log-normalized", "scaled", "regress_out", "ComBat", "per volume")
 
 
-def simulated(real, groups, seed):
-    """Each cell keeps its total, and draws it from the pooled counts of its group."""
+def simulated(real, groups, seed, effect=0):
+    """Each cell keeps its total, and draws it from the pooled counts of its group.
+
+    With an ``effect``, the genes of each batch in ``obs`` have log-normal factors of that deviation.
+    """
     rng, X, codes = np.random.default_rng(seed), sp.csr_array(real.X), pd.factorize(groups)[0]
     pools = (sp.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes))))) @ X).toarray()
     pools = pools[:, pools.any(0)] / pools.sum(1, keepdims=True)
-    rows = [sp.csr_array(rng.multinomial(int(n), pools[code])[None]) for n, code in zip(X.sum(1), codes, strict=True)]
+    batch = pd.factorize(real.obs["batch"])[0] if effect else 0 * codes
+    factors = np.random.default_rng([seed, 1]).lognormal(0, effect, (batch.max() + 1, pools.shape[1]))
+    rates = (pools[code] * factors[b] for code, b in zip(codes, batch, strict=True))
+    rows = [sp.csr_array(rng.multinomial(int(n), r / r.sum())[None]) for n, r in zip(X.sum(1), rates, strict=True)]
     return common.log_normalized(ad.AnnData(sp.vstack(rows, format="csr"), real.obs))
 
 
@@ -40,8 +46,8 @@ def prepared(adata, how, rng):
     return other
 
 
-def n_modules(adata, seed):
-    return isa.tl.isa(adata, rng=seed, copy=True).varm["isa"].shape[1]
+def n_modules(adata, seed, **options):
+    return isa.tl.isa(adata, rng=seed, **options, copy=True).varm["isa"].shape[1]
 
 
 def noise(folder):
@@ -81,7 +87,22 @@ def halves(folder):
         }
 
 
-PARTS = {"noise": noise, "types": types, "halves": halves}
+def batches(folder):
+    """Five batches, among which each type is spread unevenly."""
+    for name in CELLS:
+        real, rng = common.counts(folder, name), np.random.default_rng(0)
+        real = real[real.obs["cell_type"].notna()].copy()
+        kind = pd.factorize(real.obs["cell_type"])[0]
+        real.obs["batch"] = (rng.random((len(kind), 1)) > rng.dirichlet([1] * 5, kind.max() + 1).cumsum(1)[kind]).sum(1)
+        row = {"data": name, "types": kind.max() + 1}
+        for case, groups in {"no structure": 0 * kind, "types alone": kind}.items():
+            draws = [(simulated(real, groups, seed, effect=0.5), seed) for seed in SEEDS]
+            row[case] = [n_modules(adata, seed, batch_key="batch") for adata, seed in draws]
+            row[f"{case}, no batch_key"] = n_modules(*draws[0])
+        yield row
+
+
+PARTS = {"batches": batches, "noise": noise, "types": types, "halves": halves}
 
 if __name__ == "__main__":
     args = common.arguments(__doc__, PARTS)

@@ -5,6 +5,7 @@ from functools import partial
 import anndata as ad
 import common
 import numpy as np
+import pandas as pd
 import peers
 
 import isa_plugins as isa
@@ -69,6 +70,18 @@ def labels(folder):
         yield row
 
 
+def batches(folder):
+    adata = common.log_normalized(common.counts(folder, "cell_lines"))
+    for key in (None, "batch"):
+        activity = isa.tl.isa(adata, batch_key=key, copy=True).obsm["isa_activity"]
+        designs = (
+            pd.get_dummies(adata.obs[names]).to_numpy(float) for names in (["cell_type"], ["cell_type", "batch"])
+        )
+        by_type, by_both = ((x @ np.linalg.lstsq(x, activity)[0]).var(0) for x in designs)
+        row = {"batch_key": key, "modules": activity.shape[1], "largest batch share": (by_both - by_type).max()}
+        yield row | {"label correlation": common.label_correlation(adata.obs["cell_type"], activity)}
+
+
 def yeast(folder):
     adata, sets = common.yeast(folder), isa.io.read_gmt(folder / "yeast_go_slim.gmt")
     for name, genes, _ in each_method(adata, 50):
@@ -76,7 +89,7 @@ def yeast(folder):
         yield {"method": name, "modules": genes.shape[1], **markers, "GO terms": common.terms_found(adata, genes, sets)}
 
 
-PARTS = {"planted": planted, "noise": noise, "labels": labels, "yeast": yeast}
+PARTS = {"planted": planted, "noise": noise, "labels": labels, "batches": batches, "yeast": yeast}
 
 if __name__ == "__main__":
     args = common.arguments(__doc__, PARTS)

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import tracemalloc
 from functools import partial
 from pathlib import Path
 
@@ -47,6 +48,20 @@ def against_numpy(folder):
         alike = np.mean(((engine().var_scores != 0) == (plain()[0] != 0)).all(0))
         ours, theirs = warm(engine), common.seconds(plain)
         yield {"data": name, "engine s": ours, "NumPy s": theirs, "ratio": theirs / ours, "same gene sets": alike}
+
+
+def batches(folder):
+    """The same 10,000 simulated cells, as one batch and dealt into 200. Memory is the peak that the run allocates."""
+    adata, figures = isa.datasets.cells(n_obs=10_000), []
+    for count in (1, 200):
+        adata.obs["batch"] = np.random.default_rng(0).integers(count, size=adata.n_obs)
+        job = partial(isa.tl.isa, adata, batch_key="batch")
+        took = warm(job, 1)
+        tracemalloc.start()
+        job()
+        figures.append((took, tracemalloc.get_traced_memory()[1]))
+        tracemalloc.stop()
+    yield dict(zip(("time, 200 batches over one", "memory"), np.divide(*figures[::-1]), strict=True))
 
 
 def first_call(folder):
@@ -98,7 +113,14 @@ def plugins(folder):
         yield {"data": name} | {label: warm(partial(job, **choice)) / base for label, choice in choices.items()}
 
 
-PARTS = {"isa2": against_isa2, "numpy": against_numpy, "first": first_call, "kernels": kernels, "plugins": plugins}
+PARTS = {
+    "batches": batches,
+    "isa2": against_isa2,
+    "numpy": against_numpy,
+    "first": first_call,
+    "kernels": kernels,
+    "plugins": plugins,
+}
 
 if __name__ == "__main__":
     args = common.arguments(__doc__, PARTS)
