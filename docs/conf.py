@@ -12,6 +12,5 @@ myst_heading_anchors = 3
 nb_execution_mode = "off"
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
-autodoc_preserve_defaults = True
 napoleon_use_rtype = False
 napoleon_custom_sections = [("Returns", "notes_style")]

@@ -1,5 +1,6 @@
 """The docs' code runs, and nothing public is left out of them."""
 
+import inspect
 import os
 import re
 import subprocess
@@ -7,6 +8,7 @@ import sys
 import tomllib
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import isa_plugins as isa
@@ -20,14 +22,17 @@ def page(name):
 
 
 @pytest.mark.parametrize("hook", [name for name in dir(isa.hookspecs) if name.startswith("isa_")])
-def test_each_hook_has_a_section_a_check_and_an_outside_user(hook):
+def test_each_hook_has_its_signature_a_working_example_and_an_outside_user(hook):
     kind = hook.removeprefix("isa_").removesuffix("s")
     section = page("docs/hooks.md").partition(f"## `{hook}`")[2].partition("\n## ")[0]
-    protocol = getattr(isa.hookspecs, re.search(r"hookspecs\.(\w+)", section).group(1))
-    assert protocol.__call__.__doc__
+    protocol, arguments = re.search(r"`(\w+)`: `\((.*?)\) ->", section).groups()
+    assert list(inspect.signature(getattr(isa.hookspecs, protocol).__call__).parameters)[1:] == arguments.split(", ")
+    example, namespace = re.search(r"```python\n(def (\w+).*?)```", section, re.S), {"np": np, "isa": isa}
+    exec(example.group(1), namespace)
+    getattr(isa.testing, f"check_{kind}")(namespace[example.group(2)])
     offered = isa.get.plugins().query("kind == @kind and provider == 'builtin'")["name"]
     assert set(re.findall(r"`(\w+)`", section.partition("Built in:")[2])) == set(offered)
-    assert f"check_{kind}" in isa.testing.__all__
+    assert f"`check_{kind}`" in section
     assert any(f"def {hook}(" in path.read_text() for path in ROOT.glob("plugins/*/src/*/__init__.py"))
 
 

@@ -10,15 +10,15 @@ from .errors import IsaWarning, PluginError
 
 if TYPE_CHECKING:
     from . import builtin, datasets, get, hookspecs, io, pl, testing, theory, tl
-    from ._iterate import Iteration, iterate
-    from .core.context import Context
-    from .core.data import Data
-    from .core.fit import Fit
-    from .core.modules import Modules
-    from .core.scaling import Scaling
+    from .core.engine.modules import Modules
+    from .core.fit.model import Fit
+    from .core.matrix.data import Data
+    from .core.matrix.scaling import Scaling
+    from .core.search.context import Context
     from .hookspecs import hookimpl
-    from .names import membership
-    from .registry import disable, register
+    from .host.iterate import Iteration, iterate
+    from .host.names import membership
+    from .host.registry import disable, register
     from .reporting import report
 
 __all__ = [
@@ -48,17 +48,17 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Context": "core.context",
-    "Data": "core.data",
-    "Fit": "core.fit",
-    "Iteration": "_iterate",
-    "Modules": "core.modules",
-    "Scaling": "core.scaling",
-    "disable": "registry",
+    "Context": "core.search.context",
+    "Data": "core.matrix.data",
+    "Fit": "core.fit.model",
+    "Iteration": "host.iterate",
+    "Modules": "core.engine.modules",
+    "Scaling": "core.matrix.scaling",
+    "disable": "host.registry",
     "hookimpl": "hookspecs",
-    "iterate": "_iterate",
-    "membership": "names",
-    "register": "registry",
+    "iterate": "host.iterate",
+    "membership": "host.names",
+    "register": "host.registry",
     "report": "reporting",
 }
 

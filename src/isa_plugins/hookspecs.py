@@ -14,11 +14,11 @@ from typing import Protocol
 import numpy as np
 import pluggy
 
-from .core.context import Context
-from .core.data import Data
-from .core.fit import Fit
-from .core.modules import Modules
-from .core.scaling import Scaling
+from .core.engine.modules import Modules
+from .core.fit.model import Fit
+from .core.matrix.data import Data
+from .core.matrix.scaling import Scaling
+from .core.search.context import Context
 from .core.types import Array, Direction, Matrix
 
 hookspec = pluggy.HookspecMarker("isa_plugins")

@@ -19,17 +19,18 @@ import numpy as np
 import scipy.sparse as sp
 from anndata import AnnData
 
-from . import datasets, options
-from .core.context import Context
-from .core.data import Data, usable
-from .core.engine import Engine, Grid
-from .core.modules import Modules
-from .core.projections import View, in_memory
-from .core.scaling import for_rows, normalize
+from . import datasets
+from .core.engine.modules import Modules
+from .core.engine.projections import View, in_memory
+from .core.engine.vectors import Vectors
+from .core.matrix.data import Data, usable
+from .core.matrix.scaling import for_rows, normalize
+from .core.search.context import Context
+from .core.search.finder import Finder, Grid
 from .core.types import Array
-from .core.vectors import Vectors
 from .errors import IsaWarning, PluginError
-from .stages import Choice, Stage, resolve
+from .host import options
+from .host.stages import Choice, Stage, resolve
 
 __all__ = [
     "check_fusion",
@@ -95,11 +96,12 @@ def check_seeding(seeding: Choice, adata: AnnData | None = None) -> None:
     """Check a seeding, and that sparse and dense data agree."""
 
     def seeds(stage: Stage, data: Data) -> Array:
-        engine = _engine(data)
-        context = Context(engine, _GRID)
+        finder = _finder(data)
+        context = Context(finder, _GRID)
         if getattr(stage.implementation, "adaptive", False):
             stage.seed(context, 4, np.random.default_rng(0))  # the first round has no modules
-            context.found = context.new = _candidates(engine)[:2]
+            found = _candidates(finder)[:2]
+            context = Context(finder, _GRID, found=found, new=found)
         return _dense(stage.seed(context, 4, np.random.default_rng(0)))
 
     with _checking("seeding", seeding) as stage:
@@ -111,10 +113,10 @@ def check_fusion(fusion: Choice, adata: AnnData | None = None) -> None:
     """Check a fusion, that it returns fixed points, and that sparse and dense data agree."""
 
     def prepare(data: Data) -> tuple[Modules, Data]:
-        return _candidates(_engine(data)), data
+        return _candidates(_finder(data)), data
 
     def fused(stage: Stage, inputs: tuple[Modules, Data]) -> Array:
-        context = Context(_engine(inputs[1]), _GRID)
+        context = Context(_finder(inputs[1]), _GRID)
         modules = stage.fuse(inputs[0], context)
         _expect_fixed_points(stage, modules, context)
         return _dense(modules.var_scores)
@@ -127,13 +129,13 @@ def check_refinement(refinement: Choice, adata: AnnData | None = None) -> None:
     """Check a refinement, that it returns fixed points or their fit, and that sparse and dense data agree."""
 
     def prepare(data: Data) -> tuple[Modules, Data]:
-        engine = _engine(data)
-        found = _candidates(engine)
+        finder = _finder(data)
+        found = _candidates(finder)
         real = found[found.strength >= min(1, found.strength.max(initial=0))]
-        return resolve("fusion", "builtin:programs").fuse(real, Context(engine, _GRID)), data
+        return resolve("fusion", "builtin:programs").fuse(real, Context(finder, _GRID)), data
 
     def refined(stage: Stage, inputs: tuple[Modules, Data]) -> Array:
-        context = Context(_engine(inputs[1]), _GRID)
+        context = Context(_finder(inputs[1]), _GRID)
         modules, fit = stage.refine(inputs[0], context)
         genes = _dense(modules.var_scores)
         if fit is None:
@@ -234,15 +236,15 @@ def _data(adata: AnnData | None, form: Callable[[Any], Any]) -> Data:
     return data.with_values(form(data.X.copy()))
 
 
-def _engine(data: Data) -> Engine:
+def _finder(data: Data) -> Finder:
     threshold, weight = resolve("threshold", "builtin:zscore"), resolve("weight", "builtin:linear")
     maps = in_memory(*resolve("normalizer", "builtin:genes_first").normalize(data))
-    return Engine(data, maps, options.rule(threshold, weight, "up", 1e-4, 200))
+    return Finder.of(data, maps, options.rule(threshold, weight, "up", 1e-4, 200))
 
 
-def _candidates(engine: Engine) -> Modules:
-    seeds = np.random.default_rng(0).random((engine.data.shape[1], 30)) < 0.05
-    return engine.scan(Vectors.from_columns(seeds), _GRID, lambda share: None)
+def _candidates(finder: Finder) -> Modules:
+    seeds = np.random.default_rng(0).random((finder.data.shape[1], 30)) < 0.05
+    return finder.scan(Vectors.from_columns(seeds), _GRID, lambda share: None)
 
 
 def _normalized(view: View, span: slice) -> Array:

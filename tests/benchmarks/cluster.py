@@ -9,7 +9,7 @@ import common
 from distributed import Client, LocalCluster
 
 import isa_plugins as isa
-from isa_plugins.core import rows
+from isa_plugins.core.matrix import rows
 
 N_OBS, LIMIT = 500_000, 2**30
 

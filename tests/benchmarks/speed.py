@@ -14,8 +14,8 @@ import peers
 from threadpoolctl import threadpool_limits
 
 import isa_plugins as isa
-from isa_plugins.core.projections import DenseProjection, SparseProjection
-from isa_plugins.core.vectors import Vectors
+from isa_plugins.core.engine.projections import DenseProjection, SparseProjection
+from isa_plugins.core.engine.vectors import Vectors
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 import oracle

@@ -4,13 +4,9 @@ import oracle
 import pytest
 import samples
 import scipy.sparse as sp
-from scipy.optimize import minimize
+from samples import bare
 
 import isa_plugins as isa
-
-
-def bare(adata):
-    return ad.AnnData(adata.X.copy(), adata.obs.copy(), adata.var.copy())
 
 
 @pytest.fixture(scope="module")
@@ -69,20 +65,6 @@ def test_a_hierarchy_takes_no_refinement(bulk):
         isa.tl.hierarchy(bulk, refinement="joint")
 
 
-@pytest.mark.parametrize("nonnegative", [True, False])
-def test_activities_minimize_the_stated_objective(nonnegative):
-    rng = np.random.default_rng(0)
-    W, d, b, z = rng.random((30, 4)), rng.random(30), rng.normal(size=30), rng.normal(1, 3, 30)
-    penalty = rng.random(4) * nonnegative
-    fit = isa.Fit(profiles=W, var_weight=d, baseline=b, penalty=penalty, ridge=0.3, nonnegative=nonnegative)
-
-    def objective(a):
-        return np.sum((d * z - b - W @ a) ** 2) / 2 + penalty @ a + 0.3 * a @ a / 2
-
-    best = minimize(objective, np.zeros(4), bounds=[(0 if nonnegative else None, None)] * 4, tol=1e-12).x
-    np.testing.assert_allclose(fit.solve((z @ (d[:, None] * W))[None])[0], best, atol=1e-4)
-
-
 @pytest.mark.parametrize("kind", ["bulk", "cells"])
 @pytest.mark.parametrize("normalizer", ["genes_first", "standard", "none"])
 def test_scoring_the_reference_gives_its_activities(request, reloaded, kind, normalizer):
@@ -104,37 +86,8 @@ def test_missing_values_do_not_shrink_an_activity(bulk):
     assert query.obsm["isa_activity"][on, 0].mean() == pytest.approx(bulk.obsm["isa_activity"][on, 0].mean(), rel=0.2)
 
 
-@pytest.mark.parametrize("refinement", ["joint", "none"])
-@pytest.mark.parametrize("dense", [False, True])
-def test_loadings_reach_genes_outside_the_mask(cells, tmp_path, refinement, dense):
-    members = np.flatnonzero(cells.varm["truth"][:, 0])
-    hidden, odd = (
-        members[np.argsort(-cells.X[:, members].mean(0).A1)[:4]],
-        np.flatnonzero(~cells.varm["truth"].any(1))[:3],
-    )
-    X = cells.X.toarray()
-    X[:, odd[0]], X[5, odd[1]], X[::2, hidden[0]], X[:, odd[2]] = 0, np.inf, np.nan, np.nan
-    cells.X, cells.var["highly_variable"] = X if dense else sp.csr_matrix(X), ~np.isin(np.arange(500), [*hidden, *odd])
-    isa.tl.isa(cells, refinement=refinement)
-    module, names = int(cells.varm["isa"][members].sum(0).argmax()), set(cells.var_names[hidden])
-    assert not cells.varm["isa"][hidden].any()
-    assert np.isfinite(cells.varm["isa_loadings"]).all()
-    assert not cells.varm["isa_loadings"][odd[[0, 2]]].any()
-    assert names <= set(isa.get.genes(cells, module, loadings=True, n_top=len(members))["gene"])
-    panel = isa.pl.genes(cells, module, loadings=True, n_genes=len(members), show=False)
-    assert names <= {label.get_text() for label in panel.get_yticklabels()}
-    table = isa.tl.enrich(cells, {"hidden": names}, module, n_loadings=len(members))
-    assert table[["n_overlap", "n_module"]].to_numpy().tolist() == [[4, len(members)]]
-    cells.X = None
-    isa.report(cells, tmp_path / "a.html")
-    assert all(f">{name}<" in (tmp_path / "a.html").read_text() for name in names)
-
-
-def test_loadings_go_with_their_result(analysed):
-    with pytest.raises(ValueError, match="share a place"):
-        isa.tl.isa(analysed, key_added="isa_loadings")
-    query = isa.tl.isa(analysed, **samples.PLAIN, copy=True)
-    with pytest.warns(isa.IsaWarning, match="own result"):
-        isa.tl.score(query, analysed)
-    with pytest.raises(KeyError, match="no loadings"):
-        isa.get.genes(query, loadings=True)
+def test_faint_modules_get_better_members_than_their_fixed_points():
+    adata = isa.datasets.many_modules(n_obs=300, n_vars=600, n_modules=12, noise=2.4)
+    plain, joint = (isa.tl.isa(adata, refinement=name, copy=True) for name in ("none", "joint"))
+    assert joint.uns["isa"]["modules"]["strength"].median() < 1.2
+    assert samples.scores(joint)[1] > samples.scores(plain)[1] + 0.01

@@ -40,7 +40,8 @@ def test_every_option_is_a_flag():
     flags = """--var-threshold 1:2:0.5 3 --obs-threshold -1 --direction up,both --normalizer a --weight b --threshold c
     --seeding genes random --fusion d --refinement i --null-model e --n-seeds 1 --n-permutations 0 --alpha .1
     --max-rounds 2 --tol .1
-    --max-iter 3 --no-polish --sample-size 9 --layer f --mask-var none --mask-obs g --key-added h --rng 0 --n-jobs -1
+    --max-iter 3 --no-polish --sample-size 9 --layer f --batch-key j --mask-var none --mask-obs g --key-added h --rng 0
+    --n-jobs -1
     --option genes.genes=A,B --option weight.power=2 --option e.key=donor"""
     options = isa_options(parser().parse_args(["run", "in", "-o", "out", *flags.split()]))
     assert set(options) == set(inspect.signature(isa.tl.isa).parameters) - {"adata", "copy"}

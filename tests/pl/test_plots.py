@@ -36,13 +36,21 @@ def test_ax_show_symbols_and_text_that_looks_like_mathematics(analysed, monkeypa
     assert shown
 
 
-@pytest.mark.parametrize("name", PLOTS)
+@pytest.mark.parametrize("name", [name for name in PLOTS if name != "embedding"])
 def test_labels_of_a_hundred_modules_do_not_collide(many, name):
     ax = np.ravel(PLOTS[name](many, show=False))[0]
     ax.figure.canvas.draw()
     boxes = [text.get_window_extent() for text in ax.get_yticklabels()]
+    assert len(boxes) >= 10
     assert not any(a.overlaps(b) for a, b in itertools.pairwise(boxes))
     assert min(ax.bbox.size) > 150
+
+
+def test_the_titles_of_embeddings_do_not_collide(many):
+    panels = isa.pl.embedding(many, show=False)
+    panels[0].figure.canvas.draw()
+    assert len(panels) == 16
+    assert not any(a.overlaps(b) for a, b in itertools.combinations([p.title.get_window_extent() for p in panels], 2))
 
 
 @pytest.mark.parametrize("name", PLOTS)

@@ -1,15 +1,11 @@
 from dataclasses import replace
 
-import anndata as ad
 import numpy as np
 import pytest
 import samples
+from samples import bare
 
 import isa_plugins as isa
-
-
-def bare(adata):
-    return ad.AnnData(adata.X.copy(), adata.obs.copy(), adata.var.copy())
 
 
 def scored(query, reference, **options):

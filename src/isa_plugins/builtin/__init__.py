@@ -5,9 +5,8 @@ from typing import Any
 
 from isa_plugins import hookimpl
 
-from . import fusions, normalizers, null_models, partners, rare, refinements, seedings, spectral, thresholds, weights
-from .fusions import Agglomerative, Correlation
-from .programs import Programs
+from . import fusions, normalizers, null_models, refinements, seedings, thresholds, weights
+from .fusions import Agglomerative, Correlation, Programs
 from .refinements import Joint
 from .seedings import GeneSeeds, ObsSeeds, RandomSeeds
 
@@ -38,10 +37,10 @@ def isa_seedings() -> _Offers:
         "genes": GeneSeeds,
         "obs": ObsSeeds,
         "warm": seedings.WarmSeeds,
-        "spectral": spectral.SpectralSeeds,
-        "residual": spectral.ResidualSeeds,
-        "partners": partners.PartnerSeeds,
-        "rare": rare.RareSeeds,
+        "spectral": seedings.SpectralSeeds,
+        "residual": seedings.ResidualSeeds,
+        "partners": seedings.PartnerSeeds,
+        "rare": seedings.RareSeeds,
     }
 
 

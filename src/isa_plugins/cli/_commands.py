@@ -13,8 +13,8 @@ import pandas as pd
 import scanpy as sc
 
 from .. import get, io, reporting, tl
-from ..files import check_writable, replacing
-from ..names import column_of, labels
+from ..host.names import column_of, labels
+from ..io.files import check_writable, replacing
 from ._arguments import isa_options
 from ._preprocess import preprocess
 

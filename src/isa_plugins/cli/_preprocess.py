@@ -6,7 +6,7 @@ import numpy as np
 import scanpy as sc
 from anndata import AnnData
 
-from ..core.data import Data
+from ..core.matrix.data import Data
 from ..tl import _input
 
 

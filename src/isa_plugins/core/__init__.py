@@ -1,1 +1,1 @@
-"""The algorithm on arrays. Nothing here imports anndata or pluggy."""
+"""Arrays only. Each room imports only from those before it: matrix, engine, significance, fit, search, scoring."""

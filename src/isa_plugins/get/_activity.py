@@ -5,8 +5,8 @@ from copy import deepcopy
 import pandas as pd
 from anndata import AnnData
 
-from ..names import frame
-from ..store import Result, Which
+from ..host.names import frame
+from ..results.read import Result, Which
 from ._tables import modules
 
 

@@ -4,7 +4,9 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ..store import Result, Which
+from ..results.genes import analysed_names
+from ..results.layout import text_index
+from ..results.read import Result, Which
 
 #: A gene is named if it differs by this many standard errors.
 _SURE = 4
@@ -29,9 +31,9 @@ def batch_effects(adata: AnnData, *, key: str = "isa", gene_symbols: str | None 
     genes that the batch lacks altogether, and ``missing`` names the first.
     """
     result = Result(adata, key)
-    if (stored := result.batches) is None:
+    if (stored := result.model.batches) is None:
         raise KeyError(f".uns[{key!r}] has no batches. Run isa.tl.isa with batch_key=.")
-    names, rows = result.analysed_names(gene_symbols), []
+    names, rows = analysed_names(result, gene_symbols), []
     for effects, gaps, n, sampled in zip(stored.effects, stored.gaps, stored.sizes, stored.sampled, strict=True):
         noise = max(1 / max(sampled, 1) - 1 / stored.sampled.sum(), 0)
         sure = effects * (~gaps & (effects**2 > _SURE**2 * noise))
@@ -47,4 +49,4 @@ def batch_effects(adata: AnnData, *, key: str = "isa", gene_symbols: str | None 
             )
         )
     columns = ["n_obs", "size", "higher", "lower", "n_missing", "missing"]
-    return pd.DataFrame(rows, stored.labels.rename("batch"), columns)
+    return pd.DataFrame(rows, text_index(result.model.batch_labels, "batch"), columns)

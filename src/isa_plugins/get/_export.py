@@ -8,8 +8,8 @@ from pathlib import Path
 import pandas as pd
 from anndata import AnnData
 
-from ..files import replacing
-from ..store import Result, Which
+from ..io.files import replacing
+from ..results.read import Result, Which
 from ._activity import activity
 from ._batches import batch_effects
 from ._tables import genes, modules, obs
@@ -62,7 +62,8 @@ def to_csv(
             name: result.table(name, module) if result.has(name) else None
             for name in ("enrichment", "associations", "batches")
         },
-        "batch_effects": result.batches and batch_effects(adata, key=key, gene_symbols=gene_symbols).reset_index(),
+        "batch_effects": result.model.batches
+        and batch_effects(adata, key=key, gene_symbols=gene_symbols).reset_index(),
     }
     Path(folder).mkdir(parents=True, exist_ok=True)
     with ExitStack() as stack:  # no file is replaced until all are written

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..registry import KINDS, REGISTRY
+from ..host.registry import KINDS, REGISTRY
 
 _COLUMNS = ["kind", "name", "provider", "package", "version", "description", "status", "error"]
 

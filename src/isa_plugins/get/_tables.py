@@ -8,8 +8,8 @@ import pandas as pd
 from anndata import AnnData
 
 from ..core.types import Array
-from ..names import frame, labels
-from ..store import Result, Which
+from ..host.names import frame, labels
+from ..results.read import Result, Which
 
 
 def modules(adata: AnnData, *, key: str = "isa", gene_symbols: str | None = None, n_top: int = 5) -> pd.DataFrame:

@@ -4,7 +4,7 @@ import csv
 import os
 
 from ..errors import warn
-from ..names import listed
+from ..host.names import listed
 from ._text import read_text
 
 

@@ -14,8 +14,8 @@ from scanpy import logging
 
 from ..core.types import Array
 from ..errors import warn
-from ..names import listed
-from ..store import text_index
+from ..host.names import listed
+from ..results.layout import text_index
 from . import _numbers
 from ._layout import JOINER, Layout, layout
 from ._orientation import GenesIn, orientation

@@ -5,7 +5,7 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 
 from .. import get
-from ..store import Result, Which
+from ..results.read import Result, Which
 from . import _canvas
 
 #: More batches than this get no labels.
@@ -34,9 +34,8 @@ def batches(
     longest, width = max((len(_canvas.plain(label)) for label in shown), default=0), min(0.25 * len(labels), 14)
     ax = _canvas.axes(ax, 4.2 + width, 1.2 + 0.08 * longest + _canvas.ROW * len(chosen))
     _canvas.signed_image(ax, activity, np.clip(np.abs(activity).max(), 0.5, 3), "mean activity")
-    ax.scatter(
-        *np.nonzero(holds.T), min(12, (36 * width / len(labels)) ** 2), "black", edgecolors="white", linewidths=0.3
-    )
+    x, y = np.nonzero(holds.T)
+    ax.scatter(x, y, min(12, (36 * width / len(labels)) ** 2), "black", edgecolors="white", linewidths=0.3)
     _canvas.label(ax, x=shown, y=[titles[i] for i in chosen])
     ax.set_xlabel(f"{len(labels)} batches; a dot where the genes hold together", fontsize=8)
     return _canvas.finish(ax, show)

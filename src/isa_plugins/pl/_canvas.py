@@ -11,7 +11,7 @@ from matplotlib.cm import ScalarMappable
 
 from ..core.types import Array
 from ..get import modules
-from ..store import Result, Which
+from ..results.read import Result, Which
 
 SIGNED, UNSIGNED = "RdBu_r", "viridis"
 UP, DOWN = "#b2182b", "#2166ac"

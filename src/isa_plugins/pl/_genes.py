@@ -6,10 +6,11 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 
 from .. import get
-from ..core.data import Data
+from ..core.matrix.data import Data
 from ..core.types import Array
-from ..names import frame, labels
-from ..store import Result, Which
+from ..host.names import frame, labels
+from ..results.genes import analysed as analysed_genes
+from ..results.read import Result, Which
 from ..tl._input import matrix
 from . import _canvas
 
@@ -67,7 +68,8 @@ def heatmap(
     position = result.position(module)
     scores, activity = result.var_scores[:, position], np.nan_to_num(result.activity)
     top = np.argsort(-np.abs(scores), kind="stable")[: min(n_genes, np.count_nonzero(scores))]
-    analysed = result.analysed[result.analysed >= 0]
+    analysed = analysed_genes(result)
+    analysed = analysed[analysed >= 0]
     rows = np.concatenate([top, _canvas.spread(analysed[scores[analysed] == 0], max(len(top) // 2, 5))])
     order = np.argsort(-activity[:, position], kind="stable")
     order = order[np.count_nonzero(activity, axis=1)[order] > 0]

@@ -13,7 +13,8 @@ from scipy.spatial.distance import pdist, squareform
 
 from .. import get
 from ..core.types import Array
-from ..store import Result
+from ..results.read import Result
+from ..results.trees import linked, scanned_level
 from . import _canvas
 
 #: Colour-blind-safe colours for the roots with the largest basins. The others are grey.
@@ -76,7 +77,7 @@ def module_map(
     if not len(table):
         return _canvas.nothing(ax, show)
     every = _canvas.spread(np.unique(table["level"]), 3 if ax is None else 1)
-    levels = every if var_threshold is None else [result.level(t) for t in np.ravel(var_threshold)]
+    levels = every if var_threshold is None else [scanned_level(result, t) for t in np.ravel(var_threshold)]
     if ax is not None and len(levels) > 1:
         raise ValueError(f"One ax cannot hold {len(levels)} levels. Pass one threshold, or no ax.")
     shown = table["level"].isin(levels).to_numpy()
@@ -119,7 +120,7 @@ def basins(
 
 def _coloured(adata: AnnData, key: str, gene_symbols: str | None) -> pd.DataFrame:
     """The table, with each module's root as a rank, a colour and a legend entry."""
-    table = Result(adata, key).hierarchy
+    table = linked(Result(adata, key))
     table["top_genes"] = get.modules(adata, key=key, gene_symbols=gene_symbols, n_top=3)["top_genes"]
     roots = table.groupby("root")["basin"].sum().sort_values(ascending=False).index
     table["rank"] = np.minimum(roots.get_indexer(table["root"]), len(_COLOURS))

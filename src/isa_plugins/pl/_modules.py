@@ -8,7 +8,7 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 
 from .. import get
-from ..store import Result, Which
+from ..results.read import Result, Which
 from . import _canvas
 
 

@@ -8,8 +8,8 @@ import scanpy as sc
 from anndata import AnnData
 from matplotlib.axes import Axes
 
-from ..names import column_of, frame, listed
-from ..store import Result, Which
+from ..host.names import column_of, frame, listed
+from ..results.read import Result, Which
 from . import _canvas
 
 

@@ -15,9 +15,10 @@ from anndata import AnnData
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from .. import get, pl
-from ..files import check_writable, replacing
-from ..names import frame, labels
-from ..store import Result
+from ..host.names import frame, labels
+from ..io.files import check_writable, replacing
+from ..results.genes import analysed
+from ..results.read import Result
 
 #: Later modules get tables but no plots, which keeps the page small enough to send.
 _PLOTTED = 100
@@ -57,13 +58,13 @@ def report(
     page = environment.get_template("page.html").render(
         title=title,
         shape=adata.shape,
-        n_analysed=len(result.analysed),
+        n_analysed=len(analysed(result)),
         plots=_images(plots),
         batches=get.batch_effects(adata, **naming).reset_index().to_dict("records") if in_batches else [],
         batch_plots=_images(
             {"Modules by batches": partial(pl.batches, adata, first, **naming)} if in_batches and first else {}
         ),
-        fitted=result.fit is not None,
+        fitted=result.model.fit is not None,
         modules=[_module(result, i, row, gene_symbols) for i, row in enumerate(table.reset_index().to_dict("records"))],
         replicated="replication" in table and bool(table["replication"].notna().all()),
         enriched=result.has("enrichment"),
@@ -108,7 +109,7 @@ def _masked(result: Result, position: int, gene_symbols: str | None) -> list[tup
         return []
     loadings, var = result.signed_loadings[:, position], frame(result.adata.var)
     top = np.argsort(-np.abs(loadings), kind="stable")[: min(_LOADINGS, np.count_nonzero(loadings))]
-    top = top[~np.isin(top, result.analysed)]
+    top = top[~np.isin(top, analysed(result))]
     return list(zip(labels(var, gene_symbols)[top], var.index[top], loadings[top], strict=True))
 
 

@@ -8,10 +8,10 @@ import pandas as pd
 from anndata import AnnData
 from scipy import stats
 
-from .. import store
 from ..core.types import Array
-from ..names import column_of, frame
-from ..store import Result, Which
+from ..host.names import column_of, frame
+from ..results.read import Result, Which
+from ..results.write import add_table
 
 #: Up to this many values, SciPy picks between the exact test and its approximation.
 _FEW = 200
@@ -72,7 +72,7 @@ def associate(
     table = pd.concat(parts, ignore_index=True)
     earlier = result.table("associations") if result.has("associations") else table[:0]
     earlier = earlier[~earlier["column"].isin(columns)]
-    store.add_table(result, "associations", pd.concat([earlier, table]) if len(earlier) else table)
+    add_table(result, "associations", pd.concat([earlier, table]) if len(earlier) else table)
     return table
 
 

@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 
-from .. import store
-from ..core.batches import ENOUGH, indicators, means
-from ..core.data import Data
-from ..core.recurrence import Recurrence
+from ..core.matrix.batches import ENOUGH, indicators, means
+from ..core.matrix.data import Data
+from ..core.scoring.recurrence import Recurrence
 from ..core.types import Array
 from ..errors import warn
-from ..names import listed
+from ..host.names import listed
+from ..results.layout import storable
 
 #: A module holds in a batch where the halves of its genes agree by this z-score, and it has this many members.
 _HOLDS, _MEMBERS = 3.0, 2
@@ -71,7 +71,7 @@ def warn_of_gaps(data: Data) -> None:
     n, n_vars = data.shape
     if not data.has_depth and data.moments().n.min() == n:
         return  # constant genes tell of a gap only where there is noise
-    groupings = {}
+    groupings: dict[str, Array] = {}
     for name, column in data.obs.select_dtypes(exclude=["float", "complex"]).items():
         if len(groupings) < _COLUMNS and 1 < (column := column.astype(str)).nunique() <= min(_LABELS, n / _WHOLE[1]):
             groupings[f"in some groups of obs[{name!r}]"] = pd.factorize(column, use_na_sentinel=False)[0]
@@ -88,7 +88,7 @@ def warn_of_gaps(data: Data) -> None:
 
 
 def table(
-    names: pd.Index, labels: pd.Index, batches: Array, activity: Array, members: Array, found: Recurrence
+    names: pd.Index, labels: Array, batches: Array, activity: Array, members: Array, found: Recurrence
 ) -> pd.DataFrame:
     """A row for each module and batch."""
     columns = {
@@ -100,4 +100,4 @@ def table(
         "holds": (found.z > _HOLDS) & (indicators(batches).T @ members >= _MEMBERS),
     }
     keys = {"module": np.repeat(names, len(labels)), "batch": np.tile(labels, len(names))}
-    return store.storable(pd.DataFrame(keys | {name: values.T.ravel() for name, values in columns.items()}))
+    return storable(pd.DataFrame(keys | {name: values.T.ravel() for name, values in columns.items()}))

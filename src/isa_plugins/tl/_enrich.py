@@ -10,12 +10,14 @@ import scipy.sparse as sp
 from anndata import AnnData
 from scipy.stats import false_discovery_control, hypergeom
 
-from .. import options, store
 from ..core.types import Array
 from ..errors import warn
+from ..host import options
+from ..host.names import frame, labels, listed, mismatch_hint
 from ..io import read_gmt
-from ..names import frame, labels, listed, mismatch_hint
-from ..store import Result, Which
+from ..results.genes import analysed_names
+from ..results.read import Result, Which
+from ..results.write import add_table
 
 GeneSets: TypeAlias = str | os.PathLike[str] | Mapping[str, Iterable[str]] | pd.DataFrame
 
@@ -95,14 +97,14 @@ def enrich(
             "genes": pd.Series(map(members, row.tolist(), column.tolist()), dtype=object),
         }
     )
-    store.add_table(result, "enrichment", table)
+    add_table(result, "enrichment", table)
     return table
 
 
 def _genes(result: Result, gene_symbols: str | None, n_loadings: int | None) -> tuple[pd.Index, Array]:
     """The background's names, and its genes by modules, non-zero for those to test."""
     if n_loadings is None:
-        return result.analysed_names(gene_symbols), result.analysed_scores
+        return analysed_names(result, gene_symbols), result.model.scores
     varies = result.loadings.any(1) | (not len(result.names))
     heights = np.abs(result.signed_loadings[varies])
     ranks = np.argsort(np.argsort(-heights, axis=0, kind="stable"), axis=0)

@@ -1,28 +1,19 @@
 """Modules at every gene threshold, linked into trees."""
 
-import inspect
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
-from .. import store
-from ..core.engine import Engine
-from ..core.levels import Levels, scan_levels
-from ..core.modules import Modules
-from ..core.search import Plan
-from ..core.types import Array
-from ..options import thresholds
-from ..stages import Choice, resolve
-from ._isa import isa
-from ._run import Describe, run
-
-#: A module is nested in its parent when the parent holds this share of its gene weight.
-_NESTED = 0.7
+from ..core.search.levels import scan_levels
+from ..host.options import thresholds
+from ..host.stages import Choice, resolve
+from ..results.read import Result
+from ..results.trees import linked, scanned_level
+from ..results.write import check_writable, write_part
+from ._options import Options
+from ._run import run
 
 
 def hierarchy(
@@ -74,19 +65,17 @@ def hierarchy(
         raise ValueError(f"A hierarchy scans var_threshold at one obs_threshold; got {obs_threshold!r}.")
     if options.get("refinement") is not None and resolve("refinement", options["refinement"]).name != "none":
         raise ValueError("A hierarchy links plain fixed points, so it takes no refinement.")
-    call = inspect.signature(isa).bind(
-        adata,
+    copy = options.pop("copy", False)
+    chosen = Options(
         var_threshold=np.arange(18, 41) / 10 if var_threshold is None else var_threshold,
         obs_threshold=obs_threshold,
         seeding=seeding,
         fusion=fusion,
         n_seeds=n_seeds,
         n_permutations=n_permutations,
-        key_added=key_added,
         **options,
     )
-    call.apply_defaults()
-    return run(call.arguments, _find)
+    return run(adata, chosen, scan_levels, key_added, copy=copy)
 
 
 def level(
@@ -98,45 +87,11 @@ def level(
     copy: bool = False,
 ) -> AnnData | None:
     """Store one level of a hierarchy under ``key_added``, as an ordinary result for `get`, `pl` and `tl`."""
-    result = store.Result(adata, key)
-    chosen = np.flatnonzero(result.hierarchy["level"] == result.level(var_threshold))
-    store.check_writable(adata, key_added, copy=copy)
+    result = Result(adata, key)
+    chosen = np.flatnonzero(linked(result)["level"] == scanned_level(result, var_threshold))
+    check_writable(adata, key_added, copy=copy)
     if key_added == key:
         raise ValueError(f"key_added={key!r} would replace the hierarchy. Choose another key.")
     adata = adata.copy() if copy else adata
-    store.write_part(store.Result(adata, key), key_added, chosen)
+    write_part(Result(adata, key), key_added, chosen)
     return adata if copy else None
-
-
-def _find(engine: Engine, plan: Plan, seed: int, advance: Callable[[float], object]) -> tuple[Modules, None, Describe]:
-    levels = scan_levels(engine, plan, seed, advance)
-    return levels.modules, None, partial(_describe, levels)
-
-
-def _describe(levels: Levels, kept: Array, table: pd.DataFrame) -> pd.DataFrame:
-    """Name the modules at the positions ``kept`` by chain and level, and add the columns of the tree."""
-    modules, position = levels.modules[kept], np.full(len(levels.modules) + 1, -1)
-    position[kept] = own = np.arange(len(kept))
-    parent, scores, t = position[levels.parent[kept]], modules.var_scores, modules.var_threshold
-    squares, above = scores.power(2), scores[:, np.maximum(parent, 0)]
-    nested = (parent >= 0) & (squares.multiply(above != 0).sum(0) >= _NESTED * squares.sum(0))
-    likeness = np.abs(scores.multiply(above).sum(0)) / np.sqrt(squares.sum(0))
-    heirs = pd.Series(likeness)[nested].groupby(parent[nested]).idxmax()
-    continues, first, root = np.isin(own, heirs), own.copy(), own.copy()
-    for i in np.flatnonzero(parent >= 0):  # parents come first
-        first[i], root[i] = first[parent[i]] if continues[i] else i, root[parent[i]]
-    chain = np.array([f"C{number}" for number in np.unique(first, return_inverse=True)[1]], object)
-    names = np.array([f"{name}_{level:.10g}" for name, level in zip(chain, t, strict=True)], object)
-    table = table.set_axis(store.text_index(names, "module")).assign(
-        level=t,
-        parent=np.where(parent >= 0, names[parent], ""),
-        root=names[root],
-        link=np.select([continues, nested, parent >= 0], ["continues", "merges", "flows"], "none"),
-        splits=np.bincount(parent[nested], minlength=len(own)) > 1,
-        chain=chain,
-        t_bottom=t[first],
-        t_top=pd.Series(t).groupby(first).transform("max").to_numpy(),
-        basin=levels.basin[kept],
-        depth=np.where(modules.n_seeds > 0, modules.n_iter, np.nan),
-    )
-    return store.storable(table)

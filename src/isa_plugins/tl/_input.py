@@ -1,7 +1,7 @@
 """Takes the matrix to analyse out of an AnnData."""
 
 from enum import Enum
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -9,12 +9,12 @@ from anndata import AnnData
 from numpy.typing import ArrayLike
 from scanpy import logging
 
-from ..core import memory
-from ..core.copies import covariate_copies
-from ..core.data import Data, usable
+from ..core.matrix import memory
+from ..core.matrix.copies import covariate_copies
+from ..core.matrix.data import Data, usable
 from ..core.types import Array
 from ..errors import warn
-from ..names import frame, listed
+from ..host.names import frame, listed
 from . import _batches
 
 
@@ -28,6 +28,15 @@ class Default(Enum):
 
 
 Mask: TypeAlias = str | ArrayLike | None
+
+
+class Selection(NamedTuple):
+    """Which values of an AnnData to analyse."""
+
+    layer: str | None
+    mask_var: Mask
+    mask_obs: Mask
+    batch_key: str | None
 
 
 def matrix(adata: AnnData, layer: str | None) -> Any:
@@ -76,24 +85,16 @@ def mask(name: str, value: Mask, annotations: pd.DataFrame) -> Array:
     return array
 
 
-def select(
-    adata: AnnData,
-    layer: str | None,
-    mask_var: Mask,
-    mask_obs: Mask,
-    batch_key: str | None,
-    sample_size: int,
-    *,
-    null: bool,
-) -> Data:
+def select(adata: AnnData, selection: Selection, sample_size: int, *, null: bool) -> Data:
     """The rows and columns that the masks keep and that vary, if a search of them fits in memory."""
+    layer, mask_var, mask_obs, batch_key = selection
     X, obs, var = matrix(adata, layer), frame(adata.obs), frame(adata.var)
     masked = Data(X, obs, var, adata.uns).select(mask("mask_obs", mask_obs, obs), mask("mask_var", mask_var, var))
     if batch_key is not None:
         _batches.checked(masked.obs, batch_key, sample_size)
-    memory.check_matrix(masked.shape, sample_size, _first_density(masked), null=null)
+    memory.check_matrix(masked, sample_size, _first_density(masked), null=null)
     data = usable(masked, at_least=3)
-    memory.check_matrix(data.shape, sample_size, data.survey.n_nonzero / data.shape[0] / data.shape[1], null=null)
+    memory.check_matrix(data, sample_size, data.survey.n_nonzero / data.shape[0] / data.shape[1], null=null)
     if data.shape != masked.shape:
         n_obs, n_vars = np.subtract(masked.shape, data.shape)
         logging.info(f"    {n_vars} genes and {n_obs} observations are constant or missing, and score 0")

@@ -6,10 +6,11 @@ from typing import Any
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
-from .. import options
-from ..core.search import search
-from ..stages import Choice
+from ..core.search.rounds import search
+from ..host.options import Directions
+from ..host.stages import Choice
 from ._input import Default, Mask
+from ._options import Options
 from ._run import run
 
 
@@ -18,7 +19,7 @@ def isa(
     *,
     var_threshold: ArrayLike | None = None,
     obs_threshold: ArrayLike | None = None,
-    direction: options.Directions | None = None,
+    direction: Directions | None = None,
     normalizer: Choice | None = None,
     weight: Choice | None = None,
     threshold: Choice | None = None,
@@ -26,20 +27,20 @@ def isa(
     fusion: Choice | None = None,
     refinement: Choice | None = None,
     null_model: Choice | None = None,
-    n_seeds: int = 96,
-    n_permutations: int = 4,
-    alpha: float = 0.05,
-    max_rounds: int = 8,
-    tol: float = 0.02,
-    max_iter: int = 100,
-    polish: bool = True,
-    sample_size: int = 20_000,
+    n_seeds: int = Options.n_seeds,
+    n_permutations: int = Options.n_permutations,
+    alpha: float = Options.alpha,
+    max_rounds: int = Options.max_rounds,
+    tol: float = Options.tol,
+    max_iter: int = Options.max_iter,
+    polish: bool = Options.polish,
+    sample_size: int = Options.sample_size,
     batch_key: str | None = None,
     layer: str | None = None,
-    mask_var: Mask | Default = Default.highly_variable,
+    mask_var: Mask | Default = Options.mask_var,
     mask_obs: Mask = None,
     key_added: str = "isa",
-    rng: Any = 0,
+    rng: Any = Options.rng,
     n_jobs: int | None = None,
     copy: bool = False,
 ) -> AnnData | None:
@@ -126,4 +127,30 @@ def isa(
         seeds ended; ``"model"``, which scores other data; ``"batches"``, with a ``batch_key``;
         and ``"format_version"``.
     """
-    return run(locals(), lambda *job: (*search(*job), None))
+    options = Options(
+        var_threshold=var_threshold,
+        obs_threshold=obs_threshold,
+        direction=direction,
+        normalizer=normalizer,
+        weight=weight,
+        threshold=threshold,
+        seeding=seeding,
+        fusion=fusion,
+        refinement=refinement,
+        null_model=null_model,
+        n_seeds=n_seeds,
+        n_permutations=n_permutations,
+        alpha=alpha,
+        max_rounds=max_rounds,
+        tol=tol,
+        max_iter=max_iter,
+        polish=polish,
+        sample_size=sample_size,
+        batch_key=batch_key,
+        layer=layer,
+        mask_var=mask_var,
+        mask_obs=mask_obs,
+        rng=rng,
+        n_jobs=n_jobs,
+    )
+    return run(adata, options, search, key_added, copy=copy)

@@ -1,105 +1,66 @@
-"""One run from the arguments to the stored result, whatever finds the modules."""
+"""The pipeline: from an AnnData and options to a stored result."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, TypeAlias
+from collections.abc import Callable
+from typing import TypeAlias
 
-import numpy as np
-import pandas as pd
 from anndata import AnnData
 from scanpy import logging
 
-from .. import store
-from ..core import memory, sampling
-from ..core.data import Data
-from ..core.engine import Engine
-from ..core.fit import Fit
-from ..core.iteration import Outcome
-from ..core.modules import Modules
+from ..core.engine.iteration import Outcome
+from ..core.engine.projections import in_memory
+from ..core.matrix import memory, sampling
 from ..core.parallel import threads
-from ..core.projections import Projections, View, in_memory
-from ..core.recurrence import recurrence
-from ..core.replication import replication
-from ..core.search import Plan
-from ..core.streaming import streamed
-from ..core.types import Array
+from ..core.scoring.activities import score_all
+from ..core.search.finder import Finder
+from ..core.search.rounds import Found, Plan
 from ..errors import warn
+from ..results.write import check_writable, write
 from . import _batches, _input, _output
+from ._options import Options
 from ._progress import progress
 from ._settings import Settings
 
-#: Completes the table of the modules, given their positions among those that were found.
-Describe: TypeAlias = Callable[[Array, pd.DataFrame], pd.DataFrame]
-Find: TypeAlias = Callable[[Engine, Plan, int, Callable[[float], object]], tuple[Modules, Fit | None, Describe | None]]
+#: A search, given a random seed and a function that counts its scans.
+Find: TypeAlias = Callable[[Finder, Plan, int, Callable[[float], object]], Found]
 
 
-def run(arguments: Mapping[str, Any], find: Find) -> AnnData | None:
-    """Check all ``arguments`` of `tl.isa`, compute, and only then write."""
-    adata, key, copy = arguments["adata"], arguments["key_added"], arguments["copy"]
-    _input.matrix(adata, arguments["layer"])
-    store.check_writable(adata, key, copy=copy)
-    settings = Settings(arguments)
-    start, n_nulls = logging.info("finding ISA modules"), settings.effort["n_permutations"]
-    with threads(arguments["n_jobs"]), progress(n_nulls + 2) as bar:
-        data = _input.select(adata, sample_size=settings.sample_size, null=n_nulls > 0, **settings.selection)
+def run(adata: AnnData, options: Options, find: Find, key: str, *, copy: bool) -> AnnData | None:
+    """Check all options, compute, and only then write."""
+    _input.matrix(adata, options.layer)
+    check_writable(adata, key, copy=copy)
+    settings = Settings.checked(adata, options)
+    start, in_batches = logging.info("finding ISA modules"), settings.selection.batch_key is not None
+    with threads(options.n_jobs), progress(settings.n_permutations + 2) as bar:
+        data = _input.select(adata, settings.selection, settings.sample_size, null=settings.n_permutations > 0)
         sample = sampling.draw(data, settings.sample_size, settings.seed)
-        batch_key = arguments["batch_key"]
-        if batch_key is None:
-            _batches.warn_of_gaps(sample)
-        plan, whole = settings.plan(sample), sample.origin[0]
-        memory.check_seeds(sample.shape, plan.n_seeds, *plan.grid.pairs())
-        views = plan.normalizer(whole)
-        engine = Engine(sample, in_memory(*(views if whole is sample else plan.normalizer(sample))), plan.rule)
-        modules, fit, describe = find(engine, plan, settings.seed, bar.update)
-        outcomes = {outcome.name: engine.outcomes[outcome.name] for outcome in Outcome}
-        logging.info("    seeds: " + ", ".join(f"{count} {name}" for name, count in outcomes.items()))
-        memory.check_output(adata.shape, len(modules))
-        found = modules
-        kept, maps = np.arange(len(modules)), engine.plain
-        if fit is not None:
-            scored = _output.fitted(
-                modules, fit, sample, views[1], plan.rule.obs_direction, in_batches=batch_key is not None
-            )
-            replicates = replication(engine, modules, scored.activity[sample.origin[1]])
-        else:
-            replicates = replication(engine, modules)
-            if whole is not sample:
-                modules, kept, maps = _refine(modules, sample, views, plan)
-            scored = _output.projected(modules, sample, views[0], maps.to_obs, in_batches=batch_key is not None)
-        if batch_key is not None:
-            labels = _batches.labelled(whole.obs, batch_key)[1]
-            recurs = recurrence(engine, found[kept], scored.activity[sample.origin[1]], len(labels))
-        if not len(modules):
-            warn(_nothing_found(outcomes, n_nulls))
-        arrays, table, model = _output.assemble(adata.shape, data, whole, scored)
-    table.insert(table.columns.get_loc("p_value") + 1, "replication", replicates[kept])
-    table, params = table if describe is None else describe(kept, table), settings.record(adata, sample, plan)
-    more = {}
-    if batch_key is not None:
-        model["batches"] = store.packed_batches(_output.of_batches(labels, sample, scored, recurs))
-        more["batches"] = _batches.table(
-            table.index, labels, whole.batches, scored.activity, (scored.modules.obs_scores != 0).toarray(), recurs
-        )
-        table["n_batches"] = more["batches"]["holds"].to_numpy().reshape(len(table), len(labels)).sum(1)
+        if not in_batches:
+            _batches.warn_of_gaps(sample.data)
+        settings = settings.suited_to(sample.data)
+        plan = settings.plan(sample.data)
+        memory.check_seeds(sample.data.shape, plan.n_seeds, *plan.grid.pairs())
+        views = plan.normalizer(sample.whole)
+        maps = in_memory(*(views if sample.is_all else plan.normalizer(sample.data)))
+        finder = Finder.of(sample.data, maps, plan.rule)
+        found = find(finder, plan, settings.seed, bar.update)
+        memory.check_output(adata.shape, len(found.modules))
+        scored = score_all(found, sample, views, finder, plan, in_batches=in_batches)
+        output = _output.assemble(adata.shape, data, sample.whole, found, scored, settings.selection.batch_key)
+    outcomes = {outcome.name: finder.outcomes[outcome.name] for outcome in Outcome}
+    _tell(outcomes, len(found.modules), len(scored.modules), settings.n_permutations)
+    params = settings.record(adata, sample.data, plan)
     adata = adata.copy() if copy else adata
-    store.write(adata, key, arrays, modules=table, model=model, params=params, seeds=outcomes, **more)
-    logging.info(f"    found {len(modules)} modules", time=start, deep=f"added {key!r} to .varm, .obsm and .uns")
+    write(adata, key, output.matrices, output.model, params=params, seeds=outcomes, **output.tables)
+    logging.info(f"    found {len(scored.modules)} modules", time=start, deep=f"added {key!r} to .varm, .obsm and .uns")
     return adata if copy else None
 
 
-def _refine(found: Modules, sample: Data, views: tuple[View, View], plan: Plan) -> tuple[Modules, Array, Projections]:
-    whole = sample.origin[0]
-    logging.info(f"    refining {len(found)} modules from a sample of {sample.shape[0]} on all observations")
-    maps = streamed(*views, cache=len(found) > 0 and memory.holds_normalized(whole))
-    rule = plan.rule.exact() if plan.polish else plan.rule
-    modules, kept = sampling.refine(found, sample, Engine(whole, maps, rule))
-    if len(modules) < len(found):
-        logging.info(f"    {len(found) - len(modules)} of them did not hold, or became one with another")
-    return modules, kept, maps
-
-
-def _nothing_found(outcomes: dict[str, int], n_permutations: int) -> str:
-    if not outcomes["converged"]:
-        counts = ", ".join(f"{count} {name}" for name, count in outcomes.items())
-        return f"No module was found, as no seed converged ({counts}). Try lower thresholds or a larger max_iter."
-    test = "n_permutations=0 to see fixed points that chance could explain" if n_permutations else "fusion='none'"
-    return f"No module was found. Try more seeds (n_seeds), more genes (mask_var=None), or {test}."
+def _tell(outcomes: dict[str, int], n_found: int, n_kept: int, n_permutations: int) -> None:
+    counts = ", ".join(f"{count} {name}" for name, count in outcomes.items())
+    logging.info(f"    seeds: {counts}")
+    if n_kept < n_found:
+        logging.info(f"    {n_found - n_kept} modules of the sample did not hold on all, or became one with another")
+    if not n_kept and not outcomes["converged"]:
+        warn(f"No module was found, as no seed converged ({counts}). Try lower thresholds or a larger max_iter.")
+    elif not n_kept:
+        test = "n_permutations=0 to see fixed points that chance could explain" if n_permutations else "fusion='none'"
+        warn(f"No module was found. Try more seeds (n_seeds), more genes (mask_var=None), or {test}.")

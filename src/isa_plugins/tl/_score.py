@@ -1,28 +1,29 @@
 """Scores other data with a reference's modules."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 from scanpy import logging
 
-from .. import store
-from ..core.data import Data, refuse_infinity
-from ..core.fit import Fit, apply, for_genes, project
-from ..core.offsets import Typical
+from ..core.engine.projections import View
+from ..core.engine.streaming import streamed
+from ..core.engine.vectors import Vectors
+from ..core.fit.model import Fit, apply, for_genes, project
+from ..core.fit.offsets import Typical
+from ..core.matrix.data import Data, refuse_infinity
+from ..core.matrix.scaling import Scaling, checked
 from ..core.parallel import threads
-from ..core.projections import View
-from ..core.scaling import Scaling, checked
-from ..core.streaming import streamed
 from ..core.types import Array
-from ..core.vectors import Vectors
 from ..errors import warn
 from ..get import params
-from ..names import frame, labels, listed, match, mismatch_hint
-from ..stages import resolve
-from ..store import Result, Which
+from ..host.names import frame, labels, listed, match, mismatch_hint
+from ..host.stages import resolve
+from ..results.genes import analysed, analysed_names
+from ..results.model import Recipe
+from ..results.read import Result, Which
+from ..results.write import check_writable, write_scored
 from . import _batches, _input
 
 #: A new batch needs this many observations for an offset worth having.
@@ -82,16 +83,16 @@ def score(
         genes that the query lacks.
     """
     result, key_added = Result(reference, key), key if key_added is None else key_added
-    model, chosen = result.entry("model"), result.positions(module)
-    if "var_center" not in model:
+    model, chosen = result.model, result.positions(module)
+    if (recipe := model.recipe) is None:
         raise ValueError(
             f"The normalizer {result.entry('params')['normalizer']!r} cannot be applied to other data: "
             "it would have to return a Scaling, with groups_from if it has groups."
         )
     X = _input.matrix(query, _layer(query, result, layer))
-    store.check_writable(query, key_added, copy=copy)
+    check_writable(query, key_added, copy=copy)
     positions = _positions(query, result, gene_symbols)
-    weights = result.analysed_scores[:, chosen]
+    weights = result.model.scores[:, chosen]
     genes = np.flatnonzero(positions >= 0)[np.argsort(positions[positions >= 0])]
     missing = (weights[positions < 0] != 0).sum(0) / (weights != 0).sum(0)
     _report(result.names[chosen], missing)
@@ -100,40 +101,36 @@ def score(
     with threads(n_jobs):
         data = Data(X, frame(query.obs), frame(query.var), query.uns, batches).select(columns=positions[genes])
         refuse_infinity(data)
-        if _input.looks_raw(data) and not model["raw_counts"]:
+        if _input.looks_raw(data) and not recipe.raw_counts:
             warn("The query looks like raw counts, and the reference did not. Preprocess both alike.")
-        view = View(data, _scaling(data, result, genes))
-        joint, stored = result.fit, result.batches
+        view = View(data, _scaling(data, result, recipe, genes))
+        joint, stored = model.fit, model.batches
         if joint is not None and stored is not None:
-            fit, gaps = for_genes(joint[0], genes), stored.gaps[known][:, genes]
+            fit, gaps = for_genes(joint, genes), stored.gaps[known][:, genes]
             if (known < 0).any():
                 gaps[known < 0] = data.gaps(batches, stored.common[genes])[known < 0]
             projections = project(fit, view, gaps)
             offsets = _offsets(stored.offsets, stored.typical, fit, projections, data, known)
-            raw = fit.solve(projections - offsets)[:, joint[1][chosen]]
+            raw = fit.solve(projections - offsets)[:, model.columns[chosen]]
         elif joint is not None:
-            raw = apply(for_genes(joint[0], genes), view, joint[1][chosen])
+            raw = apply(for_genes(joint, genes), view, model.columns[chosen])
         else:
             raw = streamed(view, view, cache=False).to_obs.of_sparse(Vectors.from_columns(weights[genes])).T
             # Absent genes would have added to the sum, and to the length of a standardized observation.
-            raw = (
-                raw
-                * (len(genes) / len(weights)) ** (0.5 * bool(model["standardize_obs"]))
-                / np.where(present, present, 1)
-            )
+            raw = raw * (len(genes) / len(weights)) ** (0.5 * recipe.standardize_obs) / np.where(present, present, 1)
             if stored is not None:
                 raw = raw - _offsets(stored.offsets[:, chosen], stored.typical, None, raw, data, known)
-    activity = (raw - np.asarray(model["activity_mean"])[chosen]) / np.asarray(model["activity_std"])[chosen]
+    activity = (raw - model.activity_mean[chosen]) / model.activity_std[chosen]
     activity *= data.survey.obs_varies[:, None] & (present > 0)
     query = query.copy() if copy else query
-    store.write_scored(query, key_added, result, chosen, positions, activity.astype(np.float32), missing)
+    write_scored(query, key_added, result, chosen, positions, activity.astype(np.float32), missing)
     return query if copy else None
 
 
 def _batches_of(query: AnnData, result: Result, batch_key: str | None) -> tuple[Array, Array]:
     """A code for each observation's batch, and for each code the reference's batch of that label, or -1."""
     one = np.zeros(query.n_obs, np.int64), np.array([-1])
-    if (stored := result.batches) is None:
+    if (stored := result.model.batch_labels) is None:
         if batch_key is not None:
             raise ValueError("The reference was analysed without batch_key, so the query cannot be aligned with it.")
         return one
@@ -143,13 +140,15 @@ def _batches_of(query: AnnData, result: Result, batch_key: str | None) -> tuple[
         codes, known = one
     else:
         codes, names = _batches.labelled(frame(query.obs), column)
-        known = stored.labels.get_indexer(names)
+        known = pd.Index(stored).get_indexer(names)
         logging.info(
-            f"Batches of the reference: {listed(names[known >= 0]) or 'none'}. New: {listed(names[known < 0]) or 'none'}."
+            f"Batches of the reference: {listed(names[known >= 0]) or 'none'}. "
+            f"New: {listed(names[known < 0]) or 'none'}."
         )
     if (few := (np.bincount(codes) < _FEW) & (known < 0)).any():
         warn(
-            f"{few.sum()} new batches have fewer than {_FEW} observations, too few to tell their offsets from their own activities."
+            f"{few.sum()} new batches have fewer than {_FEW} observations, "
+            "too few to tell their offsets from their own activities."
         )
     return codes, known
 
@@ -176,10 +175,10 @@ def _layer(query: AnnData, result: Result, layer: str | None) -> str | None:
 def _positions(query: AnnData, result: Result, gene_symbols: str | None) -> Array:
     """Where the query has each gene that was analysed, or -1."""
     var, in_reference = frame(query.var), gene_symbols in result.adata.var.columns
-    wanted = result.analysed_names(gene_symbols if in_reference else None)
+    wanted = analysed_names(result, gene_symbols if in_reference else None)
     names = labels(var, None if in_reference and gene_symbols not in var else gene_symbols)
-    if query.var_names.equals(result.adata.var_names) and (result.analysed >= 0).all():
-        return result.analysed
+    if query.var_names.equals(result.adata.var_names) and (analysed(result) >= 0).all():
+        return analysed(result)
     positions = match(wanted, names)
     if len(ambiguous := wanted[(positions < 0) & wanted.isin(names)].unique()):
         warn(f"These names stand for several genes, and count as missing: {listed(ambiguous)}.")
@@ -194,12 +193,11 @@ def _report(names: pd.Index, missing: Array) -> None:
     (warn if missing.max(initial=0) > 0.2 else logging.info)(message)
 
 
-def _scaling(data: Data, result: Result, genes: Array) -> Scaling:
-    model: dict[str, Any] = result.entry("model")
-    center, scale = (np.asarray(model[name])[:, genes] for name in ("var_center", "var_scale"))
-    scaling = Scaling(var_center=center[0], var_scale=scale[0], standardize_obs=bool(model["standardize_obs"]))
-    if "groups_from" in model:
-        column, known = model["groups_from"], pd.Index(np.asarray(model["group_labels"], object))
+def _scaling(data: Data, result: Result, recipe: Recipe, genes: Array) -> Scaling:
+    center, scale = recipe.var_center[:, genes], recipe.var_scale[:, genes]
+    scaling = Scaling(var_center=center[0], var_scale=scale[0], standardize_obs=recipe.standardize_obs)
+    if recipe.groups_from is not None:
+        column, known = recipe.groups_from, pd.Index(recipe.group_labels)
         own = labels(data.obs, column) if column in data.obs else pd.Index([""] * data.shape[0])
         groups = known.get_indexer(own)
         if (groups < 0).any():
@@ -207,8 +205,8 @@ def _scaling(data: Data, result: Result, genes: Array) -> Scaling:
         used, groups = np.unique(groups, return_inverse=True)
         center, scale = (np.vstack([values, values.mean(0)])[used] for values in (center, scale))
         scaling = replace(scaling, groups=groups, var_center=center, var_scale=scale)
-    if model["has_transform"]:
+    if recipe.has_transform:
         normalizer = params(result.adata, key=result.key)["normalizer"]
         for_obs, for_var = resolve("normalizer", normalizer).normalize(data)
-        scaling = replace(scaling, transform=(for_var if "fit" in model else for_obs).scaling.transform)
+        scaling = replace(scaling, transform=(for_obs if result.model.fit is None else for_var).scaling.transform)
     return checked(scaling, data.shape)

@@ -1,6 +1,7 @@
 """Defaults that suit the data, and the record of what was used."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from importlib import metadata
 from numbers import Integral
 from typing import Any
@@ -10,88 +11,133 @@ import pandas as pd
 from anndata import AnnData
 from scanpy import logging
 
-from .. import options
-from ..core.data import Data
-from ..core.engine import Grid
-from ..core.search import Plan
+from ..core.matrix.data import Data
+from ..core.search.finder import Grid
+from ..core.search.rounds import Plan
 from ..core.types import Array, Direction
-from ..names import frame
-from ..registry import BUILTIN
-from ..stages import Choice, Stage, resolve
-from ..store import text_index
+from ..host import options
+from ..host.names import frame
+from ..host.registry import BUILTIN
+from ..host.stages import Choice, Stage, resolve
+from ..results.layout import text_index
 from . import _input
+from ._options import Options
 
+#: These pass from a sixth of the genes down to a handful.
 _VAR_THRESHOLDS = (1.0, 1.5, 2.0, 3.0, 4.5, 6.5)
+#: These suit programs in most of the observations, in a fifth, and in a few percent.
 _OBS_THRESHOLDS = (0.5, 1.5, 2.5)
 #: Among this many observations, noise passes 2.5 often enough to swamp a rare program, so 4 is scanned too,
 #: and a program can be too rare for the other seedings.
-_MANY_OBS = 5000
+_MANY_OBS, _RARE_THRESHOLD = 5000, 4.0
+#: A threshold is scanned only if a module of this many genes, or of this many observations, could pass it.
+_FEWEST = 10, 4
 
 
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Settings:
-    """The arguments of `tl.isa`, checked before any data is read."""
+    """The options, checked before any data is read."""
 
-    def __init__(self, given: Mapping[str, Any]) -> None:
-        self._stages = {
-            "normalizer": _stage("normalizer", given["normalizer"], "genes_first"),
-            "weight": _weight(given["weight"], given["direction"]),
-            "threshold": _stage("threshold", given["threshold"], "zscore"),
-            "fusion": _stage("fusion", given["fusion"], "programs"),
-            "refinement": _stage("refinement", given["refinement"], "joint" if _is_open(given) else "none"),
-            "null_model": _stage("null_model", given["null_model"], "matched"),
-        }
-        self._seedings = [] if given["seeding"] is None else _seedings(given["seeding"])
-        self._direction = None if given["direction"] is None else options.directions(given["direction"])
-        self._limits = options.fraction("tol", given["tol"]), options.whole_number("max_iter", given["max_iter"], 1)
-        self._thresholds = [
-            None if given[name] is None else options.thresholds(name, given[name])
-            for name in ("var_threshold", "obs_threshold")
-        ]
-        self.seed = _seed(given["rng"])
-        self.sample_size = options.whole_number("sample_size", given["sample_size"], 3)
-        self.effort: dict[str, Any] = {
-            "n_seeds": options.whole_number("n_seeds", given["n_seeds"], 1),
-            "n_permutations": options.whole_number("n_permutations", given["n_permutations"], 0),
-            "alpha": options.fraction("alpha", given["alpha"]),
-            "max_rounds": options.whole_number("max_rounds", given["max_rounds"], 1),
-            "polish": bool(given["polish"]),
-        }
-        mask_var = _input.resolved_mask_var(given["adata"], given["mask_var"])
-        self.selection = {
-            "layer": given["layer"],
-            "mask_var": mask_var,
-            "mask_obs": given["mask_obs"],
-            "batch_key": given["batch_key"],
-        }
+    normalizer: Stage
+    weight: Stage
+    threshold: Stage
+    fusion: Stage
+    refinement: Stage
+    null_model: Stage
+    #: Empty, like the None of the next three, while it is left to the data.
+    seedings: Sequence[Stage]
+    direction: tuple[Direction, Direction] | None
+    var_threshold: Array | None
+    obs_threshold: Array | None
+    tol: float
+    max_iter: int
+    seed: int
+    sample_size: int
+    n_seeds: int
+    n_permutations: int
+    alpha: float
+    max_rounds: int
+    polish: bool
+    selection: _input.Selection
+
+    @staticmethod
+    def checked(adata: AnnData, given: Options) -> "Settings":
+        """Resolve the plugins, and refuse what is out of range."""
+        t_var, t_obs, mask_var = (
+            given.var_threshold,
+            given.obs_threshold,
+            _input.resolved_mask_var(adata, given.mask_var),
+        )
+        # Who sets a threshold or a fusion asks for fixed points.
+        is_open = all(option is None for option in (t_var, t_obs, given.threshold, given.fusion))
+        return Settings(
+            normalizer=_stage("normalizer", given.normalizer, "genes_first"),
+            weight=_weight(given.weight, given.direction),
+            threshold=_stage("threshold", given.threshold, "zscore"),
+            fusion=_stage("fusion", given.fusion, "programs"),
+            refinement=_stage("refinement", given.refinement, "joint" if is_open else "none"),
+            null_model=_stage("null_model", given.null_model, "matched"),
+            seedings=[] if given.seeding is None else _seedings(given.seeding),
+            direction=None if given.direction is None else options.directions(given.direction),
+            var_threshold=None if t_var is None else options.thresholds("var_threshold", t_var),
+            obs_threshold=None if t_obs is None else options.thresholds("obs_threshold", t_obs),
+            tol=options.fraction("tol", given.tol),
+            max_iter=options.whole_number("max_iter", given.max_iter, 1),
+            seed=_seed(given.rng),
+            sample_size=options.whole_number("sample_size", given.sample_size, 3),
+            n_seeds=options.whole_number("n_seeds", given.n_seeds, 1),
+            n_permutations=options.whole_number("n_permutations", given.n_permutations, 0),
+            alpha=options.fraction("alpha", given.alpha),
+            max_rounds=options.whole_number("max_rounds", given.max_rounds, 1),
+            polish=bool(given.polish),
+            selection=_input.Selection(given.layer, mask_var, given.mask_obs, given.batch_key),
+        )
+
+    def suited_to(self, data: Data) -> "Settings":
+        """With the seedings that the data calls for, unless some were chosen."""
+        return replace(self, seedings=self.seedings or _default_seedings(data))
 
     def plan(self, data: Data) -> Plan:
-        """Fill in what depends on the data, and log it."""
-        stages, way = self._stages, self._direction or _direction(data)
-        self._seedings = self._seedings or _default_seedings(data)
-        grid = _grid(data, stages["threshold"], *self._thresholds)
+        """Fill in the rest that depends on the data, and log it."""
+        way, grid = (
+            self.direction or _direction(data),
+            _grid(data, self.threshold, self.var_threshold, self.obs_threshold),
+        )
         logging.info(
             f"    {data.shape[0]} observations by {data.shape[1]} genes, "
             f"{'count-like' if data.count_like else 'continuous'}: direction {way}, "
-            f"normalizer {stages['normalizer'].name}, seeding {[stage.name for stage in self._seedings]}, "
+            f"normalizer {self.normalizer.name}, seeding {[stage.name for stage in self.seedings]}, "
             f"t_G {grid.var.tolist()}, t_C {grid.obs.tolist()}"
         )
         if data.has_depth:
             logging.info(f"    depth from: {', '.join(data.depth_model.sources) or 'nothing, as it hardly varies'}")
         return Plan(
-            normalizer=stages["normalizer"].normalize,
-            rule=options.rule(stages["threshold"], stages["weight"], way, *self._limits),
+            normalizer=self.normalizer.normalize,
+            rule=options.rule(self.threshold, self.weight, way, self.tol, self.max_iter),
             grid=grid,
-            seedings=[stage.seed for stage in self._seedings],
-            adaptive=[bool(getattr(stage.implementation, "adaptive", False)) for stage in self._seedings],
-            fusion=stages["fusion"].fuse,
-            refinement=stages["refinement"].refine,
-            null=stages["null_model"].randomize,
-            **self.effort,
+            seedings=[stage.seed for stage in self.seedings],
+            adaptive=[bool(getattr(stage.implementation, "adaptive", False)) for stage in self.seedings],
+            fusion=self.fusion.fuse,
+            refinement=self.refinement.refine,
+            null=self.null_model.randomize,
+            n_seeds=self.n_seeds,
+            n_permutations=self.n_permutations,
+            alpha=self.alpha,
+            max_rounds=self.max_rounds,
+            polish=self.polish,
         )
 
     def record(self, adata: AnnData, data: Data, plan: Plan) -> dict[str, Any]:
         """The settings in types that h5ad and zarr both keep. What is None is left out."""
-        stages = [*self._stages.values(), *self._seedings]
+        stages = [
+            self.normalizer,
+            self.weight,
+            self.threshold,
+            self.fusion,
+            self.refinement,
+            self.null_model,
+            *self.seedings,
+        ]
         fields = {"stage": "kind"} | {name: name for name in ("name", "provider", "package", "version", "options")}
         plugins = pd.DataFrame(
             {column: [getattr(stage, field) for stage in stages] for column, field in fields.items()},
@@ -99,9 +145,9 @@ class Settings:
             dtype=object,
         )
         params: dict[str, Any] = {stage.kind: stage.name for stage in stages}
-        if len(self._seedings) > 1:
-            params["seeding"] = [stage.name for stage in self._seedings]
-        params |= {name: value for name, value in self.selection.items() if value is not None}
+        if len(self.seedings) > 1:
+            params["seeding"] = [stage.name for stage in self.seedings]
+        params |= {name: value for name, value in self.selection._asdict().items() if value is not None}
         for name, table in (("mask_var", adata.var), ("mask_obs", adata.obs)):
             if not isinstance(params.get(name, ""), str):
                 params[name] = _input.mask(name, params[name], frame(table)).copy()
@@ -114,7 +160,11 @@ class Settings:
             "depth_from": ", ".join(data.depth_model.sources) or "none",
             "tol": plan.rule.tol,
             "max_iter": plan.rule.max_iter,
-            **self.effort,
+            "n_seeds": self.n_seeds,
+            "n_permutations": self.n_permutations,
+            "alpha": self.alpha,
+            "max_rounds": self.max_rounds,
+            "polish": self.polish,
             "sample_size": self.sample_size,
             "rng": self.seed,
             "plugins": plugins,
@@ -125,11 +175,6 @@ class Settings:
 def _stage(kind: str, choice: Choice | None, default: str) -> Stage:
     """The user's choice, or a built-in that no other plugin's name can shadow."""
     return resolve(kind, f"{BUILTIN}:{default}" if choice is None else choice)
-
-
-def _is_open(given: Mapping[str, Any]) -> bool:
-    """Who sets a threshold or a fusion asks for fixed points."""
-    return all(given[name] is None for name in ("var_threshold", "obs_threshold", "threshold", "fusion"))
 
 
 def _default_seedings(data: Data) -> list[Stage]:
@@ -166,8 +211,8 @@ def _grid(data: Data, threshold: Stage, var_threshold: Array | None, obs_thresho
     """The user's thresholds, else the threshold plugin's, else z-scores that this many genes and observations allow."""
     own = getattr(threshold.implementation, "default_thresholds", None)
     n_obs, n_vars = data.shape
-    for_obs = _reachable(_OBS_THRESHOLDS, n_obs / 4) + [4.0] * (n_obs >= _MANY_OBS)
-    defaults = own or (_reachable(_VAR_THRESHOLDS, n_vars / 10), for_obs)
+    for_obs = _reachable(_OBS_THRESHOLDS, n_obs / _FEWEST[1]) + [_RARE_THRESHOLD] * (n_obs >= _MANY_OBS)
+    defaults = own or (_reachable(_VAR_THRESHOLDS, n_vars / _FEWEST[0]), for_obs)
     var, obs = (
         np.unique(options.thresholds("default_thresholds", default) if given is None else given)
         for given, default in zip((var_threshold, obs_threshold), defaults, strict=True)

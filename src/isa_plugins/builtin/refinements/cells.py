@@ -9,8 +9,8 @@ from scipy.optimize import nnls
 from isa_plugins import Context, Fit, Modules
 from isa_plugins.hookspecs import Array
 
-from ..linalg import peaks, spread_over, unit, without
-from ..members import likely_obs
+from ..helpers.linalg import peaks, spread_over, unit, without
+from ..helpers.members import likely_obs
 from .common import gene_step, starting_fit, unit_length, with_members
 
 #: Steps of one fit. Ten give nearly the same activities, but a program across types takes longer to come free.
@@ -37,6 +37,18 @@ _OWN = 0.12
 _RARE = 0.1
 #: The most modules that one search of the rest adds.
 _MOST = 10
+#: Candidates whose residual activities correlate more than this are one find.
+_UNLIKE = 0.4
+#: The idle cells' genes are an existing module if they follow it this well.
+_KNOWN = 0.7
+#: A module's new genes are the same module if they keep this cosine.
+_STAYED = 0.5
+#: A weak module could drift to something else, so its genes need this z-score, or the second over its strength.
+_FOLLOWS = 3, 5
+#: The most nats that the threshold pays for. More would cut off the weaker cells of a rare module.
+_RAREST = 2.5
+#: Keeps a gene's z-score given the other modules stable where two of them are much alike.
+_RIDGE = 0.1
 
 
 @dataclass(frozen=True)
@@ -68,7 +80,7 @@ def _unlike(candidates: Modules, state: _State, context: Context) -> Modules:
     rest = unit(without(known, context.z_scores @ candidates.var_scores.toarray()))
     chosen: list[int] = []
     for i in np.argsort(candidates.chance - candidates.z, kind="stable"):
-        if len(chosen) < _MOST and np.abs(rest[:, i] @ rest[:, chosen]).max(initial=0) < 0.4:
+        if len(chosen) < _MOST and np.abs(rest[:, i] @ rest[:, chosen]).max(initial=0) < _UNLIKE:
             chosen.append(i)
     return candidates[chosen]
 
@@ -80,7 +92,7 @@ def _of_idle_cells(state: _State, context: Context) -> Modules:
     """
     total = state.activity.sum(1, keepdims=True)
     genes = peaks(context.z_scores.T @ unit(1.0 * (total <= np.median(total))))
-    is_new = (unit(state.activity).T @ unit(context.z_scores @ genes)).max(0, initial=0) < 0.7
+    is_new = (unit(state.activity).T @ unit(context.z_scores @ genes)).max(0, initial=0) < _KNOWN
     return context.test(genes[:, is_new & genes.any(0)])
 
 
@@ -95,7 +107,7 @@ def _settled(modules: Modules, profiles: Array, context: Context) -> _State:
         holds = (np.count_nonzero(genes, axis=0) >= 3) & spread_over(activity - np.median(activity, axis=0))
         # A faint module's new genes may be too diffuse to pass. If it has stayed the same, it keeps those that did.
         before = modules.var_scores.toarray()
-        stayed = (unit_length(genes) * unit_length(before)).sum(0) > 0.5
+        stayed = (unit_length(genes) * unit_length(before)).sum(0) > _STAYED
         genes = np.where(stayed & ~context.adds(genes, genes[:, :0]), before, genes)
         holds &= context.adds(genes, genes[:, :0])
         holds[holds] = _distinct(genes[:, holds], activity[:, holds], context)
@@ -136,8 +148,7 @@ def _fitted(fit: Fit, strength: Array, context: Context) -> Fit:
     depth = unit(covariates @ (covariates.T @ np.log1p(data.depth)))
     along_depth = weight * (context.z_scores.T @ depth[:, None])[:, 0]
     activity = context.activities(fit)
-    # A weak module could explain more by turning into something else, so it keeps to the genes that follow it now.
-    cut = partial(_cut, _following(activity, context) > np.minimum(3, 5 / np.maximum(strength, 1)))
+    cut = partial(_cut, _following(activity, context) > np.minimum(_FOLLOWS[0], _FOLLOWS[1] / np.maximum(strength, 1)))
     for step in range(_STEPS):
         # No cell counts more than the runner-up, or a module would shrink to one odd cell.
         activity = np.minimum(activity, np.partition(activity, -2, axis=0)[-2])
@@ -151,7 +162,7 @@ def _fitted(fit: Fit, strength: Array, context: Context) -> Fit:
         slope = along_depth - profiles @ (depth @ activity)
         squares = activity * activity
         share = squares.sum(0) ** 2 / np.maximum(n * (squares * squares).sum(0), 1e-30)
-        penalty = _SPARSITY * np.log(_COMMON / np.maximum(share, 1e-9)).clip(0, 2.5)
+        penalty = _SPARSITY * np.log(_COMMON / np.maximum(share, 1e-9)).clip(0, _RAREST)
         every = np.column_stack([profiles, slope])
         start = np.column_stack([activity, depth - depth.min()]) * np.linalg.norm(every, axis=0)
         fit = replace(
@@ -192,6 +203,6 @@ def _members(fit: Fit, activity: Array, context: Context) -> Array:
     """The z-scores of the genes that follow each activity, both alone and given the others."""
     free = context.residual(activity).astype(float)
     gram = free.T @ free
-    own = unit(free @ np.linalg.inv(gram + np.diag(0.1 * np.diag(gram) + 1e-12)))
+    own = unit(free @ np.linalg.inv(gram + np.diag(_RIDGE * np.diag(gram) + 1e-12)))
     z = np.minimum(_following(activity, context), context.var_z(own)) * (fit.profiles[:, :-1] > 0)
     return z * (z > np.maximum(_MEMBER[0], _MEMBER[1] * np.sort(z, axis=0)[-3:].mean(0)))

@@ -10,8 +10,8 @@ import numpy as np
 from isa_plugins import Context, Fit, Modules
 from isa_plugins.hookspecs import Array
 
-from ..linalg import unit
-from ..members import likely_obs, stand_out
+from ..helpers.linalg import unit
+from ..helpers.members import likely_obs, stand_out
 from . import faint
 from .common import gene_step, starting_fit, unit_length, with_members
 
@@ -27,6 +27,8 @@ _OWN = 0.6
 _FAINT = 1.2
 #: A gene improves the expected Jaccard index J from a probability of J / (1 + J). Averaging over steps lowers that.
 _LIKELY = 0.2
+#: An estimate with a smaller cosine to the fixed point has wandered off to another module.
+_STAYED = 0.6
 
 
 def refine(modules: Modules, context: Context) -> tuple[Modules, Fit]:
@@ -73,7 +75,7 @@ def _by_probability(modules: Modules, context: Context, sign: Array | None) -> A
         estimate[:, weak] = probability * (
             (np.abs(probability) if sign is None else sign[weak] * probability) > _LIKELY
         )
-    return estimate * ((unit_length(estimate) * unit_length(genes)).sum(0) > 0.6)
+    return estimate * ((unit_length(estimate) * unit_length(genes)).sum(0) > _STAYED)
 
 
 def _by_gap(genes: Array, context: Context, *, signed: bool) -> Array:

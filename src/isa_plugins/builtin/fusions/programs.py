@@ -1,0 +1,155 @@
+"""The default fusion: one module for each program."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import solve_triangular
+from scipy.optimize import nnls
+
+from isa_plugins import Context, Modules
+from isa_plugins.hookspecs import Array
+
+from ..helpers.linalg import spread_over, unit
+from .tuning import tune
+
+#: Activities that correlate this well are one program, whatever their genes.
+_SAME = 0.96
+#: The strongest distinct candidates are considered, and no more than this many in a round.
+_MOST = 1500
+#: Candidates this alike in genes and observations are one, and only the best is judged.
+_REPEAT = 0.95
+#: What parts have in common is a program of its own if it is this much stronger than any of them.
+_STRONGER = 1.3
+#: Modules this many times weaker than another are its subtypes, and not its parts.
+_SUBTYPE = 2.5
+#: The parts of a mixture hold at least this share of its gene weight.
+_COVERED = 0.5
+
+
+@dataclass(frozen=True)
+class Programs:
+    """One module for each program, at the thresholds that fit it, without unions or mixtures.
+
+    A module needs ``min_genes`` genes. At least ``min_novelty`` of the signal that its genes share
+    must be left once the other modules are regressed out, and a third more if they hold its genes.
+    """
+
+    min_genes: int = 3
+    min_novelty: float = 0.08
+
+    def __call__(self, candidates: Modules, context: Context) -> Modules:
+        n_old = len(context.found)
+        fresh = candidates[n_old:]
+        fresh = fresh[self._admissible(fresh)]
+        fresh = fresh[np.argsort(fresh.chance - fresh.z, kind="stable")]
+        pool = Modules.concat([candidates[:n_old], fresh.merged(fresh.similar(_REPEAT))[:_MOST]])
+        if len(pool) == n_old:
+            return pool
+        judge = _Judge(pool, context, self.min_novelty)
+        chosen = judge.prune(judge.extend(list(range(n_old))), safe=n_old)
+        if not chosen:
+            return pool[:0]
+        pool = pool.merged(judge.nearest(chosen))[np.searchsorted(np.unique(judge.nearest(chosen)), chosen)]
+        is_new = np.array(chosen) >= n_old
+        modules = Modules.concat([pool[~is_new], tune(pool[is_new], pool[~is_new], context, self._admissible)])
+        if not len(modules):
+            return modules
+        judge = _Judge(modules, context, self.min_novelty)
+        return modules[judge.prune(list(range(len(modules))))]
+
+    def _admissible(self, modules: Modules) -> Array:
+        """Enough genes, and not carried by one observation."""
+        return (modules.n_vars >= self.min_genes) & spread_over(modules.obs_scores)
+
+
+class _Judge:
+    """Decides whether a module adds anything to others.
+
+    The module's activity is regressed on theirs, with coefficients that cannot be negative: a union
+    is the sum of its parts, but a part is no sum of the union and the other parts. What the two
+    halves of its genes still share afterwards is its own.
+    """
+
+    def __init__(self, modules: Modules, context: Context, min_novelty: float) -> None:
+        self._modules, self._context, self._min_novelty = modules, context, min_novelty
+        first, second = (context.score_obs(half) for half in modules.dealt(2))
+        self._half_activities = first - first.mean(0), second - second.mean(0)
+        self._activities = unit(first + second)
+        self._correlation = (self._activities.T @ self._activities).astype(float)
+        self._signed = context.direction[0] == "both"
+        self._likeness = np.abs(self._correlation) if self._signed else self._correlation
+        self._members = (modules.var_scores != 0).toarray()
+
+    def extend(self, chosen: list[int]) -> list[int]:
+        """Add, in order, each later module that the chosen ones do not explain."""
+        for i in range(len(chosen), len(self._modules)):
+            if self._likeness[i, chosen].max(initial=0) < _SAME and self._adds(i, chosen):
+                chosen.append(i)
+        return chosen
+
+    def prune(self, chosen: list[int], safe: int = 0) -> list[int]:
+        """Drop repeats, and then, most explained first, modules that are made of the others, bar the first ``safe``."""
+        excess = self._modules.z - self._modules.chance
+        kept: list[int] = []
+        for i in sorted(chosen, key=lambda i: -excess[i]):
+            if self._likeness[i][kept].max(initial=0) < _SAME:
+                kept.append(i)
+        suspects = [i for i in kept if i >= safe]
+        while suspects := [i for i in suspects if self._is_mixture(i, [j for j in kept if j != i])]:
+            worst = min(suspects, key=lambda i: self._leftover(i, [j for j in kept if j != i])[0])
+            kept, suspects = [i for i in kept if i != worst], [i for i in suspects if i != worst]
+        return sorted(kept)
+
+    def nearest(self, chosen: list[int]) -> Array:
+        """For each module, the chosen one that it is a version of, or itself."""
+        best = np.array(chosen)[self._likeness[:, chosen].argmax(1)]
+        own = np.arange(len(best))
+        return np.where(self._likeness[own, best] >= _SAME, best, own)
+
+    def _is_mixture(self, i: int, others: list[int]) -> bool:
+        genes, weights = self._genes(i)
+        shared = weights @ self._members[genes][:, others]
+        parts = [j for j, share in zip(others, shared, strict=True) if share > 0]
+        if any(size[i] > _STRONGER * size[parts].max(initial=0) for size in (self._modules.z, self._modules.strength)):
+            return False
+        parts = [j for j in parts if self._modules.z[j] > self._modules.z[i] / _SUBTYPE]
+        return self._leftover(i, parts)[1] >= _COVERED and not self._adds(i, parts)
+
+    def _adds(self, i: int, others: list[int]) -> bool:
+        (novelty, cover), scores = self._leftover(i, others), self._modules.var_scores
+        if novelty < self._min_novelty * (1 + cover / 3):
+            return False
+        return bool(self._context.adds(scores[:, [i]], scores[:, self._explaining(i, others)])[0])
+
+    def _leftover(self, i: int, others: list[int]) -> tuple[float, float]:
+        """The share of signal left, and the share of gene weight that the explaining modules hold."""
+        halves = np.column_stack([activity[:, i] for activity in self._half_activities])
+        used = self._explaining(i, others)
+        if not len(used):
+            return 1.0, 0.0
+        basis = self._activities[:, used]
+        residuals = halves - basis @ np.linalg.solve(self._gram(used), basis.T @ halves).astype(np.float32)
+        genes, weights = self._genes(i)
+        novelty = residuals[:, 0] @ residuals[:, 1] / max(halves[:, 0] @ halves[:, 1], 1e-30)
+        return novelty, weights @ self._members[np.ix_(genes, used)].any(1)
+
+    def _explaining(self, i: int, others: list[int]) -> Array:
+        positions = np.array(others, int)
+        if self._signed or not others:
+            return positions
+        root = np.linalg.cholesky(self._gram(positions))
+        target = solve_triangular(root, self._correlation[positions, i], lower=True, check_finite=False)
+        return positions[nnls(root.T, target, maxiter=50 * len(others))[0] > 0]
+
+    def _gram(self, positions: Array) -> Array:
+        return self._correlation[np.ix_(positions, positions)] + 1e-4 * np.eye(len(positions))
+
+    def _genes(self, i: int) -> tuple[Array, Array]:
+        genes, scores = _column(self._modules.var_scores, i)
+        return genes, scores**2 / (scores**2).sum()
+
+
+def _column(matrix: sp.csc_array, i: int) -> tuple[Array, Array]:
+    entries = slice(matrix.indptr[i], matrix.indptr[i + 1])
+    return matrix.indices[entries], matrix.data[entries]

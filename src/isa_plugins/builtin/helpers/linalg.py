@@ -1,0 +1,56 @@
+"""Small array helpers of the default plugins."""
+
+import numpy as np
+
+from isa_plugins import Context
+from isa_plugins.hookspecs import Array, Direction, Matrix
+
+#: The effective number of observations that a module needs. Two that are nearly equal pass, and one does not.
+_SPREAD = 1.6
+#: So many modules at most are taken out for the next seeds, which bounds the time.
+_MOST_EXPLAINING = 200
+#: A seed keeps genes from this z-score or, so that it is never empty, from this share of the highest.
+_PEAK = 2, 0.7
+
+
+def unit(vectors: Array) -> Array:
+    """Centre each column and scale it to unit length, so that inner products are correlations."""
+    centred = vectors - vectors.mean(0)
+    return centred / np.maximum(np.linalg.norm(centred, axis=0), 1e-30)
+
+
+def without(basis: Array, vectors: Array) -> Array:
+    """The part of each column that is orthogonal to an orthonormal ``basis``."""
+    return (vectors.T - vectors.T @ basis @ basis.T).T
+
+
+def height(z: Array, direction: Direction) -> Array:
+    """How far each score goes in the given direction."""
+    return z if direction == "up" else -z if direction == "down" else np.abs(z)
+
+
+def spread_over(obs_scores: Matrix) -> Array:
+    """Whether each column is carried by more than one observation."""
+    squares = obs_scores * obs_scores
+    return squares.sum(0) ** 2 > _SPREAD * (squares * squares).sum(0)
+
+
+def explained(context: Context) -> Array:
+    """An orthonormal basis of the constant and of the strongest modules' activities."""
+    n_obs, found = context.data.shape[0], context.found
+    strongest = np.argsort(-found.z, kind="stable")[: min(n_obs // 2, _MOST_EXPLAINING)]
+    genes = found.var_scores[:, strongest].toarray()
+    activities, free = context.score_obs(genes), ~genes.any(1)
+    basis = np.linalg.qr(np.column_stack([np.ones(n_obs, np.float32), activities]))[0]
+    if not 0 < free.mean() < 0.5:
+        return basis
+    # In centred observations, modules that hold most genes add up to the mirror image of the rest. Leave that in.
+    rest = basis.T @ unit(context.score_obs(1.0 * free[:, None]))
+    return (basis @ np.linalg.svd(rest)[0][:, 1:]).astype(np.float32)
+
+
+def peaks(vectors: Array, *, signed: bool = False) -> Array:
+    """Keep each vector's upper tail, squared so that its most specific genes lead."""
+    z = unit(vectors) * len(vectors) ** 0.5
+    height = np.abs(z) if signed else z
+    return np.where(height > np.minimum(_PEAK[0], _PEAK[1] * height.max(0)), z * height, 0)

@@ -1,0 +1,17 @@
+"""Seedings: where the iteration starts."""
+
+from .partners import PartnerSeeds
+from .rare import RareSeeds
+from .simple import GeneSeeds, ObsSeeds, RandomSeeds, WarmSeeds
+from .spectral import ResidualSeeds, SpectralSeeds
+
+__all__ = [
+    "GeneSeeds",
+    "ObsSeeds",
+    "PartnerSeeds",
+    "RandomSeeds",
+    "RareSeeds",
+    "ResidualSeeds",
+    "SpectralSeeds",
+    "WarmSeeds",
+]

@@ -1,0 +1,73 @@
+"""Seeds for small modules, from the genes that have the closest partners."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+from numba import njit
+
+from isa_plugins import Context
+from isa_plugins.hookspecs import Array
+
+from ..helpers.linalg import explained, unit, without
+
+#: Genes whose partners are looked up. A module needs only one of its genes among them.
+_ANCHORS = 2048
+#: Partners in a seed.
+_PARTNERS = 6
+#: With this share of its partners in earlier seeds, a seed would only repeat them.
+_TAKEN = 0.5
+
+
+@dataclass(frozen=True)
+class PartnerSeeds:
+    """A gene with those that follow it most closely, beyond what depth and the modules so far explain."""
+
+    adaptive = True
+
+    def __call__(self, context: Context, n_seeds: int, rng: np.random.Generator) -> Array:
+        data, basis = context.data, explained(context)
+        if data.count_like:
+            basis = np.column_stack([basis, unit(without(basis, data.depth[:, None]))]).astype(np.float32)
+        skew = data.moments().skew.astype(np.float32)
+        anchors = np.argsort(np.abs(skew), kind="stable")[:_ANCHORS]  # rarely detected genes are skewed
+        parts = [_partners(context, part, basis, skew) for part in np.array_split(anchors, -(-len(anchors) // 256))]
+        partners, z = (np.concatenate(part) for part in zip(*parts, strict=True))
+        seeds, taken, n = np.zeros((data.shape[1], n_seeds), np.float32), np.zeros(data.shape[1], bool), 0
+        for i in np.argsort(-(z**2).sum(1), kind="stable"):
+            if n < n_seeds and not taken[anchors[i]] and taken[partners[i]].mean() < _TAKEN:
+                seeds[partners[i], n], seeds[anchors[i], n] = z[i], np.abs(z[i]).max()
+                taken |= seeds[:, n] != 0
+                n += 1
+        return seeds[:, :n]
+
+
+def _partners(context: Context, anchors: Array, basis: Array, skew: Array) -> tuple[Array, Array]:
+    """For each anchor, a row of its partners and a row of their z-scores."""
+    (n_obs, n_vars), own = context.data.shape, np.arange(len(anchors))
+    single = sp.csc_array((np.ones(len(own), np.float32), (anchors, own)), (n_vars, len(own)))
+    z = context.score_var(unit(without(basis, context.score_obs(single)))).T
+    signed, count = context.direction[0] == "both", min(_PARTNERS, n_vars - 1)
+    return _best(np.ascontiguousarray(z), anchors, skew / np.float32(3 * n_obs**0.5) ** 0.5, signed, count)
+
+
+@njit(nogil=True, cache=True, fastmath=True)
+def _best(scores: Array, anchors: Array, skew: Array, signed: bool, count: int) -> tuple[Array, Array]:
+    partners, best = np.zeros((len(scores), count), np.int64), np.zeros((len(scores), count), np.float32)
+    for i, anchor in enumerate(anchors):
+        row, squares, weakest, least = scores[i], np.float32(1e-30), 0, np.float32(0)
+        row[anchor], partners[i] = 0, anchor
+        for j in range(len(row)):
+            squares += row[j] * row[j]
+        gain = np.float32(np.sqrt(len(row) / squares))
+        for j in range(len(row)):
+            z = row[j] * gain
+            if z > least or (signed and -z > least):
+                # Bernstein's bound: two skewed genes owe much of a high score to one observation.
+                z /= np.sqrt(1 + max(z * skew[anchor] * skew[j], 0))
+                if abs(z) > least:
+                    partners[i, weakest], best[i, weakest] = j, z
+                    for k in range(count):
+                        weakest = k if abs(best[i, k]) < abs(best[i, weakest]) else weakest
+                    least = abs(best[i, weakest])
+    return partners, best

@@ -1,0 +1,84 @@
+"""Seeds computed from what the modules so far leave unexplained."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from isa_plugins import Context
+from isa_plugins.hookspecs import Array
+
+from ..helpers.linalg import explained, peaks, unit, without
+from ..helpers.messages import pass_messages
+
+#: Seeds need only rough singular vectors, and a rough rotation.
+_POWER_STEPS, _VARIMAX_STEPS = 6, 30
+#: A vector's lower end is a seed too if it has this share of the upper's fourth moment, and the kurtosis is above this.
+_OTHER_END = 0.25, 4
+#: Starts for every 16 seeds, and steps. Finds near the limit of detection suggest more, and get the larger effort.
+_EFFORT, _DEEP_EFFORT = (32, 24), (64, 48)
+#: Random starts must keep moving, yet be caught by a faint module. With all of the echo out, few are.
+_HINGE, _ECHO = 1.4, 0.7
+#: Starts that end this alike have met the same module.
+_SAME = 0.7
+
+
+@dataclass(frozen=True)
+class SpectralSeeds:
+    """The leading singular vectors of the residual, rotated until each rests on few genes."""
+
+    adaptive = True
+
+    def __call__(self, context: Context, n_seeds: int, rng: np.random.Generator) -> Array:
+        basis, (n_obs, n_vars) = explained(context), context.data.shape
+        rank = min(n_obs - basis.shape[1], n_vars - 1)
+        if rank < 1:
+            return np.zeros((n_vars, 0))
+        # A fixed start makes the approximate vectors depend on the data alone, as exact ones would.
+        width = min(rank, -(-(n_seeds + 8) // 16) * 16)
+        vectors = np.random.default_rng(len(context.found)).standard_normal((n_vars, width), np.float32)
+        for _ in range(_POWER_STEPS):  # subspace iteration
+            vectors = context.score_var(without(basis, context.score_obs(vectors)))
+            power, rotation = np.linalg.eigh(vectors.T.astype(float) @ vectors)
+            real = power > max(1e-8 * power[-1], 1e-30)
+            if not real.any():
+                return np.zeros((n_vars, 0))
+            vectors = vectors @ (rotation[:, real] / np.sqrt(power[real])).astype(np.float32)
+        vectors = _varimax(vectors[:, -n_seeds:])
+        vectors *= np.where((vectors**3).sum(0) < 0, -1, 1)
+        if context.direction[0] == "both":
+            return peaks(vectors, signed=True)
+        # Two programs that exclude each other share one vector, one at each end.
+        two_ended = (np.minimum(vectors, 0) ** 4).sum(0) > _OTHER_END[0] * (np.maximum(vectors, 0) ** 4).sum(0)
+        two_ended &= (vectors**4).sum(0) * n_vars > _OTHER_END[1]
+        two_ended[-1] = True
+        return peaks(np.hstack([vectors, -vectors[:, two_ended]]))
+
+
+@dataclass(frozen=True)
+class ResidualSeeds:
+    """Random starts, led by message passing to modules too weak to show in the singular vectors."""
+
+    adaptive = True
+
+    def __call__(self, context: Context, n_seeds: int, rng: np.random.Generator) -> Array:
+        deep = len(context.found) > 0 and np.median(context.found.strength) < 1
+        width, steps = _DEEP_EFFORT if deep else _EFFORT
+        starts = rng.standard_normal((context.data.shape[1], -(-n_seeds // 16) * width), np.float32).clip(0)
+        starts[context.found.var_scores.indices, ::2] = 0  # every other start has only genes that no module holds
+        scores = pass_messages(context, starts, explained(context), steps=steps, hinge=_HINGE, echo=_ECHO)
+        profiles = unit(scores)
+        alike = profiles.T @ profiles > _SAME
+        chosen: list[int] = []
+        for start in np.argsort(-(profiles**3).sum(0), kind="stable"):  # a module shows as a long upper tail
+            if not alike[start][chosen].any():
+                chosen.append(start)
+        return peaks(scores[:, chosen[: max(n_seeds // 2, 1)]])
+
+
+def _varimax(vectors: Array) -> Array:
+    rotated = vectors
+    for _ in range(_VARIMAX_STEPS):
+        squares = rotated * rotated
+        left, _, right = np.linalg.svd(vectors.T @ (rotated * (squares - squares.mean(0))))
+        rotated = vectors @ (left @ right)
+    return rotated

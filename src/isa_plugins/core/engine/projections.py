@@ -1,0 +1,235 @@
+"""The two linear maps of the iteration, for a matrix that is held in memory.
+
+Each map is stored with a row per input element, so a projection reads only the rows that
+passed the threshold.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..matrix.data import DENSE_FROM, Data
+from ..matrix.scaling import Normalized, Scaling, for_rows, normalize
+from ..parallel import pmap
+from ..simd import LANES, fast_kernel, project_panels
+from ..types import Array, Matrix
+from .vectors import Vectors
+
+#: BLAS wins from this share of non-zero entries in the vectors.
+BLAS_FROM = 0.5
+
+
+class Projection(Protocol):
+    """A linear map. Results are float32, with a row per vector."""
+
+    def of_sparse(self, vectors: Vectors) -> Array:
+        """Project sparse vectors."""
+
+    def of_dense(self, rows: Array) -> Array:
+        """Project the rows of a float32 matrix."""
+
+
+@dataclass(frozen=True)
+class Projections:
+    """E_G, which takes gene vectors to observation scores, and E_C, which takes them back."""
+
+    to_obs: Projection
+    to_var: Projection
+    shape: tuple[int, int]
+    #: What E_C is made from.
+    for_var: "View"
+    #: Whether each projection is a pass over blocks of data, and so should serve all seeds at once.
+    streamed: bool = False
+
+
+class DenseProjection:
+    """Multiplies by a dense matrix, stored as panels of `LANES` columns."""
+
+    def __init__(self, matrix: Array) -> None:
+        self.length, self.width = matrix.shape
+        size = -(-self.width // LANES) * self.length * LANES
+        buffer = np.zeros(size + 16, np.float32)
+        offset = -buffer.ctypes.data % 64 // 4  # start on a cache line
+        self.panels = buffer[offset : offset + size].reshape(-1, self.length, LANES)
+        for panel, start in zip(self.panels, range(0, self.width, LANES), strict=True):
+            panel[:, : self.width - start] = matrix[:, start : start + LANES]
+
+    def of_sparse(self, vectors: Vectors) -> Array:
+        """Project sparse vectors."""
+        if vectors.n >= 16 and len(vectors.values) >= BLAS_FROM * vectors.n * self.length:
+            return self.of_dense(vectors.to_rows(self.length))
+        return project_panels(self.panels, self.width, *vectors)
+
+    def of_dense(self, rows: Array) -> Array:
+        """Project the rows of a float32 matrix."""
+        out = np.empty((len(rows), len(self.panels), LANES), np.float32)
+        np.matmul(rows, self.panels, out=out.transpose(1, 0, 2))
+        return np.ascontiguousarray(out.reshape(len(rows), out.shape[1] * LANES)[:, : self.width])
+
+
+class SparseProjection:
+    """Multiplies by a sparse matrix plus the low-rank term ``left @ right`` that centres it."""
+
+    def __init__(self, matrix: sp.csr_array, left: Array, right: Array) -> None:
+        index = np.uint16 if matrix.shape[1] <= 2**16 else np.uint32
+        self.arrays = matrix.indptr.astype(np.uint64), matrix.indices.astype(index), matrix.data
+        self.left, self.right = np.ascontiguousarray(left), np.ascontiguousarray(right)
+
+    def of_sparse(self, vectors: Vectors) -> Array:
+        """Project sparse vectors."""
+        return _scatter(*self.arrays, self.left, self.right, *vectors)
+
+    def of_dense(self, rows: Array) -> Array:
+        """Project the rows of a float32 matrix."""
+        columns = np.ascontiguousarray(rows.T)
+        return np.ascontiguousarray(
+            _spread(*self.arrays, columns, self.right.shape[1]).T + rows @ self.left @ self.right
+        )
+
+
+class MixedProjection:
+    """Multiplies by a sparse matrix whose few well-filled genes are stored dense. They hold most of its entries."""
+
+    def __init__(self, matrix: Normalized, filled: Array, onto_obs: bool) -> None:
+        stored, self._filled, self._onto_obs = sp.csr_array(matrix.stored), filled, onto_obs
+        self._position = np.full(stored.shape[1], -1, np.int32)
+        self._position[filled] = np.arange(len(filled))
+        rest = Vectors(stored.indptr, stored.indices, stored.data).keep(self._position[stored.indices] < 0)
+        self._sparse = projection(matrix._replace(stored=rest.to_columns(stored.shape[1]).T), onto_obs=onto_obs)
+        self._dense = projection(matrix._replace(stored=stored[:, filled].toarray()), onto_obs=onto_obs)
+
+    def of_sparse(self, vectors: Vectors) -> Array:
+        """Project sparse vectors."""
+        share = Vectors(*_renumber(*vectors, self._position)) if self._onto_obs else vectors
+        return self._sum(self._sparse.of_sparse(vectors), self._dense.of_sparse(share))
+
+    def of_dense(self, rows: Array) -> Array:
+        """Project the rows of a float32 matrix."""
+        share = rows[:, self._filled] if self._onto_obs else rows
+        return self._sum(self._sparse.of_dense(rows), self._dense.of_dense(share))
+
+    def _sum(self, out: Array, part: Array) -> Array:
+        return np.add(out, part, out=out) if self._onto_obs else _add_columns(out, self._filled, part)
+
+
+class View(NamedTuple):
+    """One of the two normalized matrices: values, and the checked recipe to apply to them."""
+
+    data: Data
+    scaling: Scaling
+
+    def normalized(self) -> Normalized:
+        """The whole matrix, for data in memory."""
+        return normalize(self.data.X, self.scaling)
+
+
+def standardization(view: View) -> tuple[Array, Array]:
+    """Each normalized gene's mean, and one over its deviation, in one pass."""
+    sums = view.data.rows.map_each(lambda span: partial(_column_sums, for_rows(view.scaling, span)))
+    mean, squares = np.sum(sums, axis=0) / view.data.shape[0]
+    return mean, np.where(squares - mean**2 > 1e-12 * squares, squares - mean**2, np.inf) ** -0.5
+
+
+def _column_sums(scaling: Scaling, block: Matrix) -> Array:
+    stored, left, right, _ = normalize(block, scaling)
+    stored, left = stored.astype(float), left.astype(float)
+    squares = (stored * stored).sum(0) + ((2 * left.T @ stored + left.T @ left @ right) * right).sum(0)
+    return np.stack([stored.sum(0) + left.sum(0) @ right, squares])
+
+
+def in_memory(for_obs: View, for_var: View) -> Projections:
+    """Normalize both matrices and lay each out for its direction."""
+
+    to_obs, to_var = pmap(lambda up: lay_out((for_obs if up else for_var).normalized(), onto_obs=up), [True, False])
+    return Projections(to_obs, to_var, for_obs.data.shape, for_var)
+
+
+def lay_out(matrix: Normalized, *, onto_obs: bool) -> Projection:
+    """The fastest form of a map that is used many times."""
+    filled = _well_filled(matrix.stored)
+    return MixedProjection(matrix, filled, onto_obs) if len(filled) else projection(matrix, onto_obs=onto_obs)
+
+
+def projection(matrix: Normalized, *, onto_obs: bool) -> Projection:
+    """The map that ``matrix`` defines onto observations, or onto genes."""
+    stored, left, right, _ = matrix
+    if onto_obs:
+        stored, left, right = stored.T, right.T, left.T
+    return DenseProjection(stored) if isinstance(stored, np.ndarray) else SparseProjection(stored.tocsr(), left, right)
+
+
+def _well_filled(stored: Matrix) -> Array:
+    """The genes worth storing dense: whole panels of the fullest, about as large as the sparse matrix at most."""
+    if isinstance(stored, np.ndarray):
+        return np.empty(0, np.int64)
+    counts, n_obs = np.bincount(stored.indices, minlength=stored.shape[1]), stored.shape[0]
+    n = min(np.count_nonzero(counts >= DENSE_FROM * n_obs), 3 * stored.nnz // n_obs) // LANES * LANES
+    return np.sort(np.argsort(-counts, kind="stable")[:n])
+
+
+@fast_kernel
+def _renumber(indptr: Array, indices: Array, values: Array, position: Array) -> tuple[Array, Array, Array]:
+    """The entries that have a ``position``, under that number."""
+    starts, new_indices, new_values, kept = np.zeros_like(indptr), np.empty_like(indices), np.empty_like(values), 0
+    for s in range(len(indptr) - 1):
+        for k in range(indptr[s], indptr[s + 1]):
+            new_indices[kept], new_values[kept] = position[indices[k]], values[k]
+            kept += new_indices[kept] >= 0
+        starts[s + 1] = kept
+    return starts, new_indices[:kept], new_values[:kept]
+
+
+@fast_kernel
+def _add_columns(out: Array, columns: Array, part: Array) -> Array:
+    for s in range(len(out)):
+        for k in range(len(columns)):
+            out[s, np.uint64(columns[k])] += part[s, k]
+    return out
+
+
+@fast_kernel
+def _scatter(
+    starts: Array, columns: Array, data: Array, left: Array, right: Array, indptr: Array, indices: Array, values: Array
+) -> Array:
+    out = np.zeros((len(indptr) - 1, right.shape[1]), np.float32)
+    one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)
+    for s in range(len(out)):
+        row = out[s]
+        for k in range(indptr[s], indptr[s + 1]):
+            weight, e, stop = values[k], starts[indices[k]], starts[indices[k] + 1]
+            # A row's columns are distinct, so four sums can be in flight at once.
+            while e + four <= stop:
+                a, b, c, d = columns[e], columns[e + one], columns[e + two], columns[e + three]
+                row[a], row[b], row[c], row[d] = (
+                    row[a] + weight * data[e],
+                    row[b] + weight * data[e + one],
+                    row[c] + weight * data[e + two],
+                    row[d] + weight * data[e + three],
+                )
+                e += four
+            while e < stop:
+                row[columns[e]] += weight * data[e]
+                e += one
+        for r in range(len(right)):
+            total, term = 0.0, right[r]
+            for k in range(indptr[s], indptr[s + 1]):
+                total += values[k] * left[indices[k], r]
+            for j in range(len(row)):
+                row[j] += np.float32(total) * term[j]
+    return out
+
+
+@fast_kernel
+def _spread(starts: Array, columns: Array, data: Array, vectors: Array, width: int) -> Array:
+    """``matrix.T @ vectors``: each stored entry is read once for all vectors."""
+    n = vectors.shape[1]
+    out = np.zeros((width, n), np.float32)
+    for i in range(len(vectors)):
+        for e in range(starts[i], starts[i + 1]):
+            j, x = columns[e], data[e]
+            for s in range(n):
+                out[j, s] += x * vectors[i, s]
+    return out

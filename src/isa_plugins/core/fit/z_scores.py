@@ -1,0 +1,47 @@
+"""The matrix as a joint fit sees it."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
+
+from ..engine.projections import Projection, Projections, lay_out, standardization
+from ..engine.vectors import Vectors
+from ..matrix.batches import centred
+from ..parallel import checkpoint, pmap, spans
+from ..types import Array
+
+
+class ZScores(LinearOperator):
+    """E_C with each gene at mean 0 and deviation 1, less each batch's mean. It multiplies dense matrices."""
+
+    def __init__(self, maps: Projections, batches: Array) -> None:
+        super().__init__(np.float32, maps.shape)
+        self._batches = batches
+        self._to_obs, self._to_var = lay_out(maps.for_var.normalized(), onto_obs=True), maps.to_var
+        self._mean, self._scale = standardization(maps.for_var)
+
+    def with_batches(self, var_vectors: Array) -> Array:
+        """The product in which the batches keep their means."""
+        scaled = var_vectors * self._scale[:, None]
+        return _through(self._to_obs, scaled) - (self._mean @ scaled).astype(np.float32)
+
+    def sums(self, groups: sp.csc_array) -> Array:
+        """Groups by genes: the sums over each column's observations, in which the batches keep their means."""
+        return (
+            self._to_var.of_sparse(Vectors.from_columns(groups)) - np.outer(groups.sum(0), self._mean)
+        ) * self._scale
+
+    def _matmat(self, var_vectors: Array) -> Array:
+        return centred(self.with_batches(var_vectors), self._batches)
+
+    def _rmatmat(self, obs_vectors: Array) -> Array:
+        obs_vectors = centred(obs_vectors, self._batches)
+        products = _through(self._to_var, obs_vectors) - np.outer(self._mean, obs_vectors.sum(0))
+        return (products * self._scale[:, None]).astype(np.float32)
+
+
+def _through(projection: Projection, columns: Array) -> Array:
+    checkpoint()
+    vectors = Vectors.from_columns(columns)
+    halves = spans(vectors.n, max(8, -(-vectors.n // 2))) or [slice(0, 0)]
+    return np.concatenate(pmap(lambda span: projection.of_sparse(vectors.part(span)), halves)).T

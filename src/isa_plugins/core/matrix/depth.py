@@ -1,0 +1,200 @@
+"""Sequencing depth: what all genes of a cell share, even where there is no module.
+
+Depth acts twice. It sets how many genes a cell detects and, once the counts are normalized, how large a
+single count looks. Shallow cells so have few but large values, and their rare genes seem to agree.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..types import Array, Matrix
+
+#: A gene this skewed is mostly undetected, and what it has are mostly single counts.
+_RARE = 1.5
+#: So many rare genes fix the size of a count. More would only take longer.
+_ENOUGH = 1000
+#: A module needs about this many cells before its trend with depth can be told from its subtypes.
+_BROAD = 50
+
+
+class Depth(NamedTuple):
+    """What is known of each observation's depth."""
+
+    #: Observations by uncorrelated measures of depth, on a log scale. Continuous data has none.
+    measures: Array
+    #: The log of the number of genes that each detects. Beyond the measures, it tells of a cell's type too.
+    complexity: Array
+    #: The log of the size of one count, about its mean. It is 0 where the values do not tell.
+    size: Array
+    #: A code for each observation: groups of about 50 that are alike in these, and of one batch.
+    strata: Array
+    #: Where the measures come from.
+    sources: tuple[str, ...]
+
+    @staticmethod
+    def none(batches: Array) -> "Depth":
+        """For data in which depth plays no part."""
+        nothing = np.zeros((len(batches), 0))
+        return Depth(nothing, np.zeros(len(batches)), np.zeros(len(batches)), _by_batch(nothing, batches), ())
+
+    def trends(self) -> Array:
+        """Columns that span the smooth functions of depth: a cubic in the main measure, and less of the other."""
+        z = self.measures / self.measures.std(0)
+        inner = _tamed(z)
+        return np.column_stack([z, inner * inner[:, :1], inner[:, :1] ** 3])
+
+    def interactions(self, activities: Array) -> Array:
+        """The products of depth with activities. Deep cells of a type show other genes of it than shallow ones."""
+        squares = (activities - np.median(activities, axis=0)) ** 2
+        broad = squares.sum(0) ** 2 > _BROAD * (squares**2).sum(0)
+        return activities[:, broad] * _tamed(self.measures[:, :1]) if self.measures.size else activities[:, :0]
+
+    def weights(self) -> Array:
+        """A factor for each observation that puts its values in units of one count, bar the very deepest."""
+        return np.exp(-np.maximum(self.size, _tamed(self.size)))
+
+
+def estimate(
+    X: Matrix, low: Array, mean: Array, std: Array, skew: Array, totals: Mapping[str, Array], batches: Array
+) -> Depth:
+    """Depth from the values, given each gene's minimum and moments, and from any ``totals`` that are known.
+
+    A total counts as far as it predicts the number of detected genes, so a stale one does no harm.
+    """
+    # Corrections such as ComBat spread a gene's zeros. Only those of a rare gene stay far below its counts.
+    n, rare = X.shape[0], skew > _RARE
+    detected = _above(X, low if low.min() >= 0 else np.where(rare, mean + std / 4, (low + mean) / 2))
+    if low.min() >= 0:
+        rare = np.bincount(detected.indices, minlength=len(low)) < n / 2
+    genes = np.flatnonzero(rare)[np.argsort(skew[rare], kind="stable")[:_ENOUGH]]
+    size = _reliable(_count_sizes(detected[:, genes], mean[genes]))
+    halves = _detection(detected)
+    known, sources = np.column_stack([np.ones(n), size]), ["values"] * bool(size.any())
+    for name, total in totals.items():
+        more = np.column_stack([known, np.log1p(total)])
+        before, after = (_residual(halves.sum(1), basis).var() for basis in (known, more))
+        if after < before * (1 - 10 / n):  # more than three standard errors
+            known, sources = more, [*sources, name]
+    rest = _residual(halves, known)
+    own = _reliable(rest)
+    detection = (halves - rest).mean(1) + own
+    beyond_size = _residual(detection, known[:, :2])
+    if size.any() and not _lifts_abundant_genes(beyond_size, X, np.bincount(detected.indices, minlength=len(low))):
+        detection, own, sources = detection - beyond_size, 0 * own, sources[:1]
+    measures = np.column_stack([size, detection])
+    measures -= measures.mean(0)
+    _, spread, axes = np.linalg.svd(measures, full_matrices=False)
+    measures = measures @ axes[spread > 1e-6].T
+    return Depth(
+        measures, halves.mean(1), size, _by_batch(measures, batches), (*sources, *["detected genes"] * bool(own.any()))
+    )
+
+
+def _lifts_abundant_genes(measure: Array, X: Matrix, n_detected: Array) -> bool:
+    """Whether nearly all of the most widely detected genes rise with ``measure``.
+
+    Where counts were scaled to a total, they cannot: what a cell detects beyond its depth then tells of its type.
+    """
+    values = X[:, np.argsort(-n_detected, kind="stable")[: max(len(n_detected) // 40, 10)]]
+    values = np.nan_to_num(values if isinstance(values, np.ndarray) else values.toarray())
+    return bool(np.mean(measure @ values > 0) >= 0.8)
+
+
+def _tamed(values: Array) -> Array:
+    """Without their extremes, so that no single cell gets much say."""
+    return np.clip(values, *np.quantile(values, [0.01, 0.99], axis=0))
+
+
+def _above(X: Matrix, cut: Array) -> sp.csr_array:
+    """The entries that exceed their gene's ``cut``."""
+    if isinstance(X, np.ndarray):
+        rows, columns = np.nonzero(cut < X)
+        return sp.csr_array((X[rows, columns], (rows, columns)), X.shape)
+    entries = X.tocoo()
+    keep = entries.data > np.maximum(cut, 0)[entries.col]
+    return sp.csr_array((entries.data[keep], (entries.row[keep], entries.col[keep])), X.shape)
+
+
+def _count_sizes(detected: sp.csr_array, mean: Array) -> Array:
+    """The log of one count's size in each cell, from each half of the genes.
+
+    Whether normalized, logged, scaled or corrected, a single count stands above its gene's zeros by a factor
+    for the cell times one for the gene. Those are fitted to the lower edge, as some entries are several counts.
+    """
+    (n, width), entries = detected.shape, detected.tocoo()
+    row, gene = entries.row, entries.col
+    zeros = (mean * n - np.bincount(gene, entries.data, width)) / np.maximum(n - np.bincount(gene, None, width), 1)
+    height = np.log(np.maximum(entries.data - zeros[gene], 1e-30))
+    weight, of_cell = np.ones(len(height)), np.zeros(n)
+
+    def average(values: Array, by: Array, length: int) -> Array:
+        return np.bincount(by, values * weight, length) / np.maximum(np.bincount(by, weight, length), 1e-9)
+
+    for _ in range(6):
+        rest = height - average(height - of_cell[row], gene, width)[gene]
+        of_cell = average(rest, row, n)
+        weight = np.where(rest > of_cell[row], 0.05, 1)
+    return average(rest, 2 * row + gene % 2, 2 * n).reshape(n, 2)
+
+
+def _detection(detected: sp.csr_array) -> Array:
+    """The log of the number of genes that each cell detects, in each half of the genes.
+
+    Depth lifts all genes, and a module only its own. Genes that follow the number far more closely
+    than the others are therefore left out of it, or a strong module would pass for depth.
+    """
+    detected = sp.csr_array((np.ones(detected.nnz, np.float32), detected.indices, detected.indptr), detected.shape)
+    n, rate = detected.shape[0], np.clip(np.asarray(detected.mean(0), float), 1e-6, 1 - 1e-6)
+    variance, response = rate * (1 - rate), -(1 - rate) * np.log1p(-rate)  # how Poisson detection follows log depth
+    counted = np.ones(len(rate), np.float32)
+    for _ in range(3):
+        number = detected @ counted
+        centred = number - number.mean()
+        covariance = centred @ detected / n - counted * variance
+        typical = np.median((covariance / response)[response >= np.median(response)])
+        excess = (covariance - 1.5 * max(typical, 0) * response) / np.sqrt(variance * max(centred.var(), 1e-12) / n)
+        follows = excess > max(3, np.quantile(excess, 0.6))
+        if not (follows & (counted > 0)).any():
+            break
+        counted[follows] = 0
+    return np.log1p(detected @ (counted[:, None] * np.eye(2)[np.arange(len(rate)) % 2]))
+
+
+def _reliable(halves: Array) -> Array:
+    """The mean of two independent measurements, shrunk to the part that they share; 0 if that may be chance."""
+    first, second = (halves - halves.mean(0)).T
+    if first @ second <= 3 * np.sqrt(first @ first * (second @ second) / len(first)) + 1e-9:
+        return np.zeros(len(first))
+    mean = (first + second) / 2
+    return mean * (first @ second) / (mean @ mean)
+
+
+def _residual(values: Array, basis: Array) -> Array:
+    return values - basis @ np.linalg.lstsq(basis, values, rcond=1e-8)[0]
+
+
+def _by_batch(measures: Array, batches: Array) -> Array:
+    """Strata that do not cross batches. Each batch has its share of them."""
+    n, strata, used = len(batches), np.empty(len(batches), np.int64), 0
+    count = min(n // 10, max(5, n // 50), 100) * bool(measures.shape[1])
+    for code in np.unique(batches):
+        rows = np.flatnonzero(batches == code)
+        own = max(1, count * len(rows) // n)
+        strata[rows], used = used + _strata(measures[rows], own), used + own
+    return strata
+
+
+def _strata(measures: Array, count: int) -> Array:
+    """Cut the rows into ``count`` groups of equal size, each time across the measure that varies most."""
+    n = len(measures)
+    if count == 1 or not measures.shape[1]:
+        return np.zeros(n, np.int64)
+    # Ties go by a scrambled position: rows are often sorted by type.
+    order = np.lexsort((np.arange(n) * 0.6180339887 % 1, measures[:, measures.var(0).argmax()]))
+    strata, lower = np.empty(n, np.int64), count // 2
+    below, above = np.split(order, [n * lower // count])
+    strata[below], strata[above] = _strata(measures[below], lower), lower + _strata(measures[above], count - lower)
+    return strata

@@ -1,0 +1,69 @@
+"""Refuses what cannot fit in memory before it is tried."""
+
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import psutil
+from scipy.special import ndtr
+
+from ..types import Array
+from .data import Data
+
+
+def available() -> int:
+    """Bytes that this process can still take, within a container's limit and ``ulimit -v``."""
+    process = psutil.Process()
+    limits, used = [psutil.virtual_memory().available], process.memory_info()
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            limits.append(int(Path("/sys/fs/cgroup", name).read_text()) - used.rss)
+    with suppress(AttributeError):
+        if (limit := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
+            limits.append(limit - used.vms)
+    return min(limits)
+
+
+def require(needed: float, what: str, way_out: str) -> None:
+    """Raise a MemoryError that gives the estimate and the way out."""
+    if needed > (free := available()):
+        raise MemoryError(
+            f"{what} needs about {needed / 2**30:,.1f} GiB, and {free / 2**30:,.1f} GiB are free. {way_out}"
+        )
+
+
+def check_matrix(data: Data, sample_size: int, density: float, *, null: bool) -> None:
+    """The search holds its sample and two normalized copies; the test as many again, and scratch space."""
+    n_obs, n_vars = min(data.shape[0], sample_size), data.shape[1]
+    require(
+        n_obs * n_vars * (4 if data.is_held_dense(n_obs, density) else 8 * density) * (9 if null else 5)
+        + 2048 * n_vars,
+        f"Searching {n_obs:,} observations by {n_vars:,} genes",
+        "Use fewer genes (mask_var) or a smaller sample_size.",
+    )
+
+
+def check_seeds(shape: tuple[int, int], n_seeds: int, var_threshold: Array, obs_threshold: Array) -> None:
+    """Seeds hold a few percent of the genes. Fixed points are counted as if one in twenty were distinct."""
+    members = shape[1] * ndtr(-var_threshold) + shape[0] * ndtr(-obs_threshold)
+    require(
+        n_seeds * (shape[1] * 0.6 + 200 + np.sum(members + 10) * 24 / 20),
+        f"Iterating {n_seeds:,} seeds at {len(var_threshold):,} pairs of thresholds",
+        "Lower n_seeds, or scan fewer thresholds.",
+    )
+
+
+def holds_normalized(data: Data) -> bool:
+    """Whether both normalized matrices of data in memory can be kept beside it, with room to spare."""
+    is_dense = isinstance(data.rows.source, np.ndarray)
+    size = 4 * data.shape[0] * data.shape[1] if is_dense else 6 * data.survey.n_nonzero
+    return data.rows.in_memory and 3 * size < available()
+
+
+def check_output(shape: tuple[int, int], n_modules: int) -> None:
+    """Scores are stored dense, and copied once on the way."""
+    require(
+        n_modules * (shape[0] * 20 + shape[1] * 4),
+        f"Storing {n_modules:,} modules for {shape[0]:,} observations and {shape[1]:,} genes",
+        "Use a fusion that keeps fewer modules, or fewer observations (mask_obs).",
+    )

@@ -1,0 +1,145 @@
+"""Normalizations that shift and scale, and so need not fill in a sparse matrix."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from ..simd import fast_kernel
+from ..types import Array, Matrix
+from .blocks import flat
+from .data import group_codes, transformed
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Scaling:
+    """A recipe for one normalized matrix. The steps apply in the order of the fields.
+
+    The engine centres sparse data implicitly, works through large data block by block, and sets
+    missing values to 0 at the end.
+    """
+
+    #: A function from a block of rows to one of the same shape. It must treat each row on its own.
+    transform: Callable[[Matrix], Matrix] | None = None
+    #: A code from 0 up for each observation. The gene arrays are then groups by genes.
+    groups: ArrayLike | None = None
+    #: The column of ``obs`` whose labels the groups are. `tl.score` needs it to group other data.
+    groups_from: str | None = None
+    #: Subtracted from each gene.
+    var_center: ArrayLike = 0.0
+    #: Each gene is then divided by this. Where it is 0 the gene becomes 0.
+    var_scale: ArrayLike = 1.0
+    #: Whether each observation is then centred and scaled to unit length.
+    standardize_obs: bool = False
+
+
+def checked(scaling: Scaling, shape: tuple[int, int]) -> Scaling:
+    """The same recipe with explicit groups, and with the gene arrays as groups by genes."""
+    groups = group_codes(scaling.groups, shape[0])
+    expected, fields = (int(groups.max(initial=0)) + 1, shape[1]), []
+    for name in ("var_center", "var_scale"):
+        value = np.asarray(getattr(scaling, name), dtype=np.float64)
+        if value.shape not in ((), expected[1:], expected):
+            raise ValueError(f"{name} has shape {value.shape}; give a number, one per gene, or shape {expected}")
+        if not np.isfinite(value).all():
+            raise ValueError(f"{name} holds NaN or infinity; use 0 for genes that should not count")
+        fields.append(np.broadcast_to(value, expected).copy())
+    return replace(scaling, groups=groups, var_center=fields[0], var_scale=fields[1])
+
+
+def for_rows(scaling: Scaling, span: slice) -> Scaling:
+    """The part of a checked recipe that one block of rows needs."""
+    return replace(scaling, groups=np.asarray(scaling.groups)[span])
+
+
+class Normalized(NamedTuple):
+    """A normalized matrix: ``stored + left @ right``. A dense one has no low-rank part."""
+
+    stored: Matrix
+    left: Array
+    right: Array
+    #: The variance of each row.
+    obs_variance: Array
+
+
+def normalize(block: Matrix, scaling: Scaling) -> Normalized:
+    """Apply a checked recipe to a block of rows."""
+    block = transformed(block, scaling.transform)
+    n, width = block.shape
+    groups, center, scale = (np.asarray(x) for x in (scaling.groups, scaling.var_center, scaling.var_scale))
+    factor = np.divide(1, scale, out=np.zeros_like(scale), where=scale != 0)
+    # Columns without gaps are centred explicitly: a large mean would cancel badly in float32.
+    gaps = np.zeros(width) if isinstance(block, np.ndarray) else 1.0 * (_column_counts(block.indices, width) < n)
+    zero = -center * factor * gaps
+    values, shift, gain, variance = _normalize(
+        *flat(block), groups, center, factor, zero, gaps, scaling.standardize_obs
+    )
+    if not np.isfinite(variance).all():
+        raise ValueError("the normalized values are infinite")
+    if isinstance(block, np.ndarray):
+        return Normalized(values.reshape(n, width), np.zeros((n, 0), "f4"), np.zeros((0, width), "f4"), variance)
+    left = np.zeros((n, len(zero) + 1), np.float32)
+    left[np.arange(n), groups], left[:, -1] = gain, -shift * gain
+    right = np.vstack([zero, gaps]).astype(np.float32)
+    used = left.any(0) & right.any(1)
+    stored = sp.csr_array(block.shape, dtype=np.float32)
+    stored.data, stored.indices, stored.indptr = values, block.indices, block.indptr
+    return Normalized(stored, np.ascontiguousarray(left[:, used]), right[used], variance)
+
+
+@fast_kernel
+def _column_counts(indices: Array, width: int) -> Array:
+    counts = np.zeros(width, np.int64)
+    for j in indices:
+        counts[j] += 1
+    return counts
+
+
+@fast_kernel
+def _normalize(
+    values: Array,
+    indices: Array | None,
+    indptr: Array,
+    groups: Array,
+    center: Array,
+    factor: Array,
+    zero: Array,
+    gaps: Array,
+    standardize: bool,
+) -> tuple[Array, Array, Array, Array]:
+    """Normalized values less what an unstored zero would become; each row's shift, gain and variance."""
+    n, width = len(groups), len(gaps)
+    out, shift, gain, variance = np.empty(len(values), np.float32), np.zeros(n), np.ones(n), np.zeros(n)
+    zero_sum, zero_squares = np.zeros(len(zero)), np.zeros(len(zero))
+    for g in range(len(zero)):
+        for value in zero[g]:
+            zero_sum[g] += value
+            zero_squares[g] += value**2
+    scaled = np.empty(width)
+    for i, g in enumerate(groups):
+        start, size = indptr[i], indptr[i + 1] - indptr[i]
+        row, row_out, centers, factors, zeros = values[start:], out[start:], center[g], factor[g], zero[g]
+        total, count, rest_sum, rest_squares = 0.0, width, zero_sum[g], zero_squares[g]
+        for k in range(size):
+            j = np.uint32(k) if indices is None else np.uint32(indices[start + k])
+            x = scaled[k] = (row[k] - centers[j]) * factors[j]
+            total += x if x == x else 0.0
+            count -= x != x
+            rest_sum -= zeros[j]
+            rest_squares -= zeros[j] ** 2
+        mean = (total + rest_sum) / max(count, 1)
+        squares = max(rest_squares - 2 * mean * rest_sum + (width - size) * mean**2, 0.0) if size < width else 0.0
+        for k in range(size):
+            squares += (scaled[k] - mean) ** 2 if scaled[k] == scaled[k] else 0.0
+        if standardize:
+            shift[i], gain[i] = mean, squares**-0.5 if squares > 1e-26 * width * mean**2 else 0.0
+        row_shift, row_gain = shift[i], gain[i]
+        variance[i] = squares * row_gain**2 / width
+        for k in range(size):
+            j = np.uint32(k) if indices is None else np.uint32(indices[start + k])
+            x = scaled[k] - row_shift if scaled[k] == scaled[k] else 0.0
+            row_out[k] = (x - zeros[j] + row_shift * gaps[j]) * row_gain
+    return out, shift, gain, variance

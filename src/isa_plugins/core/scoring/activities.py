@@ -1,0 +1,161 @@
+"""The activities of a sample's modules in all observations."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..engine.modules import Modules
+from ..engine.projections import View
+from ..engine.streaming import streamed
+from ..engine.vectors import Vectors
+from ..fit.model import Fit, apply, for_normalized, project
+from ..fit.offsets import CENTRED, Typical, learn
+from ..matrix import memory
+from ..matrix.sampling import Sample
+from ..search.finder import Finder
+from ..search.rounds import Found, Plan
+from ..types import Array
+from .carry import carry
+from .recurrence import Recurrence, recurrence
+from .replication import replication
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Batches:
+    """What is known of the batches. The arrays have a row for each, unless they say otherwise."""
+
+    #: The number of observations, and of those that were searched.
+    sizes: Array
+    sampled: Array
+    #: What was subtracted from the projections, before they became activities.
+    offsets: Array
+    typical: Typical
+    #: For each gene: whether the batch lacks it, and how far it differs there.
+    gaps: Array
+    effects: Array
+    #: A mask of the genes whose absence tells of gaps.
+    common: Array
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Scored:
+    """Modules with their activities in all observations, and what it takes to score others."""
+
+    modules: Modules
+    #: Their positions among those that were found.
+    kept: Array
+    #: Observations by modules, as z-scores, and the mean and deviation that made them so.
+    activity: Array
+    mean: Array
+    std: Array
+    replication: Array
+    #: The matrix from which the activities follow: E_C by the fit, or without one E_G by the gene scores.
+    view: View
+    fit: Fit | None
+    batches: Batches | None
+    recurrence: Recurrence | None
+
+
+class _Raw(NamedTuple):
+    """Activities before they are standardized, and with batches what was taken out of them."""
+
+    activity: Array
+    typical: Typical = CENTRED
+    offsets: Array = np.zeros((0, 0))
+
+
+def score_all(
+    found: Found, sample: Sample, views: tuple[View, View], finder: Finder, plan: Plan, *, in_batches: bool
+) -> Scored:
+    """Apply what ``finder`` found in the sample to the whole data, whose two matrices are ``views``."""
+    modules, kept, gaps = found.modules, np.arange(len(found.modules)), _gaps(sample) if in_batches else None
+    if found.fit is not None:
+        view, fit = views[1], for_normalized(found.fit, views[1], sample.columns)
+        raw = _fitted(fit, view, len(modules), sample, gaps)
+        activity, mean, std = _z_scores(raw.activity)
+        modules = _with_members(modules, activity, sample, plan)
+        replicates = replication(finder, found.modules, activity[sample.rows])
+    else:
+        view, fit, maps = views[0], None, finder.plain
+        if not sample.is_all:
+            maps = streamed(*views, cache=len(modules) > 0 and memory.holds_normalized(sample.whole))
+            rule = plan.rule.exact() if plan.polish else plan.rule
+            modules, kept = carry(modules, sample, Finder.of(sample.whole, maps, rule))
+        raw = _Raw(maps.to_obs.of_sparse(Vectors.from_columns(modules.var_scores)).T)
+        raw = _centred(raw.activity, sample.whole.batches) if in_batches else raw
+        activity, mean, std = _z_scores(raw.activity)
+        replicates = replication(finder, found.modules)[kept]
+    batches = recurs = None
+    if gaps is not None:
+        recurs = recurrence(finder, found.modules[kept], activity[sample.rows], len(gaps))
+        batches = _batches(sample, raw, gaps, recurs)
+    return Scored(
+        modules=modules,
+        kept=kept,
+        activity=activity,
+        mean=mean,
+        std=std,
+        replication=replicates,
+        view=view,
+        fit=fit,
+        batches=batches,
+        recurrence=recurs,
+    )
+
+
+def _fitted(fit: Fit, view: View, n_modules: int, sample: Sample, gaps: Array | None) -> _Raw:
+    if gaps is None:
+        return _Raw(apply(fit, view, np.arange(n_modules)))
+    projections, batches = project(fit, view, gaps), sample.whole.batches
+    typical = learn(fit, projections[sample.rows], sample.data.batches)[0]
+    offsets = typical.offsets(fit, projections, batches)
+    return _Raw(fit.solve(projections - offsets[batches])[:, :n_modules], typical, offsets)
+
+
+def _centred(activity: Array, batches: Array) -> _Raw:
+    typical, offsets = learn(None, activity, batches)
+    return _Raw((activity - offsets[batches]).astype(np.float32), typical, offsets)
+
+
+def _with_members(modules: Modules, z: Array, sample: Sample, plan: Plan) -> Modules:
+    """Fitted modules over all genes, and with the observations that pass their thresholds."""
+    passes = {"up": np.positive, "down": np.negative, "both": np.abs}[plan.rule.obs_direction](
+        z
+    ) > modules.obs_threshold
+    obs, scores = Vectors.from_columns(z * passes).rescaled().to_columns(len(z)), modules.var_scores
+    var = sp.csc_array(
+        (scores.data, sample.columns[scores.indices], scores.indptr), (sample.whole.shape[1], len(modules))
+    )
+    return replace(modules, var_scores=var, obs_scores=obs)
+
+
+def _gaps(sample: Sample) -> Array:
+    gaps = np.zeros((sample.whole.batches.max() + 1, sample.whole.shape[1]), bool)
+    gaps[: sample.data.batches.max() + 1, sample.columns] = sample.data.gaps(sample.data.batches)
+    return gaps
+
+
+def _batches(sample: Sample, raw: _Raw, gaps: Array, recurs: Recurrence) -> Batches:
+    effects, common = np.zeros(gaps.shape, np.float32), np.zeros(gaps.shape[1], bool)
+    effects[:, sample.columns], common[sample.columns] = recurs.effects, sample.data.common
+    sizes, sampled = (np.bincount(data.batches, minlength=len(gaps)) for data in (sample.whole, sample.data))
+    return Batches(
+        sizes=sizes,
+        sampled=sampled,
+        offsets=raw.offsets,
+        typical=raw.typical,
+        gaps=gaps,
+        effects=effects,
+        common=common,
+    )
+
+
+def _z_scores(activity: Array) -> tuple[Array, Array, Array]:
+    """Standardize each column in place. Also returns their means and deviations."""
+    mean, std = np.array([[row.mean(dtype=float), row.std(dtype=float)] for row in activity.T]).reshape(-1, 2).T
+    std = np.where(std > 0, std, 1)
+    activity -= mean
+    activity /= std
+    return activity, mean, std

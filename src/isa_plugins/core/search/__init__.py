@@ -1,0 +1,1 @@
+"""From seeds to modules: tested fixed points, what plugins see of them, rounds and levels."""

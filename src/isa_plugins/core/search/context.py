@@ -1,0 +1,162 @@
+"""What plugins may ask of a data set under analysis."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+from scipy.sparse.linalg import LinearOperator
+
+from ..engine.iteration import Rule
+from ..engine.modules import Modules, stayed, unmeasured
+from ..engine.projections import Projection
+from ..engine.vectors import Vectors
+from ..fit.model import Fit
+from ..fit.offsets import learn
+from ..fit.z_scores import ZScores
+from ..matrix.batches import centred
+from ..matrix.data import Data
+from ..parallel import checkpoint, pmap
+from ..types import Array, Direction, Matrix
+from .finder import Finder, Grid
+
+#: A polished module keeps the test that it passed if its genes keep this squared cosine.
+_SAME = 0.8
+
+
+class Context:
+    """What seedings, fusions and refinements work with. Vectors are the columns of a dense or sparse matrix."""
+
+    def __init__(
+        self,
+        finder: Finder,
+        grid: Grid,
+        *,
+        polish: bool = True,
+        found: Modules | None = None,
+        new: Modules | None = None,
+        explore: Callable[[Array], Modules] | None = None,
+    ) -> None:
+        self._finder, self._polish, self._explore = finder, polish, explore
+        #: The values and annotations. During the significance test these are null data.
+        self.data: Data = finder.data
+        #: The modules of the rounds so far. It is empty in the first round.
+        self.found: Modules = Modules.empty(*finder.data.shape) if found is None else found
+        #: Those of them that the last round added.
+        self.new: Modules = self.found[:0] if new is None else new
+        #: The gene thresholds being scanned.
+        self.var_thresholds: Array = grid.var
+        #: The observation thresholds being scanned.
+        self.obs_thresholds: Array = grid.obs
+        #: For genes and for observations: whether the user left the thresholds open, so that others may be used.
+        self.tunable: tuple[bool, bool] = grid.tunable
+        #: The directions for genes and for observations.
+        self.direction: tuple[Direction, Direction] = finder.rule.var_direction, finder.rule.obs_direction
+
+    def score_obs(self, var_vectors: Matrix) -> Array:
+        """``E_G @ var_vectors``: observations by vectors, not thresholded."""
+        return _project(self._finder.maps.to_obs, var_vectors)
+
+    def score_var(self, obs_vectors: Matrix) -> Array:
+        """``E_C.T @ obs_vectors``: genes by vectors, not thresholded."""
+        return _project(self._finder.maps.to_var, obs_vectors)
+
+    def var_z(self, obs_vectors: Matrix) -> Array:
+        """Like `score_var`, but as z-scores that discount depth and rarely detected genes."""
+        vectors, evidence = Vectors.from_columns(obs_vectors), self._finder.evidence
+        return np.concatenate(pmap(lambda span: evidence.of_genes(vectors.part(span)), _pieces(vectors.n))).T
+
+    def adds(self, var_vectors: Matrix, others: Matrix) -> Array:
+        """For each gene vector, whether its genes agree significantly once the modules ``others`` are allowed for."""
+        finder = self._finder
+        known = finder.coherence.activities(Vectors.from_columns(others))
+        return finder.p_given(Vectors.from_columns(var_vectors), known) <= finder.alpha
+
+    def test(self, var_vectors: Matrix) -> Modules:
+        """Test gene vectors as they are. The significant ones become modules, with the observations that they pick."""
+        finder, var = self._finder, Vectors.from_columns(var_vectors)
+        var, (n_obs, n_vars) = var.part(slice(0, var.n)).rescaled(), self.data.shape
+        t_var, t_obs = (np.full(var.n, np.median(t)) for t in (self.var_thresholds, self.obs_thresholds))
+        obs = finder.rule.cut(finder.maps.to_obs.of_sparse(var), t_obs[:, None], finder.rule.obs_direction)
+        scores = var.to_columns(n_vars), obs.to_columns(n_obs)
+        modules = unmeasured(*scores, t_var, t_obs, n_seeds=0, n_iter=np.full(var.n, np.nan))
+        modules = finder.significant(finder.tested(finder.measured(modules)))
+        return modules[modules.strength > 1] if finder.null is None else modules
+
+    def explore(self, activities: Array) -> Modules | None:
+        """Search what ``activities`` leave of the data, for fixed points that are significant given them.
+
+        Only refinements can, and only with adaptive seedings. Otherwise it returns None.
+        """
+        return None if self._explore is None else self._explore(activities)
+
+    @property
+    def z_scores(self) -> LinearOperator:
+        """E_C with each gene at mean 0 and deviation 1, less the batches' means. It and its ``.T`` multiply arrays."""
+        return self._z_scores
+
+    @cached_property
+    def _z_scores(self) -> ZScores:
+        return ZScores(self._finder.plain, self.data.batches)
+
+    def activities(self, fit: Fit, start: Array | None = None) -> Array:
+        """Observations by profiles: what `Fit.solve` gives for this data, once the batches' offsets are out."""
+        projections, batches = self._z_scores.with_batches(fit.var_weight[:, None] * fit.profiles), self.data.batches
+        if batches.any():
+            projections = projections - learn(fit, projections, batches, start)[1][batches]
+        return fit.solve(projections, start)
+
+    def residual(self, obs_vectors: Array) -> Array:
+        """Each column less all that follows the batches and the `covariates`."""
+        rest, basis = centred(obs_vectors, self.data.batches).T, self.covariates
+        return (rest - rest @ basis @ basis.T).T
+
+    @property
+    def covariates(self) -> Array:
+        """Orthonormal columns that span what is not to count as a module: a constant and, for counts, depth."""
+        return self._finder.coherence.basis
+
+    def iterate(self, seeds: Matrix, var_threshold: ArrayLike, obs_threshold: ArrayLike) -> tuple[Modules, Array]:
+        """Iterate each seed, at one pair of thresholds or at one pair each.
+
+        Returns the fixed points, with p-values if there is a test, and the position of the seed behind each.
+        """
+        return self._iterate(seeds, var_threshold, obs_threshold, self._finder.rule)
+
+    def polish(self, modules: Modules) -> tuple[Modules, Array]:
+        """Iterate modules on until their members no longer change, unless the user turned that off.
+
+        Returns those that settle, and their positions.
+        """
+        if not self._polish:
+            return modules, np.arange(len(modules))
+        exact = self._finder.rule.exact()
+        settled, origin = self._iterate(modules.var_scores, modules.var_threshold, modules.obs_threshold, exact)
+        same = stayed(modules.var_scores[:, origin], settled.var_scores, _SAME)
+        p_value = np.where(same, np.fmin(modules.p_value[origin], settled.p_value), settled.p_value)
+        return replace(settled, n_seeds=modules.n_seeds[origin], n_iter=modules.n_iter[origin], p_value=p_value), origin
+
+    def _iterate(self, seeds: Matrix, t_var: ArrayLike, t_obs: ArrayLike, rule: Rule) -> tuple[Modules, Array]:
+        if seeds.ndim != 2 or seeds.shape[0] != self.data.shape[1]:
+            raise ValueError(f"seeds must be {self.data.shape[1]} genes by seeds; got shape {seeds.shape}")
+        vectors = Vectors.from_columns(seeds)
+        t_var, t_obs = (np.broadcast_to(np.asarray(t, float), vectors.n) for t in (t_var, t_obs))
+        modules, origin, _ = self._finder.fixed_points(vectors, t_var, t_obs, rule)
+        return self._finder.tested(self._finder.measured(modules)), origin
+
+
+def _project(through: Projection, columns: Matrix) -> Array:
+    checkpoint()
+    if sp.issparse(columns):
+        vectors = Vectors.from_columns(columns)
+        parts = pmap(lambda span: through.of_sparse(vectors.part(span)), _pieces(vectors.n))
+    else:
+        rows = np.ascontiguousarray(np.asarray(columns).T, dtype=np.float32)
+        parts = pmap(lambda span: through.of_dense(rows[span]), _pieces(len(rows)))
+    return np.concatenate(parts).T
+
+
+def _pieces(n: int) -> list[slice]:
+    return [slice(start, min(start + 32, n)) for start in range(0, max(n, 1), 32)]

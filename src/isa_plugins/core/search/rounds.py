@@ -1,0 +1,174 @@
+"""The search: seeds, fixed points, the significance test and fusion, in rounds."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..engine.iteration import Rule
+from ..engine.modules import Modules
+from ..engine.projections import View, in_memory
+from ..engine.vectors import Vectors
+from ..fit.model import Fit
+from ..fit.offsets import across_gaps
+from ..matrix.data import Data
+from ..matrix.scaling import Normalized
+from ..parallel import pmap, pool_size
+from ..significance.nulls import NullBaseline, NullDistribution, summary
+from ..types import Array, Matrix
+from .context import Context
+from .finder import Finder, Grid
+
+#: A module that correlates this well with one of the round before is not new.
+_SAME = 0.9
+#: A test of some modules given others takes the strongest, and at most this many, which bounds its time.
+_MOST_TESTED = 200
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A search, with every plugin already reduced to a checked callable."""
+
+    normalizer: Callable[[Data], tuple[View, View]]
+    rule: Rule
+    grid: Grid
+    seedings: Sequence[Callable[[Context, int, np.random.Generator], Matrix]]
+    #: Whether each seeding looks at the modules so far, and so takes part in later rounds.
+    adaptive: Sequence[bool]
+    fusion: Callable[[Modules, Context], Modules]
+    refinement: Callable[[Modules, Context], tuple[Modules, Fit | None]]
+    null: Callable[[Data, np.random.Generator], Matrix]
+    n_seeds: int
+    n_permutations: int
+    alpha: float
+    max_rounds: int
+    polish: bool
+
+    def context(self, finder: Finder, **state: Any) -> Context:
+        """What this search's plugins see."""
+        return Context(finder, self.grid, polish=self.polish, **state)
+
+
+class Found(NamedTuple):
+    """What a search ends with."""
+
+    modules: Modules
+    fit: Fit | None = None
+    #: For a hierarchy: the position of the module that each flows to, or -1, and the share of seeds that reached it.
+    parent: Array | None = None
+    basin: Array | None = None
+
+
+def search(finder: Finder, plan: Plan, seed: int, advance: Callable[[float], object]) -> Found:
+    """Find the modules of the data in ``finder``, strongest first, and their fit. ``advance`` counts scans."""
+    rng, *null_rngs = np.random.default_rng(seed).spawn(1 + plan.n_permutations)
+    # The data goes first, so that a faulty plugin shows before any null search is spent.
+    candidates = scan(finder, plan.context(finder), plan, rng, advance)
+    finder = with_test(finder, plan, null_rngs, advance)
+    context = plan.context(finder)
+    for rounds_left in reversed(range(plan.max_rounds if any(plan.adaptive) else 1)):
+        candidates = finder.significant(finder.tested(candidates))
+        if not len(candidates):
+            break
+        before = context.found
+        candidates = Modules.concat([before, candidates]).distinct() if len(before) else candidates
+        found = finder.significant(plan.fusion(candidates, context))
+        is_new = Modules.concat([before, found]).similar(_SAME)[len(before) :] >= len(before)
+        new = _adding(found[is_new], found[~is_new], finder)
+        context = plan.context(finder, found=Modules.concat([found[~is_new], new]), new=new)
+        if not rounds_left or not len(new):
+            break
+        candidates = scan(finder, context, plan, rng, advance)
+    modules = finder.significant(context.polish(context.found)[0]).distinct()
+    modules = modules[np.argsort(-modules.z, kind="stable")]
+    return Found(*_refined(modules, finder, plan, rng)) if len(modules) else Found(modules)
+
+
+def _refined(modules: Modules, finder: Finder, plan: Plan, rng: np.random.Generator) -> tuple[Modules, Fit | None]:
+    explore = partial(_explore, finder, plan, rng) if any(plan.adaptive) else None
+    context = plan.context(finder, found=modules, explore=explore)
+    modules, fit = plan.refinement(modules, context)
+    if fit is not None and finder.of_cells:
+        # The genes may have changed. They must pass on their own, and what was tested before must have too.
+        retested = finder.tested(finder.measured(modules))
+        modules = replace(retested, p_value=np.maximum(retested.p_value, modules.p_value))
+    order = np.argsort(-modules.z, kind="stable")
+    order = order[~(modules.p_value[order] > plan.alpha)]
+    if fit is None or not len(order):
+        return modules[order], None
+    if (batches := finder.data.batches).any() and (gaps := finder.data.gaps(batches)).any():
+        fit = across_gaps(fit, context.activities(replace(fit, background=0)), batches, gaps)
+    # Profiles that are not reported still compete.
+    columns = np.append(order, np.setdiff1d(np.arange(len(fit.penalty)), order))
+    return modules[order], replace(fit, profiles=fit.profiles[:, columns], penalty=fit.penalty[columns])
+
+
+def _explore(finder: Finder, plan: Plan, rng: np.random.Generator, activities: Array) -> Modules:
+    activities = np.column_stack([activities, finder.data.depth_model.interactions(activities)])
+    rest = finder.apart_from(activities)
+    seedings = [seeding for seeding, adaptive in zip(plan.seedings, plan.adaptive, strict=True) if adaptive]
+    # What is left is small, and the fit will settle its size, so a few of the default thresholds do.
+    var, obs = (
+        t[::2] if tunable else t
+        for t, tunable in zip((plan.grid.var[1:], plan.grid.obs), plan.grid.tunable, strict=True)
+    )
+    plan = replace(
+        plan, seedings=seedings, adaptive=[True] * len(seedings), grid=Grid(var if len(var) else plan.grid.var, obs)
+    )
+    found = scan(rest, plan.context(rest), plan, rng, lambda share: None)
+    found = rest.significant(rest.tested(found))
+    found = found[np.argsort(found.chance - found.z, kind="stable")]
+    return finder.holding(found.merged(found.similar(_SAME))[:_MOST_TESTED], activities, every=True)
+
+
+def _adding(new: Modules, old: Modules, finder: Finder) -> Modules:
+    """The ``new`` modules that are significant given the ``old``."""
+    if finder.null is None or not len(old):
+        return new
+    strongest = old[np.argsort(-old.z, kind="stable")[:_MOST_TESTED]]
+    return finder.holding(new, finder.coherence.activities(Vectors.from_columns(strongest.var_scores)))
+
+
+def scan(
+    finder: Finder, context: Context, plan: Plan, rng: np.random.Generator, advance: Callable[[float], object]
+) -> Modules:
+    """One round: the fixed points of all seedings' seeds, measured but untested."""
+    count = len(plan.seedings)
+    jobs = [
+        (seeding, max((plan.n_seeds + i) // count, 1), own_rng)
+        for i, (seeding, adaptive, own_rng) in enumerate(
+            zip(plan.seedings, plan.adaptive, rng.spawn(count), strict=True)
+        )
+        if adaptive or not len(context.found)
+    ]
+    seeds = Vectors.concat([Vectors.from_columns(seeding(context, n, own_rng)) for seeding, n, own_rng in jobs])
+    return finder.scan(seeds, plan.grid, advance)
+
+
+def with_test(
+    finder: Finder, plan: Plan, rngs: Sequence[np.random.Generator], advance: Callable[[float], object]
+) -> Finder:
+    """The same with the test that suits the data, from a null data set for each of ``rngs``."""
+    data = finder.data
+
+    def null_cells(rng: np.random.Generator) -> Normalized:
+        for_var = plan.normalizer(data.imitated_by(plan.null(data, rng)))[1]
+        advance(1)
+        return for_var.normalized()
+
+    def null_search(rng: np.random.Generator) -> Array:
+        null = data.imitated_by(plan.null(data, rng))
+        finder = Finder.of(null, in_memory(*plan.normalizer(null)), plan.rule)
+        return summary(scan(finder, plan.context(finder), plan, rng, advance))
+
+    if not rngs:
+        return finder
+    if finder.of_cells:
+        nulls = pmap(null_cells, rngs)
+        return replace(finder, null=NullBaseline(finder.maps.for_var.normalized(), nulls, data.strata, plan.alpha))
+    # Small searches have many serial steps, so whole ones side by side use the cores better.
+    side_by_side = np.prod(data.shape) <= 2**23 and plan.n_seeds <= 2000 and len(rngs) % pool_size() == 0
+    searches = pmap(null_search, rngs) if side_by_side else list(map(null_search, rngs))
+    return replace(finder, null=NullDistribution(searches, plan.alpha))

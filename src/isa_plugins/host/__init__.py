@@ -1,0 +1,1 @@
+"""Finds plugins, resolves names and options, and checks what plugins return."""

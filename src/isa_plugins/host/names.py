@@ -1,0 +1,97 @@
+"""Looks up genes and observations by name."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from ..core.types import Array
+from ..errors import warn
+
+
+def frame(annotations: Any) -> pd.DataFrame:
+    """A table such as ``obs`` in memory, also when it was read lazily."""
+    return annotations if isinstance(annotations, pd.DataFrame) else annotations.to_memory()
+
+
+def column_of(table: pd.DataFrame, column: str, what: str = "var") -> pd.Series:
+    """A column, or an error that lists the others."""
+    if column not in table:
+        raise KeyError(f"There is no column {column!r} in {what}. Choose from: {listed(table.columns, 30) or 'none'}.")
+    return table[column]
+
+
+def labels(table: pd.DataFrame, column: str | None = None) -> pd.Index:
+    """The names in a column of ``var`` or ``obs``, falling back on the index where there is none."""
+    index = table.index.astype(str)
+    if column is None:
+        return index
+    values = column_of(table, column).astype(object)
+    return pd.Index(np.where(values.isna() | (values == ""), index, values)).astype(str)
+
+
+def listed(names: Iterable[object], most: int = 10) -> str:
+    """A few names for a message."""
+    names = list(names)
+    return ", ".join(map(str, names[:most])) + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def match(wanted: pd.Index, names: pd.Index) -> Array:
+    """The position of each wanted name in ``names``; -1 if it is absent, or repeated in either."""
+    unique = np.flatnonzero(~names.duplicated(keep=False))
+    positions = np.append(unique, -1)[names[unique].get_indexer(wanted)]
+    return np.where(wanted.duplicated(keep=False), -1, positions)
+
+
+def mismatch_hint(own: pd.Index, other: pd.Index, var: pd.DataFrame) -> str:
+    """Why the names of ``var``'s genes might not match ``other``, and what to do."""
+    exact, examples = own.isin(other).sum(), f"The data has {listed(own[:3])}; the others are like {listed(other[:3])}."
+    if own.str.casefold().isin(other.str.casefold()).sum() > 2 * exact:
+        return f"They differ in letter case, as mouse and human symbols do: convert one side. {examples}"
+    counts = {name: labels(var, name).isin(other).sum() for name in var.select_dtypes(exclude=["number", "bool"])}
+    if counts and counts[best := max(counts, key=counts.__getitem__)] > 2 * var.index.isin(other).sum():
+        return f"The column {best!r} of var matches better: pass gene_symbols={best!r}. {examples}"
+    if any(names.str.match(r"ENS[A-Z]*\d{6}").sum() > len(names) / 2 for names in (own, other)):
+        return f"Ensembl ids match neither symbols nor ids with another version suffix: set gene_symbols. {examples}"
+    return f"Check the organism, the kind of name (gene_symbols) and the mask. {examples}"
+
+
+def membership(sets: Any, table: pd.DataFrame, column: str | None = None, *, what: str = "genes") -> sp.csc_array:
+    """Turn sets of names into a 0/1 matrix with a row per row of ``table`` and a column per set.
+
+    Absent names get a warning that suggests matches in another letter case. It is an error if none
+    is present, or if a name stands for several rows. Sets that end up empty are left out.
+
+    Parameters
+    ----------
+    sets
+        One list of names, a list of lists, or a mapping of lists.
+    table
+        ``data.var`` or ``data.obs``.
+    column
+        The column with the names. By default the index.
+    what
+        What the names are, for the messages.
+    """
+    items = [sets] if isinstance(sets, str) else list(sets.values() if isinstance(sets, Mapping) else sets)
+    if not isinstance(sets, Mapping) and all(np.isscalar(item) for item in items):
+        items = [items]
+    groups = [list(dict.fromkeys(map(str, [item] if np.isscalar(item) else item))) for item in items]
+    names, wanted = labels(table, column), pd.Index(list(dict.fromkeys(name for group in groups for name in group)))
+    if len(repeated := wanted.intersection(names[names.duplicated()])):
+        raise ValueError(f"these names are ambiguous, as each stands for several {what}: {listed(repeated)}")
+    position = {name: i for i, name in enumerate(names)}
+    if absent := [name for name in wanted if name not in position]:
+        folded = {name.casefold(): name for name in names}
+        hints = [f"{a} (did you mean {folded[a.casefold()]}?)" if a.casefold() in folded else a for a in absent]
+        message = f"{len(absent)} of {len(wanted)} seed {what} are absent, masked out or constant: {listed(hints)}"
+        if len(absent) == len(wanted):
+            raise ValueError(f"{message}. None is left")
+        warn(f"{message}.")
+    columns = [rows for group in groups if (rows := [position[name] for name in group if name in position])]
+    if not columns:
+        raise ValueError(f"no seed {what} were given")
+    indptr = np.cumsum([0, *map(len, columns)])
+    return sp.csc_array((np.ones(indptr[-1], np.float32), np.concatenate(columns), indptr), (len(names), len(columns)))

@@ -1,0 +1,1 @@
+"""The stored layout. Nothing outside this folder knows where in an AnnData a result lives."""

@@ -1,0 +1,33 @@
+"""Finds the genes that were analysed in an object that may have been subset or renamed since."""
+
+import numpy as np
+import pandas as pd
+
+from ..core.types import Array
+from ..errors import warn
+from ..host.names import frame, labels, match
+from .read import Result
+
+
+def analysed(result: Result) -> Array:
+    """Where each gene that was analysed now stands in ``var``, or -1."""
+    model, now = result.model, result.adata.var_names
+    names, positions = pd.Index(model.var_names), model.var_positions
+    kept = positions >= 0
+    if positions.max() < len(now) and (
+        (names[kept] == now[positions[kept]]).all()
+        or (
+            not names.isin(now).all()
+            and np.array_equal(result.matrix("varm", result.key)[positions[kept]], model.scores[kept])
+        )
+    ):
+        return positions
+    return match(names, now)
+
+
+def analysed_names(result: Result, gene_symbols: str | None) -> pd.Index:
+    """The present names of the genes that were analysed; for those that are gone, the names they had."""
+    positions, now = analysed(result), np.asarray(labels(frame(result.adata.var), gene_symbols), object)
+    if gene_symbols is not None and (gone := (positions < 0).sum()) and result.has_obs_scores:
+        warn(f"The object was subset after the run, so {gone} analysed genes have no {gene_symbols!r} to match by.")
+    return pd.Index(np.where(positions >= 0, now[positions], result.model.var_names))

@@ -1,0 +1,39 @@
+"""Where a result lives in an AnnData, and in which types."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..core.types import Array
+
+FORMAT_VERSION = 2
+#: Suffixes of a result's key in ``obsm`` and in ``varm``.
+ACTIVITY, LOADINGS = "_activity", "_loadings"
+#: The entries of ``uns`` that are long tables, with a column ``module``.
+TABLES = ("enrichment", "associations", "batches")
+
+
+class Matrices(NamedTuple):
+    """What a result keeps in ``varm`` and ``obsm``. Data that was only scored lacks some."""
+
+    var_scores: Array
+    loadings: Array | None
+    obs_scores: Array | None
+    activity: Array
+
+
+def is_result(entry: object) -> bool:
+    """Whether an entry of ``uns`` is a result, of any version."""
+    return hasattr(entry, "keys") and "format_version" in entry and "modules" in entry  # type: ignore[operator]
+
+
+def text_index(values: Any, name: str | None = None) -> pd.Index:
+    """An index of strings that every supported anndata writes."""
+    return pd.Index(np.asarray(values, dtype=object), dtype=object, name=name)
+
+
+def storable(table: pd.DataFrame) -> pd.DataFrame:
+    """A table with its text in the form that every supported anndata writes."""
+    text = dict.fromkeys(table.select_dtypes(exclude=["number", "bool"]).columns, object if len(table) else "category")
+    return table.astype(text).set_axis(text_index(table.index.astype(str), table.index.name))

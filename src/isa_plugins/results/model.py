@@ -1,0 +1,117 @@
+"""What a result keeps so that other data can be scored, and its form as plain arrays in ``uns``."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..core.fit.model import Fit
+from ..core.fit.offsets import Typical
+from ..core.scoring.activities import Batches
+from ..core.types import Array
+
+_CSC = ("data", "indices", "indptr")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Recipe:
+    """A `Scaling` without its observations. The arrays are groups by genes."""
+
+    var_center: Array
+    var_scale: Array
+    standardize_obs: bool
+    has_transform: bool
+    #: Whether the values looked like counts as they came.
+    raw_counts: bool
+    #: With several groups: their column of ``obs``, and their labels.
+    groups_from: str | None = None
+    group_labels: Array | None = None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Model:
+    """The modules over the genes that were analysed, whatever has become of ``var`` since."""
+
+    var_names: Array
+    #: Where these genes stood in ``var``, or -1.
+    var_positions: Array
+    var_scores: sp.csc_array
+    #: What turns each module's activity into a z-score.
+    activity_mean: Array
+    activity_std: Array
+    #: None if the normalizer cannot be applied to other observations.
+    recipe: Recipe | None
+    #: The joint fit, if there is one, and the column of each module in it.
+    fit: Fit | None
+    columns: Array
+    #: Both are None without a ``batch_key``.
+    batches: Batches | None
+    batch_labels: Array | None
+
+    @cached_property
+    def scores(self) -> Array:
+        """The gene scores, dense."""
+        return self.var_scores.toarray()
+
+    def part(self, chosen: Array) -> "Model":
+        """The model of some modules. In a fit the others still compete."""
+        batches = self.batches
+        if batches is not None and self.fit is None:
+            batches = replace(batches, offsets=batches.offsets[:, chosen])
+        return replace(
+            self,
+            var_scores=sp.csc_array(self.scores[:, chosen]),
+            activity_mean=self.activity_mean[chosen],
+            activity_std=self.activity_std[chosen],
+            columns=self.columns[chosen],
+            batches=batches,
+        )
+
+    def packed(self) -> dict[str, Any]:
+        """As values that h5ad and zarr both keep."""
+        entry: dict[str, Any] = {
+            "var_names": self.var_names,
+            "var_positions": self.var_positions,
+            "var_scores": {name: getattr(self.var_scores, name) for name in _CSC},
+            "activity_mean": self.activity_mean,
+            "activity_std": self.activity_std,
+        }
+        if self.recipe is not None:
+            entry |= {name: value for name, value in vars(self.recipe).items() if value is not None}
+        if self.fit is not None:
+            entry["fit"] = vars(self.fit) | {"columns": self.columns}
+        if self.batches is not None:
+            entry["batches"] = vars(self.batches) | {"labels": self.batch_labels, "typical": vars(self.batches.typical)}
+        return entry
+
+
+def unpacked(entry: Mapping[str, Any]) -> Model:
+    """The model that was packed as ``entry``. It shares no memory with that."""
+    names, fit, batches = _value(entry["var_names"]), entry.get("fit"), entry.get("batches")
+    data, indices, indptr = (_value(entry["var_scores"][name]) for name in _CSC)
+    return Model(
+        var_names=names,
+        var_positions=_value(entry["var_positions"]),
+        var_scores=sp.csc_array((data, indices, indptr), (len(names), len(indptr) - 1)),
+        activity_mean=_value(entry["activity_mean"]),
+        activity_std=_value(entry["activity_std"]),
+        recipe=_filled(Recipe, entry) if "var_center" in entry else None,
+        fit=None if fit is None else _filled(Fit, fit),
+        columns=np.arange(len(indptr) - 1) if fit is None else _value(fit["columns"]),
+        batches=None if batches is None else _filled(Batches, batches, typical=_filled(Typical, batches["typical"])),
+        batch_labels=None if batches is None else _value(batches["labels"]),
+    )
+
+
+def _filled(kind: Any, entry: Mapping[str, Any], **given: Any) -> Any:
+    stored = {field.name for field in fields(kind)} & entry.keys() - given.keys()
+    return kind(**{name: _value(entry[name]) for name in stored}, **given)
+
+
+def _value(stored: Any) -> Any:
+    """A scalar or an array in memory, with text as objects, from whatever a reader made of it."""
+    array = np.asarray(stored)
+    return array.item() if not array.ndim else array.astype(object) if array.dtype.kind in "UT" else array.copy("K")

@@ -1,0 +1,42 @@
+"""Results of every released format version open whole."""
+
+from pathlib import Path
+
+import anndata as ad
+import numpy as np
+import pytest
+import samples
+
+import isa_plugins as isa
+from isa_plugins.results.layout import FORMAT_VERSION
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_stored_results_open(version, tmp_path):
+    adata = ad.read_h5ad(Path(__file__).parents[1] / "stored" / f"format_{version}.h5ad")
+    assert adata.uns["isa"]["format_version"] == version
+    found = {frozenset(genes) for _, genes in isa.get.genes(adata).groupby("module", observed=True)["gene"]}
+    assert found == set(map(frozenset, samples.gene_sets(adata).values()))
+    assert isa.get.enrichment(adata)["term"].nunique() == isa.get.associations(adata)["module"].nunique() == 2
+    query = isa.tl.score(ad.AnnData(adata.X, adata.obs, adata.var), adata, copy=True)
+    np.testing.assert_allclose(query.obsm["isa_activity"], isa.get.activity(adata), atol=1e-4)
+    np.testing.assert_allclose(isa.get.activity(adata, key="scored"), isa.get.activity(adata), atol=1e-4)
+    assert samples.scores(isa.tl.isa(adata, **isa.get.params(adata), copy=True)) == (1, 1)
+    isa.tl.level(adata, 1.2)
+    assert len(isa.get.modules(adata, key="isa_level")) == len(isa.pl.tree(adata, show=False).get_yticks()) == 2
+    isa.report(adata, tmp_path / "a.html")
+
+
+def test_version_1_has_no_loadings_and_repeats_without_a_fit():
+    adata = ad.read_h5ad(Path(__file__).parents[1] / "stored" / "format_1.h5ad")
+    with pytest.raises(KeyError, match="format version 1"):
+        isa.get.genes(adata, loadings=True)
+    assert isa.tl.isa(adata, **isa.get.params(adata), copy=True).uns["isa"]["params"]["refinement"] == "none"
+
+
+def test_version_1_does_not_take_another_entry_for_its_loadings():
+    adata = ad.read_h5ad(Path(__file__).parents[1] / "stored" / "format_1.h5ad")
+    adata.varm["isa_loadings"] = adata.varm["isa"]
+    with pytest.raises(KeyError, match="format version 1"):
+        isa.get.genes(adata, loadings=True)
+    assert "without_loadings" not in adata.uns["isa"]
