@@ -16,7 +16,7 @@ def starting_fit(modules: Modules, context: Context, *, ridge: float, nonnegativ
     A gene weighs the root of its deviation. At 1, rare genes would drown the fit in noise, and at
     the whole deviation a few abundant ones would be all that it sees.
     """
-    weight = np.sqrt(context.data.moments().std)
+    weight = np.sqrt(context.var_spread)
     weight = (weight / np.sqrt(np.mean(weight**2))).astype(np.float32)
     profiles = unit_length(modules.var_scores.toarray() * weight[:, None])
     zeros = np.zeros(len(weight)), np.zeros(len(modules))

@@ -83,7 +83,7 @@ def _by_gap(genes: Array, context: Context, *, signed: bool) -> Array:
 
     In few samples many genes correlate by chance, but only members move far.
     """
-    response = context.data.moments().std[:, None] * (context.z_scores.T @ unit(context.z_scores @ genes))
+    response = context.var_spread[:, None] * (context.z_scores.T @ unit(context.z_scores @ genes))
     estimate = np.zeros_like(genes)
     for k, (own, moved) in enumerate(zip(genes.T, response.T, strict=True)):
         marked, has_edge = stand_out(3 * moved / moved.std(), signed=signed)

@@ -101,6 +101,12 @@ class Context:
     def _z_scores(self) -> ZScores:
         return ZScores(self._finder.plain, self.data.batches)
 
+    @cached_property
+    def var_spread(self) -> Array:
+        """Each gene's deviation before E_C scales it: in the data, or in what the normalizer turned that into."""
+        data, scaling = self._finder.plain.for_var
+        return data.moments(transform=scaling.transform).std
+
     def activities(self, fit: Fit, start: Array | None = None) -> Array:
         """Observations by profiles: what `Fit.solve` gives for this data, once the batches' offsets are out."""
         projections, batches = self._z_scores.with_batches(fit.var_weight[:, None] * fit.profiles), self.data.batches
