@@ -29,6 +29,9 @@ def shuffle(data: Data, rng: np.random.Generator) -> Matrix:
     return _shuffle_within(data.X, data.batches, rng)
 
 
+matched.keeps_only_strata = shuffle.keeps_only_strata = True  # type: ignore[attr-defined]
+
+
 def _level_and_spread(z: Array) -> tuple[Array, Array]:
     present = z == z
     count, filled = np.maximum(present.sum(1, keepdims=True), 1).astype(np.float32), np.where(present, z, 0)

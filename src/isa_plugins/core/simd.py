@@ -1,4 +1,4 @@
-"""Two vector operations that Numba cannot derive from a loop.
+"""Vector operations that Numba cannot derive from a loop.
 
 They are written in portable LLVM vectors, which LLVM lowers to AVX or NEON registers.
 They share this file with their callers because Numba's disk cache only notices changes
@@ -19,6 +19,10 @@ from .types import Array
 
 #: Columns in one panel. Their sums fill eight 256-bit registers.
 LANES = 64
+#: Rows of a panel that fit in the first level of the cache, and in the second.
+_TILES = 96, 512
+#: The small tiles pay once a vector has this many entries in each.
+_PER_TILE = 6
 
 #: Compiles a function that releases the GIL and is cached on disk.
 kernel = njit(nogil=True, cache=True, error_model="numpy")
@@ -37,12 +41,13 @@ def _pointers(context: Any, builder: Any, signature: Any, args: Any) -> list[Any
 def _sum_rows(
     typing_context: Any, panel: Any, rows: Any, weights: Any, start: Any, stop: Any, out: Any, offset: Any
 ) -> tuple[Any, Callable[..., Any]]:
-    """``out[offset:offset + LANES] = weights[start:stop] @ panel[rows[start:stop]]``, summed in registers."""
+    """``out[offset:offset + LANES] += weights[start:stop] @ panel[rows[start:stop]]``, summed in registers."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         panel, rows, weights, start, stop, out, offset = _pointers(context, builder, signature, args)
         vector, i32 = ir.VectorType(ir.FloatType(), LANES), ir.IntType(32)
-        total = cgutils.alloca_once_value(builder, ir.Constant(vector, None))
+        target = builder.bitcast(builder.gep(out, [offset]), vector.as_pointer())
+        total = cgutils.alloca_once_value(builder, builder.load(target, align=4))
         lines = builder.bitcast(panel, vector.as_pointer())
         with cgutils.for_range_slice(builder, start, stop, start.type(1)) as (k, _):
             line = builder.load(builder.gep(lines, [builder.load(builder.gep(rows, [k]))]), align=4)
@@ -50,10 +55,25 @@ def _sum_rows(
             weight = builder.shuffle_vector(weight, weight, ir.Constant(ir.VectorType(i32, LANES), None))
             product = builder.fmul(weight, line, flags=["contract"])
             builder.store(builder.fadd(builder.load(total), product, flags=["contract"]), total)
-        builder.store(builder.load(total), builder.bitcast(builder.gep(out, [offset]), vector.as_pointer()), align=4)
+        builder.store(builder.load(total), target, align=4)
         return context.get_dummy_value()
 
     return types.void(panel, rows, weights, types.int64, types.int64, out, types.int64), generate
+
+
+@intrinsic
+def _prefetch(typing_context: Any, array: Any, offset: Any) -> tuple[Any, Callable[..., Any]]:
+    """Start to load the cache line of ``array.flat[offset]``. It is harmless beyond the array's end."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        array, offset = _pointers(context, builder, signature, args)
+        address, i32 = builder.bitcast(builder.gep(array, [offset]), cgutils.voidptr_t), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, i32, i32, i32])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, i32(0), i32(2), i32(1)])  # to read, into the second level, as data
+        return context.get_dummy_value()
+
+    return types.void(array, types.int64), generate
 
 
 @intrinsic
@@ -71,18 +91,34 @@ def _bits(typing_context: Any, flags: Any, offset: Any) -> tuple[Any, Callable[.
 
 @kernel
 def project_panels(panels: Array, width: int, indptr: Array, indices: Array, values: Array) -> Array:
-    """Multiply sparse vectors by a dense matrix stored as panels of ``LANES`` columns.
+    """Multiply sparse vectors, with ascending indices, by a dense matrix stored as panels of ``LANES`` columns.
 
-    One panel serves every vector before the next is read, so it stays in the cache.
+    A tile of one panel serves every vector before the next is read, so it stays in the cache.
     """
-    n = len(indptr) - 1
-    out = np.empty(n * width + LANES, np.float32)
-    # The last panel's padding spills into the next vector's start. Going backwards overwrites it.
-    for tile in range(len(panels) - 1, -1, -1):
-        panel = panels[tile]
+    n, length = len(indptr) - 1, panels.shape[1]
+    height = _TILES[0] if len(values) * _TILES[0] > _PER_TILE * n * length else _TILES[1]
+    n_tiles = max(-(-length // height), 1)
+    # Where the vectors use most rows between them, each fetches its share of the next tile.
+    ahead = -(-height * LANES // (16 * n)) if len(values) > length else 0
+    starts = np.empty((n_tiles + 1, n), np.int64)
+    for s in range(n):
+        starts[0, s], starts[n_tiles, s] = indptr[s], indptr[s + 1]
+        for tile in range(1, n_tiles):
+            starts[tile, s] = indptr[s] + np.searchsorted(indices[indptr[s] : indptr[s + 1]], tile * height)
+    out, sums = np.empty((n, width), np.float32), np.empty(n * LANES, np.float32)
+    for number in range(len(panels)):
+        panel, first = panels[number], np.uint64(number * LANES)
+        sums[:] = 0
+        for tile in range(n_tiles):
+            following = min((tile + 1) * height, length) * LANES
+            for s in range(n):
+                for line in range(s * ahead, (s + 1) * ahead):
+                    _prefetch(panel, following + 16 * line)
+                _sum_rows(panel, indices, values, starts[tile, s], starts[tile + 1, s], sums, s * LANES)
         for s in range(n):
-            _sum_rows(panel, indices, values, indptr[s], indptr[s + 1], out, s * width + tile * LANES)
-    return out[: n * width].reshape(n, width)
+            for j in range(np.uint64(min(LANES, width - number * LANES))):
+                out[s, first + j] = sums[np.uint64(s * LANES) + j]
+    return out
 
 
 @kernel

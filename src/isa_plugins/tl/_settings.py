@@ -120,6 +120,7 @@ class Settings:
             fusion=self.fusion.fuse,
             refinement=self.refinement.refine,
             null=self.null_model.randomize,
+            null_keeps_only_strata=bool(getattr(self.null_model.implementation, "keeps_only_strata", False)),
             n_seeds=self.n_seeds,
             n_permutations=self.n_permutations,
             alpha=self.alpha,

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 from numba import njit
 
 from isa_plugins import Context
@@ -31,8 +30,9 @@ class PartnerSeeds:
             basis = np.column_stack([basis, unit(without(basis, data.depth[:, None]))]).astype(np.float32)
         skew = data.moments().skew.astype(np.float32)
         anchors = np.argsort(np.abs(skew), kind="stable")[:_ANCHORS]  # rarely detected genes are skewed
-        parts = [_partners(context, part, basis, skew) for part in np.array_split(anchors, -(-len(anchors) // 256))]
-        partners, z = (np.concatenate(part) for part in zip(*parts, strict=True))
+        signed, count = context.direction[0] == "both", min(_PARTNERS, data.shape[1] - 1)
+        skew /= np.float32(3 * data.shape[0] ** 0.5) ** 0.5
+        partners, z = _best(np.require(context.cross(anchors, basis), np.float32, "C"), anchors, skew, signed, count)
         seeds, taken, n = np.zeros((data.shape[1], n_seeds), np.float32), np.zeros(data.shape[1], bool), 0
         for i in np.argsort(-(z**2).sum(1), kind="stable"):
             if n < n_seeds and not taken[anchors[i]] and taken[partners[i]].mean() < _TAKEN:
@@ -42,17 +42,9 @@ class PartnerSeeds:
         return seeds[:, :n]
 
 
-def _partners(context: Context, anchors: Array, basis: Array, skew: Array) -> tuple[Array, Array]:
-    """For each anchor, a row of its partners and a row of their z-scores."""
-    (n_obs, n_vars), own = context.data.shape, np.arange(len(anchors))
-    single = sp.csc_array((np.ones(len(own), np.float32), (anchors, own)), (n_vars, len(own)))
-    z = context.score_var(unit(without(basis, context.score_obs(single)))).T
-    signed, count = context.direction[0] == "both", min(_PARTNERS, n_vars - 1)
-    return _best(np.ascontiguousarray(z), anchors, skew / np.float32(3 * n_obs**0.5) ** 0.5, signed, count)
-
-
 @njit(nogil=True, cache=True, fastmath=True)
 def _best(scores: Array, anchors: Array, skew: Array, signed: bool, count: int) -> tuple[Array, Array]:
+    """For each anchor, a row of its partners and a row of their z-scores."""
     partners, best = np.zeros((len(scores), count), np.int64), np.zeros((len(scores), count), np.float32)
     for i, anchor in enumerate(anchors):
         row, squares, weakest, least = scores[i], np.float32(1e-30), 0, np.float32(0)

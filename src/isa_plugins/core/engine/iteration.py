@@ -14,7 +14,7 @@ from .projections import Projection, Projections
 from .vectors import Vectors
 
 #: Seeds that one thread iterates together.
-BLOCK = 128
+BLOCK = 256
 
 
 class Outcome(IntEnum):

@@ -4,22 +4,26 @@ Each map is stored with a row per input element, so a projection reads only the 
 passed the threshold.
 """
 
+import operator
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
-from typing import NamedTuple, Protocol
+from functools import cached_property, partial
+from typing import Protocol
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..matrix.data import DENSE_FROM, Data
 from ..matrix.scaling import Normalized, Scaling, for_rows, normalize
-from ..parallel import pmap
+from ..parallel import checkpoint, pmap, spans
 from ..simd import LANES, fast_kernel, project_panels
 from ..types import Array, Matrix
 from .vectors import Vectors
 
-#: BLAS wins from this share of non-zero entries in the vectors.
-BLAS_FROM = 0.5
+#: BLAS wins from this share of non-zero entries in 64 vectors or more.
+BLAS_FROM = 0.9
+#: For a sparse matrix, taking `LANES` vectors through it at once wins from this many entries in them for each row.
+_LANES_FROM = 5
 
 
 class Projection(Protocol):
@@ -41,6 +45,8 @@ class Projections:
     shape: tuple[int, int]
     #: What E_C is made from.
     for_var: "View"
+    #: Chosen genes by all genes: where one step without thresholds takes each. It is worked out once for each choice.
+    cross: Callable[[Array], Array]
     #: Whether each projection is a pass over blocks of data, and so should serve all seeds at once.
     streamed: bool = False
 
@@ -59,12 +65,14 @@ class DenseProjection:
 
     def of_sparse(self, vectors: Vectors) -> Array:
         """Project sparse vectors."""
-        if vectors.n >= 16 and len(vectors.values) >= BLAS_FROM * vectors.n * self.length:
+        if vectors.n >= 64 and len(vectors.values) >= BLAS_FROM * vectors.n * self.length:
             return self.of_dense(vectors.to_rows(self.length))
         return project_panels(self.panels, self.width, *vectors)
 
     def of_dense(self, rows: Array) -> Array:
         """Project the rows of a float32 matrix."""
+        if len(rows) < 64:
+            return project_panels(self.panels, self.width, *Vectors.from_columns(rows.T))
         out = np.empty((len(rows), len(self.panels), LANES), np.float32)
         np.matmul(rows, self.panels, out=out.transpose(1, 0, 2))
         return np.ascontiguousarray(out.reshape(len(rows), out.shape[1] * LANES)[:, : self.width])
@@ -80,14 +88,25 @@ class SparseProjection:
 
     def of_sparse(self, vectors: Vectors) -> Array:
         """Project sparse vectors."""
-        return _scatter(*self.arrays, self.left, self.right, *vectors)
+        length = len(self.left)
+        if len(vectors.values) < _LANES_FROM * length * max(-(-vectors.n // LANES), 1):
+            return _add_low_rank(_scatter(*self.arrays, self.right.shape[1], *vectors), self.left, self.right, *vectors)
+        return _add_low_rank(self._in_lanes(vectors), self.left, self.right, *vectors)
 
     def of_dense(self, rows: Array) -> Array:
         """Project the rows of a float32 matrix."""
-        columns = np.ascontiguousarray(rows.T)
-        return np.ascontiguousarray(
-            _spread(*self.arrays, columns, self.right.shape[1]).T + rows @ self.left @ self.right
-        )
+        return self.of_sparse(Vectors.from_columns(rows.T))
+
+    def _in_lanes(self, vectors: Vectors) -> Array:
+        """The dense kernel with the roles swapped: the vectors are its panels, and the matrix is read once for each."""
+        out = project_panels(_as_panels(len(self.left), *vectors), vectors.n, *self._by_output)
+        return _transposed(out)
+
+    @cached_property
+    def _by_output(self) -> Vectors:
+        starts, columns, data = self.arrays
+        shape = len(self.left), self.right.shape[1]
+        return Vectors.from_columns(sp.csr_array((data, columns.astype(np.int32), starts.astype(np.int64)), shape))
 
 
 class MixedProjection:
@@ -115,7 +134,8 @@ class MixedProjection:
         return np.add(out, part, out=out) if self._onto_obs else _add_columns(out, self._filled, part)
 
 
-class View(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class View:
     """One of the two normalized matrices: values, and the checked recipe to apply to them."""
 
     data: Data
@@ -125,12 +145,12 @@ class View(NamedTuple):
         """The whole matrix, for data in memory."""
         return normalize(self.data.X, self.scaling)
 
-
-def standardization(view: View) -> tuple[Array, Array]:
-    """Each normalized gene's mean, and one over its deviation, in one pass."""
-    sums = view.data.rows.map_each(lambda span: partial(_column_sums, for_rows(view.scaling, span)))
-    mean, squares = np.sum(sums, axis=0) / view.data.shape[0]
-    return mean, np.where(squares - mean**2 > 1e-12 * squares, squares - mean**2, np.inf) ** -0.5
+    @cached_property
+    def standardization(self) -> tuple[Array, Array]:
+        """Each normalized gene's mean, and one over its deviation, in one pass."""
+        sums = self.data.rows.reduce(lambda span: partial(_column_sums, for_rows(self.scaling, span)), operator.add)
+        mean, squares = sums / self.data.shape[0]
+        return mean, np.where(squares - mean**2 > 1e-12 * squares, squares - mean**2, np.inf) ** -0.5
 
 
 def _column_sums(scaling: Scaling, block: Matrix) -> Array:
@@ -144,7 +164,32 @@ def in_memory(for_obs: View, for_var: View) -> Projections:
     """Normalize both matrices and lay each out for its direction."""
 
     to_obs, to_var = pmap(lambda up: lay_out((for_obs if up else for_var).normalized(), onto_obs=up), [True, False])
-    return Projections(to_obs, to_var, for_obs.data.shape, for_var)
+    return Projections(to_obs, to_var, for_obs.data.shape, for_var, Cross(to_obs, to_var, for_obs.data.shape[1]))
+
+
+class Cross:
+    """Takes single genes to the observations and back, and remembers the last answer."""
+
+    def __init__(self, to_obs: Projection, to_var: Projection, n_vars: int) -> None:
+        self._to_obs, self._to_var = to_obs, to_var
+        self._last = np.zeros(0, int), np.zeros((0, n_vars), np.float32)
+
+    def __call__(self, genes: Array) -> Array:
+        if not np.array_equal(genes, self._last[0]):
+            parts = by_gene(self._to_obs, genes, self._to_var.of_dense)
+            self._last = genes.copy(), np.concatenate([self._last[1][:0], *parts])
+        return self._last[1]
+
+
+def by_gene(to_obs: Projection, genes: Array, then: Callable[[Array], Array]) -> list[Array]:
+    """Call ``then`` on the observation scores of single genes, some rows at a time."""
+
+    def part(span: slice) -> Array:
+        checkpoint()
+        own = genes[span].astype(np.int32)
+        return then(to_obs.of_sparse(Vectors(np.arange(len(own) + 1), own, np.ones(len(own), np.float32))))
+
+    return pmap(part, spans(len(genes), 256))
 
 
 def lay_out(matrix: Normalized, *, onto_obs: bool) -> Projection:
@@ -192,9 +237,9 @@ def _add_columns(out: Array, columns: Array, part: Array) -> Array:
 
 @fast_kernel
 def _scatter(
-    starts: Array, columns: Array, data: Array, left: Array, right: Array, indptr: Array, indices: Array, values: Array
+    starts: Array, columns: Array, data: Array, width: int, indptr: Array, indices: Array, values: Array
 ) -> Array:
-    out = np.zeros((len(indptr) - 1, right.shape[1]), np.float32)
+    out = np.zeros((len(indptr) - 1, width), np.float32)
     one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)
     for s in range(len(out)):
         row = out[s]
@@ -213,6 +258,12 @@ def _scatter(
             while e < stop:
                 row[columns[e]] += weight * data[e]
                 e += one
+    return out
+
+
+@fast_kernel
+def _add_low_rank(out: Array, left: Array, right: Array, indptr: Array, indices: Array, values: Array) -> Array:
+    for s, row in enumerate(out):
         for r in range(len(right)):
             total, term = 0.0, right[r]
             for k in range(indptr[s], indptr[s + 1]):
@@ -223,13 +274,19 @@ def _scatter(
 
 
 @fast_kernel
-def _spread(starts: Array, columns: Array, data: Array, vectors: Array, width: int) -> Array:
-    """``matrix.T @ vectors``: each stored entry is read once for all vectors."""
-    n = vectors.shape[1]
-    out = np.zeros((width, n), np.float32)
-    for i in range(len(vectors)):
-        for e in range(starts[i], starts[i + 1]):
-            j, x = columns[e], data[e]
-            for s in range(n):
-                out[j, s] += x * vectors[i, s]
+def _as_panels(length: int, indptr: Array, indices: Array, values: Array) -> Array:
+    panels = np.zeros((-(-(len(indptr) - 1) // LANES), length, LANES), np.float32)
+    for s in range(len(indptr) - 1):
+        for k in range(indptr[s], indptr[s + 1]):
+            panels[s // LANES, np.uint32(indices[k]), s % LANES] = values[k]
+    return panels
+
+
+@fast_kernel
+def _transposed(matrix: Array) -> Array:
+    out = np.empty(matrix.shape[::-1], np.float32)
+    for start in range(0, len(matrix), 16):
+        for j in range(matrix.shape[1]):
+            for i in range(np.uint64(start), np.uint64(min(start + 16, len(matrix)))):
+                out[j, i] = matrix[i, j]
     return out

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..matrix.batches import centre_rows, indicators
 from ..types import Array
-from .projections import Projection, Projections, standardization
+from .projections import Projection, Projections, by_gene
 from .vectors import Vectors
 
 #: A gene with less than this share of its variance left is not scaled up further, as that would be mostly rounding.
@@ -17,21 +17,34 @@ def within_batches(maps: Projections, batches: Array) -> Projections:
     """The maps of the data less each batch's mean."""
     if not batches.any():
         return maps
-    sums, sizes = maps.to_var.of_sparse(Vectors.from_columns(indicators(batches))), np.maximum(np.bincount(batches), 1)
+    members = indicators(batches)
+    sums, sizes = maps.to_var.of_sparse(Vectors.from_columns(members)), np.maximum(np.bincount(batches), 1)
     gain, means = _gain(maps, sums / np.sqrt(sizes)[:, None]), (sums / sizes[:, None]).astype(np.float32)
-    return replace(maps, to_obs=_Centred(maps.to_obs, batches), to_var=_Within(maps.to_var, batches, means, gain))
+
+    def cross(genes: Array) -> Array:
+        own = np.concatenate(by_gene(maps.to_obs, genes, lambda scores: scores @ members))
+        return (maps.cross(genes) - own @ means) * gain
+
+    to_obs, to_var = _Centred(maps.to_obs, batches), _Within(maps.to_var, batches, means, gain)
+    return replace(maps, to_obs=to_obs, to_var=to_var, cross=cross)
 
 
 def apart_from(maps: Projections, basis: Array) -> Projections:
     """The maps of the data less all that follows the columns of an orthonormal ``basis`` over the observations."""
     along = maps.to_var.of_dense(np.ascontiguousarray(basis.T))
     gain = _gain(maps, along)
-    return replace(maps, to_obs=_Then(maps.to_obs, basis, gain), to_var=_First(maps.to_var, basis, along, gain))
+
+    def cross(genes: Array) -> Array:
+        shares = np.concatenate(by_gene(maps.to_obs, genes, lambda scores: scores @ basis))
+        return (maps.cross(genes) - shares @ along) * gain * gain[genes, None]
+
+    to_obs, to_var = _Then(maps.to_obs, basis, gain), _First(maps.to_var, basis, along, gain)
+    return replace(maps, to_obs=to_obs, to_var=to_var, cross=cross)
 
 
 def _gain(maps: Projections, along: Array) -> Array:
     """What restores each gene's variance once its parts ``along`` some directions are out. Else it had no say."""
-    mean, scale = standardization(maps.for_var)
+    mean, scale = maps.for_var.standardization
     total = maps.shape[0] / np.where(scale > 0, scale, np.inf) ** 2
     left = total + maps.shape[0] * mean**2 - (along.astype(float) ** 2).sum(0)
     return np.sqrt(total / np.maximum(left, _LEAST_LEFT * total + 1e-30)).astype(np.float32)

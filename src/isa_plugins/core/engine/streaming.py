@@ -13,14 +13,16 @@ import scipy.sparse as sp
 from ..matrix.scaling import Scaling, for_rows, normalize
 from ..parallel import pmap
 from ..types import Array, Matrix
-from .projections import Projection, Projections, View, projection
+from .projections import Cross, Projection, Projections, View, projection
 from .vectors import Vectors
 
 
 def streamed(for_obs: View, for_var: View, *, cache: bool) -> Projections:
     """Maps that pass over the blocks. With ``cache``, normalized blocks are kept in memory between passes."""
-    maps = (_Streamed(view, onto_obs, cache) for view, onto_obs in ((for_obs, True), (for_var, False)))
-    return Projections(next(maps), next(maps), for_obs.data.shape, for_var, streamed=True)
+    to_obs, to_var = (_Streamed(view, onto_obs, cache) for view, onto_obs in ((for_obs, True), (for_var, False)))
+    return Projections(
+        to_obs, to_var, for_obs.data.shape, for_var, Cross(to_obs, to_var, for_obs.data.shape[1]), streamed=True
+    )
 
 
 class _Streamed:

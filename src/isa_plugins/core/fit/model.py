@@ -6,8 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from ..engine.projections import View, standardization
+from ..engine.projections import View
 from ..matrix.scaling import Scaling, for_rows, normalize
+from ..parallel import pmap, spans
 from ..simd import fast_kernel
 from ..types import Array, Matrix
 
@@ -47,7 +48,8 @@ class Fit:
         if not self.nonnegative:
             return np.linalg.solve(gram, targets.T).T.astype(np.float32)
         activity = np.zeros(targets.shape, np.float32) if start is None else np.array(start, np.float32, order="C")
-        activity = _descend(np.ascontiguousarray(targets), gram, activity, 2000 if start is None else 4)
+        targets, sweeps = np.ascontiguousarray(targets), 2000 if start is None else 4
+        pmap(lambda rows: _descend(targets[rows], gram, activity[rows], sweeps), spans(len(targets), 1024))
         return (
             activity / (activity.sum(1, keepdims=True) + np.float32(self.background)) if self.background else activity
         )
@@ -60,7 +62,7 @@ def for_genes(fit: Fit, genes: Array) -> Fit:
 
 def for_normalized(fit: Fit, view: View, positions: Array) -> Fit:
     """The same fit for the rows of ``view`` as they are. That has the fit's genes at ``positions``, and maybe more."""
-    mean, scale = standardization(view)
+    mean, scale = view.standardization
     profiles, weight, baseline = (np.zeros((len(mean), *x.shape[1:])) for x in (fit.profiles, mean, mean))
     profiles[positions], weight[positions], baseline[positions] = fit.profiles, fit.var_weight, fit.baseline
     return replace(fit, profiles=profiles, var_weight=weight * scale, baseline=baseline + weight * scale * mean)
@@ -111,14 +113,18 @@ def _alike_in_gaps(block: Matrix, batches: Array, gaps: dict[int, Array]) -> Ite
 
 
 @fast_kernel
-def _descend(targets: Array, gram: Array, activity: Array, most_sweeps: int) -> Array:
+def _descend(targets: Array, gram: Array, activity: Array, most_sweeps: int) -> None:
     """Each module in turn takes what the others leave, cut at 0. Rows do not affect each other."""
+    left = np.empty(len(gram))
     for i in range(len(activity)):
-        row, left = activity[i], targets[i].copy()
+        row = activity[i]
         for k in range(len(row)):
-            if row[k] != 0:
+            left[k] = targets[i, k]
+        for k in range(len(row)):
+            value = row[k]
+            if value != 0:
                 for other in range(len(row)):
-                    left[other] -= gram[k, other] * row[k]
+                    left[other] -= gram[k, other] * value
         for _ in range(most_sweeps):
             moved = size = 0.0
             for k in range(len(row)):
@@ -131,4 +137,3 @@ def _descend(targets: Array, gram: Array, activity: Array, most_sweeps: int) -> 
                 moved, size = moved + step * step, size + float(new * new)
             if moved <= 1e-12 * size:
                 break
-    return activity

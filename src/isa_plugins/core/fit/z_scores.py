@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from ..engine.projections import Projection, Projections, lay_out, standardization
+from ..engine.projections import Projection, Projections, lay_out
 from ..engine.vectors import Vectors
 from ..matrix.batches import centred
 from ..parallel import checkpoint, pmap, spans
@@ -18,7 +18,7 @@ class ZScores(LinearOperator):
         super().__init__(np.float32, maps.shape)
         self._batches = batches
         self._to_obs, self._to_var = lay_out(maps.for_var.normalized(), onto_obs=True), maps.to_var
-        self._mean, self._scale = standardization(maps.for_var)
+        self._mean, self._scale = maps.for_var.standardization
 
     def with_batches(self, var_vectors: Array) -> Array:
         """The product in which the batches keep their means."""

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from ..engine.iteration import Rule
 from ..engine.modules import Modules, stayed, unmeasured
-from ..engine.projections import Projection
+from ..engine.projections import Projection, by_gene
 from ..engine.vectors import Vectors
 from ..fit.model import Fit
 from ..fit.offsets import learn
@@ -19,6 +19,7 @@ from ..fit.z_scores import ZScores
 from ..matrix.batches import centred
 from ..matrix.data import Data
 from ..parallel import checkpoint, pmap
+from ..simd import LANES
 from ..types import Array, Direction, Matrix
 from .finder import Finder, Grid
 
@@ -63,6 +64,15 @@ class Context:
         """``E_C.T @ obs_vectors``: genes by vectors, not thresholded."""
         return _project(self._finder.maps.to_var, obs_vectors)
 
+    def cross(self, genes: Array, apart_from: Array) -> Array:
+        """A row for each gene at the positions ``genes``: its `score_var` of its `score_obs`.
+
+        The orthonormal columns ``apart_from`` are taken out in between. Asking for the same genes again is cheap.
+        """
+        maps = self._finder.maps
+        shares = np.concatenate(by_gene(maps.to_obs, genes, lambda scores: scores @ apart_from))
+        return maps.cross(genes) - shares @ self.score_var(apart_from).T
+
     def var_z(self, obs_vectors: Matrix) -> Array:
         """Like `score_var`, but as z-scores that discount depth and rarely detected genes."""
         vectors, evidence = Vectors.from_columns(obs_vectors), self._finder.evidence
@@ -72,7 +82,7 @@ class Context:
         """For each gene vector, whether its genes agree significantly once the modules ``others`` are allowed for."""
         finder = self._finder
         known = finder.coherence.activities(Vectors.from_columns(others))
-        return finder.p_given(Vectors.from_columns(var_vectors), known) <= finder.alpha
+        return finder.p_given(Vectors.from_columns(var_vectors), known, down_to=finder.alpha) <= finder.alpha
 
     def test(self, var_vectors: Matrix) -> Modules:
         """Test gene vectors as they are. The significant ones become modules, with the observations that they pick."""
@@ -104,8 +114,8 @@ class Context:
     @cached_property
     def var_spread(self) -> Array:
         """Each gene's deviation before E_C scales it: in the data, or in what the normalizer turned that into."""
-        data, scaling = self._finder.plain.for_var
-        return data.moments(transform=scaling.transform).std
+        view = self._finder.plain.for_var
+        return view.data.moments(transform=view.scaling.transform).std
 
     def activities(self, fit: Fit, start: Array | None = None) -> Array:
         """Observations by profiles: what `Fit.solve` gives for this data, once the batches' offsets are out."""
@@ -165,4 +175,4 @@ def _project(through: Projection, columns: Matrix) -> Array:
 
 
 def _pieces(n: int) -> list[slice]:
-    return [slice(start, min(start + 32, n)) for start in range(0, max(n, 1), 32)]
+    return [slice(start, min(start + LANES, n)) for start in range(0, max(n, 1), LANES)]

@@ -23,6 +23,7 @@ from ..types import Array
 _FEW_CELLS = 50
 #: In continuous data, or with the test off, a module that others explain less than this is not tested given them.
 _APART = 0.15
+_TINY = float(np.finfo(float).tiny)
 
 
 @dataclass(frozen=True)
@@ -147,9 +148,11 @@ class Finder:
         """Fill in the p-values, if there is a test."""
         return modules if self.null is None else replace(modules, p_value=self.null.p_value(modules))
 
-    def p_given(self, var: Vectors, others: Array, *, every: bool = False) -> Array:
+    def p_given(self, var: Vectors, others: Array, *, every: bool = False, down_to: float = _TINY) -> Array:
         """For each gene vector, the chance that its genes agree this well if only activities ``others`` are real."""
-        agreement, explained = self.coherence.given(var, others, signed=self.rule.var_direction == "both", every=every)
+        agreement, explained = self.coherence.given(
+            var, others, signed=self.rule.var_direction == "both", every=every, down_to=down_to
+        )
         always = self.of_cells and (every or self.null is not None)
         return p_bound(*agreement) * (always | (explained >= _APART))
 

@@ -40,6 +40,8 @@ class Plan:
     fusion: Callable[[Modules, Context], Modules]
     refinement: Callable[[Modules, Context], tuple[Modules, Fit | None]]
     null: Callable[[Data, np.random.Generator], Matrix]
+    #: Whether the null model says that it only shuffles within strata, so that cells need none of its data.
+    null_keeps_only_strata: bool
     n_seeds: int
     n_permutations: int
     alpha: float
@@ -166,8 +168,8 @@ def with_test(
     if not rngs:
         return finder
     if finder.of_cells:
-        nulls = pmap(null_cells, rngs)
-        return replace(finder, null=NullBaseline(finder.maps.for_var.normalized(), nulls, data.strata, plan.alpha))
+        matrices = [] if plan.null_keeps_only_strata else [finder.maps.for_var.normalized(), *pmap(null_cells, rngs)]
+        return replace(finder, null=NullBaseline(matrices, data.strata, plan.alpha))
     # Small searches have many serial steps, so whole ones side by side use the cores better.
     side_by_side = np.prod(data.shape) <= 2**23 and plan.n_seeds <= 2000 and len(rngs) % pool_size() == 0
     searches = pmap(null_search, rngs) if side_by_side else list(map(null_search, rngs))

@@ -17,6 +17,7 @@ from scipy.linalg import solve_triangular
 from scipy.optimize import nnls
 from scipy.special import gammaln
 
+from ..engine.projections import projection
 from ..engine.vectors import Vectors
 from ..matrix.batches import centred
 from ..matrix.blocks import flat
@@ -61,6 +62,8 @@ class Coherence:
         self._bounds = np.append(0, np.unique(batches, return_counts=True)[1].cumsum())
         stored, n_vars = matrix.stored[self._order] if batches.any() else matrix.stored, matrix.stored.shape[1]
         self._genes = np.ascontiguousarray(stored.T) if isinstance(stored, np.ndarray) else sp.csr_array(stored.T)
+        nothing = {"left": matrix.left[:, :0], "right": matrix.right[:0]}
+        self._to_obs = projection(matrix._replace(stored=self._genes.T, **nothing), onto_obs=True)
         # Regressing out the low-rank part that centres sparse data is as good as adding it.
         centring = orthonormal(np.column_stack([np.ones(len(batches)), _centred(matrix.left, batches)]))
         self._trends = depth.trends()
@@ -84,16 +87,20 @@ class Coherence:
         """The agreement of each gene vector, beyond depth."""
         fixed = *flat(self._genes), *self._regression, self._doubtful, self._weight
         spread = _variance_model(self._noise, np.zeros(len(self._noise)), self._bounds)
-        parts = pmap(lambda span: kernels.agreement(*var.part(span), *fixed, *spread, self._cost), spans(var.n, 64))
+        parts = pmap(
+            lambda span: kernels.agreement(*var.part(span), *fixed, *spread, self._cost, np.inf), spans(var.n, 64)
+        )
         # Versions of a module often tie, and rounding errors must not decide their order.
         return Agreement(*np.concatenate([np.zeros((2, 0)), *parts], axis=1).round(3))
 
-    def given(self, var: Vectors, others: Array, *, signed: bool, every: bool = False) -> tuple[Agreement, Array]:
+    def given(
+        self, var: Vectors, others: Array, *, signed: bool, every: bool, down_to: float
+    ) -> tuple[Agreement, Array]:
         """The agreement of each gene vector beyond the activities ``others`` too, and the share that they explain.
 
         Unless ``signed`` or ``every``, only those count that add up to its activity: the cells that lack all other
         modules may still have one of their own. Counts vary most where they are high, so variances follow that sum.
-        The number of detected genes counts as one more activity.
+        The number of detected genes counts as one more activity. P-values below ``down_to`` need not be exact.
         """
         known, own = self._beyond(np.column_stack([others, self._complexity])), self.activities(var)
         n_others = known.shape[1]
@@ -101,18 +108,20 @@ class Coherence:
         gram = known.T.astype(float) @ known + 1e-4 * np.eye(n_others)
         root = np.linalg.cholesky(gram)
 
+        leaders = var.keep(var.ranks() < len(self._cost))
+
         def one(s: int) -> tuple[float, float, float]:
             target = known.T.astype(float) @ own[:, s]
             half = solve_triangular(root, target, lower=True)
             shares = np.linalg.solve(gram, target) if signed else nnls(root.T, half, maxiter=50 * n_others)[0]
-            _, genes, weights = var.part(slice(s, s + 1))
+            _, genes, weights = leaders.part(slice(s, s + 1))
             basis, rows = _extended(self.basis, known[:, always | (shares != 0)]), self._genes[genes]
             vector = np.array([0, len(genes)]), np.arange(len(genes), dtype=np.int32), weights
             leading = np.argsort(-np.abs(shares), kind="stable")[: min(np.count_nonzero(shares), _OWN_SLOPES)]
             regression = self._regressed(rows, basis, np.column_stack([known[:, leading], self._trends]))
             fixed = *flat(rows), *regression, self._doubtful[genes], self._weight
             spread = _variance_model(self._noise, (known @ shares)[self._order], self._bounds)
-            z, chance = kernels.agreement(*vector, *fixed, *spread, self._cost)[:, 0]
+            z, chance = kernels.agreement(*vector, *fixed, *spread, self._cost, 1 - np.log(down_to))[:, 0]
             return z, chance, shares @ target
 
         z, chance, explained = np.reshape(pmap(one, range(var.n)), (-1, 3)).T
@@ -120,8 +129,7 @@ class Coherence:
 
     def activities(self, var: Vectors) -> Array:
         """Observations by vectors: the weighted sums of their genes, less what follows depth, at unit length."""
-        sums = var.to_columns(self._genes.shape[0]).T @ self._genes
-        ordered = (sums.toarray() if sp.issparse(sums) else sums).T
+        ordered = self._to_obs.of_sparse(var).T
         sums = np.empty_like(ordered)
         sums[self._order] = ordered
         return self._beyond(sums)

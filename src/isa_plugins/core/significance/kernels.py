@@ -63,8 +63,12 @@ def agreement(
     patterns: Array,
     estimators: Array,
     cost: Array,
+    enough: float,
 ) -> Array:
-    """The two rows of `Agreement`, for sparse gene vectors and a matrix with a row per gene."""
+    """The two rows of `Agreement`, for sparse gene vectors and a matrix with a row per gene.
+
+    A vector's weaker genes are skipped once its evidence exceeds the cost by ``enough``.
+    """
     n = len(obs_weight)
     out, row, total = np.zeros((2, len(indptr) - 1)), np.empty(n, np.float32), np.empty(n, np.float32)
     for s in range(len(indptr) - 1):
@@ -101,7 +105,7 @@ def agreement(
             squares, gain = _squares(total), max(broad, rare)
             if k and gain - cost[k] > best:
                 best, out[0, s], out[1, s] = gain - cost[k], np.sqrt(2 * gain), np.sqrt(2 * cost[k])
-            if k >= _HOPELESS[0] and gain < cost[k] / _HOPELESS[1]:
+            if best > enough or (k >= _HOPELESS[0] and gain < cost[k] / _HOPELESS[1]):
                 break
     return out
 

@@ -35,15 +35,18 @@ class NullBaseline:
     """Discounts each module's evidence by the share of its genes' covariance that null data has too.
 
     Covariances are taken within depth strata. A null that only keeps depth therefore discounts nothing.
+    The ``matrices`` are the data's and then the nulls', or none at all for such a null.
     """
 
-    def __init__(self, data: Normalized, nulls: Sequence[Normalized], strata: Array, alpha: float) -> None:
+    def __init__(self, matrices: Sequence[Normalized], strata: Array, alpha: float) -> None:
         self.alpha = alpha
-        self._matrices = [matrix._replace(stored=_by_gene(matrix.stored)) for matrix in (data, *nulls)]
+        self._matrices = [matrix._replace(stored=_by_gene(matrix.stored)) for matrix in matrices]
         self._strata = sp.csr_array((np.bincount(strata)[strata] ** -0.5, (strata, np.arange(len(strata)))), dtype="f4")
 
     def p_value(self, modules: Modules) -> Array:
         """A bound on the chance that any genes agree this much better than the null model lets them."""
+        if not self._matrices:
+            return p_bound(modules.z, modules.chance)
         z, hopeful = modules.z.copy(), np.flatnonzero(p_bound(modules.z, modules.chance) <= self.alpha)
         var = Vectors.from_columns(modules.var_scores).take(hopeful)
         z[hopeful] *= 1 - np.concatenate([[], *pmap(lambda span: self._kept(var.part(span)), spans(var.n, 64))])
