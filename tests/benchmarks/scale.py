@@ -21,7 +21,7 @@ def measure(path, options):
     outputs = [adata.varm["isa"], adata.obsm["isa"], adata.obsm["isa_activity"]]
     size, written = (sum(array.nbytes for array in group) / 2**30 for group in (arrays, outputs))
     row = {"shape": adata.shape, "seconds": took, "input GiB": size, "peak GiB": peak}
-    row |= {"4 x input + outputs + 1": 4 * size + written + 1, "modules": adata.varm["isa"].shape[1]}
+    row |= {"outputs GiB": written, "peak over input": peak / size, "modules": adata.varm["isa"].shape[1]}
     if "truth" in adata.varm:
         truth, found = adata.varm["truth"], adata.varm["isa"]
         row |= {"recovery": isa.datasets.recovery(truth, found), "rarest": isa.datasets.recovery(truth[:, -1:], found)}

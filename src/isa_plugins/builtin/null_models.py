@@ -50,7 +50,7 @@ def _shuffle_within(X: Matrix, groups: Array, rng: np.random.Generator) -> Matri
     return csc.tocsr()
 
 
-@njit(nogil=True, cache=True)
+@njit(nogil=True, cache=True, no_cfunc_wrapper=True)
 def _shuffle_dense(X: Array, members: Array, starts: Array, rng: np.random.Generator) -> Array:
     """A Fisher-Yates shuffle of every column within every group."""
     for group in range(len(starts) - 1):
@@ -62,7 +62,7 @@ def _shuffle_dense(X: Array, members: Array, starts: Array, rng: np.random.Gener
     return X
 
 
-@njit(nogil=True, cache=True)
+@njit(nogil=True, cache=True, no_cfunc_wrapper=True)
 def _move_entries(indptr: Array, rows: Array, groups: Array, members: Array, starts: Array, draws: Array) -> None:
     """Give each stored entry a random row of its own group, none twice in a column."""
     for j in range(len(indptr) - 1):

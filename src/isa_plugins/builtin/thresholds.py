@@ -23,7 +23,7 @@ class KeepAll:
         return np.ones(scores.shape, bool)
 
 
-@njit(nogil=True, cache=True, fastmath={"reassoc", "contract"})
+@njit(nogil=True, cache=True, no_cfunc_wrapper=True, fastmath={"reassoc", "contract"})
 def _beyond(scores: Array, t: Array, up: bool, down: bool) -> Array:
     keep, n = np.empty(scores.shape, np.bool_), scores.shape[1]
     for s in range(len(scores)):

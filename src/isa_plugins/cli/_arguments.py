@@ -4,6 +4,7 @@ import argparse
 import json
 from typing import Any, NoReturn
 
+_LAZY = "leave the matrices of h5ad or zarr on disk (default: if they are large beside the free memory)"
 _STAGES = ("normalizer", "weight", "threshold", "seeding", "fusion", "refinement", "null_model")
 #: Options of `tl.isa` that a flag hands on as it is.
 _PLAIN: dict[str, tuple[type, str]] = {
@@ -20,7 +21,7 @@ _PLAIN: dict[str, tuple[type, str]] = {
     "mask_obs": (str, "a boolean column of obs"),
     "key_added": (str, "where to store the result (default: isa)"),
     "rng": (int, "the random seed (default: 0)"),
-    "n_jobs": (int, "threads (default: all cores)"),
+    "n_jobs": (int, "threads (default: the cores that this process was given)"),
 }
 
 
@@ -49,6 +50,7 @@ def parser() -> argparse.ArgumentParser:
     report = command("report", "write a stored result as one HTML page")
     report.add_argument("input", metavar="RESULT", help="an h5ad file or zarr store with a result")
     report.add_argument("-o", "--output", required=True, help="the page to write")
+    report.add_argument("--lazy", action=argparse.BooleanOptionalAction, help=_LAZY)
     report.add_argument("--key", default="isa", help="the result's key (default: %(default)s)")
     report.add_argument("--gene-symbols", metavar="COLUMN", help="the column of var with the names to show")
     return top
@@ -69,6 +71,8 @@ def _add_run(run: argparse.ArgumentParser) -> None:
     add = run.add_argument_group("input").add_argument
     add("--preprocess", action="store_true", help="normalize raw counts, take log1p and pick variable genes")
     add("--n-top-genes", type=int, default=2000, metavar="N", help="variable genes to pick (default: %(default)s)")
+    add("--lazy", action=argparse.BooleanOptionalAction, help=_LAZY)
+    add("--scheduler", metavar="ADDRESS", help="a Dask scheduler whose workers can read the input; implies --lazy")
     add("--genes-in", choices=["rows", "columns"], help="a table's orientation")
     add("--delimiter", metavar="CHARACTER", help="a table's delimiter, or 'tab' or 'space'")
     add("--decimal", choices=[".", ","], metavar="MARK", help="a table's decimal mark: . or ,")

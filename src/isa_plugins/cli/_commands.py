@@ -3,19 +3,19 @@
 import sys
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, redirect_stderr
-from io import StringIO
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-import anndata as ad
 import pandas as pd
 import scanpy as sc
 
 from .. import get, io, reporting, tl
 from ..host.names import column_of, labels
+from ..io._write import names_zarr, write_to
 from ..io.files import check_writable, replacing
 from ._arguments import isa_options
+from ._large import is_lazy, scheduler
 from ._preprocess import preprocess
 
 
@@ -43,13 +43,13 @@ def plugins(args: Namespace) -> None:
 def report(args: Namespace) -> None:
     """Write a stored result's page."""
     _check_outputs(args.input, args.output)
-    adata = io.read(args.input)
+    adata = io.read(args.input, lazy=is_lazy(args))
     reporting.report(adata, args.output, key=args.key, gene_symbols=args.gene_symbols, title=_title(args.input))
 
 
 def run(args: Namespace) -> None:
     """Read, analyse and write."""
-    options, is_zarr = isa_options(args), _is_zarr(args.output)
+    options, is_zarr = isa_options(args), names_zarr(args.output)
     _check_outputs(args.input, args.report, args.gmt, result=args.output)
     if args.tables and not Path(args.tables).is_dir():
         check_writable(args.tables, zarr=True)
@@ -60,21 +60,22 @@ def run(args: Namespace) -> None:
         reading = {
             name: getattr(args, name) for name in ("genes_in", "delimiter", "decimal", "encoding", "annotations")
         }
-        adata = io.read(args.input, **reading)
+        adata = io.read(args.input, lazy=is_lazy(args), **reading)
         labels(adata.var, args.gene_symbols)
         for column in filter(None, [*args.associate, args.sample]):
             column_of(adata.obs, column, "obs")
         matched_by = None if gene_sets is None else _names_for(gene_sets, adata.var, args.gene_symbols)
-        if args.preprocess:
-            options = preprocess(adata, options, args.n_top_genes)
-        tl.isa(adata, **options)
+        with scheduler(args.scheduler):
+            if args.preprocess:
+                options = preprocess(adata, options, args.n_top_genes)
+            tl.isa(adata, **options)
         naming = {"key": options.get("key_added", "isa"), "gene_symbols": args.gene_symbols}
         if gene_sets is not None:
             tl.enrich(adata, gene_sets, key=naming["key"], gene_symbols=matched_by)
         if args.associate:
             tl.associate(adata, args.associate, key=naming["key"], sample=args.sample)
         with ExitStack() as stack:  # no output is replaced until all are written
-            _write(adata, stack.enter_context(replacing(args.output, zarr=is_zarr)), args.output, zarr=is_zarr)
+            write_to(adata, stack.enter_context(replacing(args.output, zarr=is_zarr)), args.output)
             if args.report:
                 reporting.report(adata, stack.enter_context(replacing(args.report)), title=_title(args.input), **naming)
             if args.gmt:
@@ -83,17 +84,11 @@ def run(args: Namespace) -> None:
                 get.to_csv(adata, args.tables, **naming)
 
 
-def _is_zarr(output: str) -> bool:
-    if (suffix := Path(output).suffix.lower()) not in (".h5ad", ".zarr"):
-        raise ValueError(f"The output must end in .h5ad or .zarr; got {output}.")
-    return suffix == ".zarr"
-
-
 def _check_outputs(source: str, *others: str | None, result: str | None = None) -> None:
     """Only the result may replace the input, and no output another."""
     taken = {Path(source).expanduser().resolve()}
     if result is not None:
-        taken.add(check_writable(result, zarr=_is_zarr(result)))
+        taken.add(check_writable(result, zarr=names_zarr(result)))
     for path in filter(None, others):
         if (target := check_writable(path)) in taken or not taken.isdisjoint(target.parents):
             raise ValueError(
@@ -109,18 +104,6 @@ def _names_for(gene_sets: dict[str, list[str]], var: pd.DataFrame, gene_symbols:
     if not any(counts.values()):
         raise ValueError(f"No gene of the sets, such as {min(genes)}, is in the data. Set --gene-symbols.")
     return max(counts, key=counts.__getitem__)
-
-
-def _write(adata: ad.AnnData, path: Path, shown: str, *, zarr: bool) -> None:
-    try:
-        # h5py prints a traceback for each object that it fails to close, and goes on.
-        with redirect_stderr(StringIO()) as printed, ad.settings.override(allow_write_nullable_strings=True):
-            (adata.write_zarr if zarr else adata.write_h5ad)(path, convert_strings_to_categoricals=False)
-        if "Exception ignored in: 'h5py" in printed.getvalue():
-            raise OSError("HDF5 could not finish the file")
-        sys.stderr.write(printed.getvalue())
-    except (OSError, RuntimeError) as error:  # h5py reports a full disk as either
-        raise OSError(f"Cannot write {shown}: {error}. Check the free space. No existing file was changed.") from error
 
 
 @contextmanager

@@ -1,5 +1,7 @@
 """The standard preprocessing of raw counts, beside the data and not in its place."""
 
+import operator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -7,12 +9,15 @@ import scanpy as sc
 from anndata import AnnData
 
 from ..core.matrix.data import Data
+from ..core.matrix.rows import is_dask, refuse_by_columns
 from ..tl import _input
+from ..tl._options import Options
 
 
 def preprocess(adata: AnnData, options: dict[str, Any], n_top_genes: int) -> dict[str, Any]:
     """Add a log-normalized layer and a mask of variable genes, and return options that use them."""
     counts, key = _input.matrix(adata, options.get("layer")), options.get("key_added", "isa")
+    refuse_by_columns(counts, options.get("sample_size", Options.sample_size))
     data = Data(counts)
     if data.survey.var_min.min() < 0 or data.moments().n.min() < adata.n_obs:
         raise ValueError("--preprocess is for raw counts, and the data has negative or missing values. Leave it out.")
@@ -24,20 +29,30 @@ def preprocess(adata: AnnData, options: dict[str, Any], n_top_genes: int) -> dic
     kinds = adata.var.get("feature_types")
     is_gene = np.ones(adata.n_vars, bool) if kinds is None else (kinds == "Gene Expression").to_numpy(bool)
     is_gene = is_gene if is_gene.any() else ~is_gene
-    work = AnnData(counts.astype(np.float32))
-    totals = np.ravel(work.X @ is_gene.astype(np.float32))
-    work.X = sc.pp.log1p(_scaled(work.X, 1e4 / np.where(totals > 0, totals, 1)))
-    adata.layers[f"{key}_log1p"] = work.X
+    if is_dask(counts):
+        meta = _log_normalized(is_gene[:0], counts._meta)
+        values = counts.rechunk({1: -1}).map_blocks(partial(_log_normalized, is_gene), dtype=np.float32, meta=meta)
+    else:
+        values = _log_normalized(is_gene, counts)
+    adata.layers[f"{key}_log1p"] = values
     if "mask_var" not in options:
         cells = _input.mask("mask_obs", options.get("mask_obs"), adata.obs)
-        variable = is_gene & (np.ravel((work.X[cells] > 0).sum(0)) >= 3)
+        variable = is_gene & (data.rows.select(cells).reduce(lambda span: _detections, operator.add) >= 3)
         if variable.sum() > n_top_genes:
-            table = sc.pp.highly_variable_genes(work[cells, variable].copy(), n_top_genes=n_top_genes, inplace=False)
+            table = sc.pp.highly_variable_genes(
+                AnnData(values)[cells, variable].copy(), n_top_genes=n_top_genes, inplace=False
+            )
             variable[variable] = table["highly_variable"].to_numpy()
         adata.var[f"{key}_variable"] = variable
     return {"mask_var": f"{key}_variable", **options, "layer": f"{key}_log1p"}
 
 
-def _scaled(X: Any, factors: np.ndarray) -> Any:
-    column = factors.astype(np.float32)[:, None]
-    return X * column if isinstance(X, np.ndarray) else X.multiply(column).tocsr()
+def _log_normalized(is_gene: np.ndarray, counts: Any) -> Any:
+    X = counts.astype(np.float32)
+    totals = np.ravel(X @ is_gene.astype(np.float32))
+    column = (1e4 / np.where(totals > 0, totals, 1)).astype(np.float32)[:, None]
+    return np.log1p(X * column) if isinstance(X, np.ndarray) else X.multiply(column).tocsr().log1p()
+
+
+def _detections(block: Any) -> np.ndarray:
+    return np.ravel((block > 0).sum(0))

@@ -5,7 +5,6 @@ thread, so any ``n_jobs`` gives the same bits. Numba's own thread pool is not us
 fallback layer aborts the process when two Python threads enter it.
 """
 
-import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
@@ -14,6 +13,8 @@ from functools import cache
 from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
+
+from . import limits
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -67,13 +68,12 @@ def _start_worker(stop: threading.Event) -> None:
 
 
 def thread_count(n_jobs: int | None) -> int:
-    """Resolve ``n_jobs``: None and -1 mean all cores, -2 all but one."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Resolve ``n_jobs``: None means what the environment allows, -1 all cores, and -2 all but one."""
     if n_jobs is None:
-        return cores
+        return limits.default_threads()
     if n_jobs == 0 or not hasattr(n_jobs, "__index__"):
-        raise ValueError(f"n_jobs must be a non-zero integer, or None for all cores; got {n_jobs!r}.")
-    return n_jobs if n_jobs > 0 else max(1, cores + 1 + n_jobs)
+        raise ValueError(f"n_jobs must be a non-zero integer, or None for the default; got {n_jobs!r}.")
+    return n_jobs if n_jobs > 0 else max(1, limits.cores() + 1 + n_jobs)
 
 
 @contextmanager

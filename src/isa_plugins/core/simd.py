@@ -25,9 +25,11 @@ _TILES = 96, 512
 _PER_TILE = 6
 
 #: Compiles a function that releases the GIL and is cached on disk.
-kernel = njit(nogil=True, cache=True, error_model="numpy")
+kernel = njit(nogil=True, cache=True, error_model="numpy", no_cfunc_wrapper=True)
 #: The same for arithmetic that may be reordered. NaN and infinity keep their meaning.
-fast_kernel = njit(nogil=True, cache=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz"})
+fast_kernel = njit(
+    nogil=True, cache=True, error_model="numpy", no_cfunc_wrapper=True, fastmath={"reassoc", "contract", "nsz"}
+)
 
 
 def _pointers(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
@@ -104,11 +106,16 @@ def project_panels(panels: Array, width: int, indptr: Array, indices: Array, val
     for s in range(n):
         starts[0, s], starts[n_tiles, s] = indptr[s], indptr[s + 1]
         for tile in range(1, n_tiles):
-            starts[tile, s] = indptr[s] + np.searchsorted(indices[indptr[s] : indptr[s + 1]], tile * height)
+            low, high = starts[tile - 1, s], indptr[s + 1]
+            while low < high:  # np.searchsorted takes seconds to compile
+                middle = (low + high) // 2
+                low, high = (middle + 1, high) if indices[middle] < tile * height else (low, middle)
+            starts[tile, s] = low
     out, sums = np.empty((n, width), np.float32), np.empty(n * LANES, np.float32)
     for number in range(len(panels)):
         panel, first = panels[number], np.uint64(number * LANES)
-        sums[:] = 0
+        for j in range(len(sums)):
+            sums[j] = 0
         for tile in range(n_tiles):
             following = min((tile + 1) * height, length) * LANES
             for s in range(n):

@@ -69,7 +69,7 @@ def iterate(
         _per_seed("var_threshold", var_threshold, n_seeds),
         _per_seed("obs_threshold", obs_threshold, n_seeds),
     )
-    with threads(n_jobs):
+    with threads(options.n_jobs(n_jobs)):
         data = usable(full, at_least=2)
         maps = in_memory(*stage.normalize(data.loaded()))
         ends = run(maps, rule, Vectors.from_columns(starts[data.rows.columns]), t_var, t_obs)

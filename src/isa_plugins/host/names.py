@@ -16,6 +16,15 @@ def frame(annotations: Any) -> pd.DataFrame:
     return annotations if isinstance(annotations, pd.DataFrame) else annotations.to_memory()
 
 
+def loaded(value: Any) -> Any:
+    """A table, an array or a mapping of such in memory, also when it was read lazily."""
+    if hasattr(value, "to_memory"):
+        return value.to_memory()
+    if isinstance(value, Mapping):
+        return {name: loaded(part) for name, part in value.items()}
+    return value.compute() if hasattr(value, "__dask_graph__") else value
+
+
 def column_of(table: pd.DataFrame, column: str, what: str = "var") -> pd.Series:
     """A column, or an error that lists the others."""
     if column not in table:

@@ -1,5 +1,6 @@
 """Checks the options that `iterate` and `tl.isa` share."""
 
+import sys
 from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any, TypeAlias, get_args
@@ -44,6 +45,14 @@ def directions(value: Any) -> tuple[Direction, Direction]:
     if len(pair) != 2 or not all(isinstance(way, str) and way in get_args(Direction) for way in pair):
         raise ValueError(f"direction must be 'up', 'down', 'both' or a (var, obs) pair of them; got {value!r}.")
     return str(pair[0]), str(pair[1])  # type: ignore[return-value]
+
+
+def n_jobs(value: int | None) -> int | None:
+    """The argument, or else scanpy's setting if the user has changed it."""
+    if value is not None or (scanpy := sys.modules.get("scanpy")) is None:
+        return value
+    field = getattr(type(scanpy.settings), "model_fields", {}).get("n_jobs")  # its default is 1 before version 1.13
+    return None if scanpy.settings.n_jobs == (1 if field is None else field.default) else scanpy.settings.n_jobs
 
 
 def rule(threshold: Stage, weight: Stage, direction: Directions, tol: float, max_iter: int) -> Rule:

@@ -12,6 +12,7 @@ import anndata as ad
 import h5py
 import scanpy as sc
 
+from ._lazy import is_zarr, read_lazily
 from ._table import read_table
 
 #: Newer versions of scanpy have their readers in a module of their own.
@@ -19,21 +20,22 @@ _SCANPY = getattr(sc, "io", sc)
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 
 
-def read(path: str | os.PathLike[str], **table_options: Any) -> ad.AnnData:
+def read(path: str | os.PathLike[str], *, lazy: bool = False, **table_options: Any) -> ad.AnnData:
     """Read h5ad, zarr, a 10x HDF5 file or matrix folder, or a delimited table, each gzipped or not.
 
     The format is told from the content. ``table_options`` go to `read_table`, and are an error for other formats.
+    With ``lazy``, the matrices of h5ad or zarr stay on disk as Dask arrays, and all else is loaded.
     """
     source = Path(path).expanduser()
     if not source.exists():
         raise FileNotFoundError(f"There is no file or folder {path}.")
     is_table = source.is_file() and not _start(source).startswith(_HDF5)
-    if is_table and not {".h5ad", ".h5"} & set(source.suffixes[-2:]):
+    if is_table and not lazy and not {".h5ad", ".h5"} & set(source.suffixes[-2:]):
         return read_table(source, **table_options)
     if given := [name for name, value in table_options.items() if value]:
         raise ValueError(f"{path} is not a delimited table, so {given[0]} does not apply. Leave it out.")
     try:
-        return _folder(source) if source.is_dir() else _hdf5(source)
+        return read_lazily(source) if lazy else _folder(source) if source.is_dir() else _hdf5(source)
     except (MemoryError, PermissionError):
         raise
     except Exception as error:  # each library has errors of its own for a damaged file
@@ -69,7 +71,7 @@ def _hdf5(path: Path) -> ad.AnnData:
 
 
 def _folder(path: Path) -> ad.AnnData:
-    if any((path / name).exists() for name in ("zarr.json", ".zgroup")):
+    if is_zarr(path):
         return ad.read_zarr(path)
     matrices = sorted(path.glob("*matrix.mtx*"))
     if len(matrices) != 1:

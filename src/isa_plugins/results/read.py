@@ -11,7 +11,7 @@ from anndata import AnnData
 
 from ..core.types import Array
 from ..errors import warn
-from ..host.names import frame, listed
+from ..host.names import frame, listed, loaded
 from .layout import ACTIVITY, LOADINGS, is_result
 from .migrations import upgraded
 from .model import Model, unpacked
@@ -32,6 +32,7 @@ class Result:
             raise KeyError(f"There is no ISA result in .uns[{key!r}]. {hint}")
         self.adata, self.key = adata, key
         self._entry: Mapping[str, Any] = upgraded(adata.uns[key], key)
+        self._loaded: dict[str, Any] = {}
 
     @cached_property
     def model(self) -> Model:
@@ -113,7 +114,9 @@ class Result:
         """A part of ``.uns[key]``."""
         if not self.has(name):
             raise KeyError(f".uns[{self.key!r}] has no {name!r}. {remedy}")
-        return self._entry[name]
+        if name not in self._loaded:
+            self._loaded[name] = loaded(self._entry[name])
+        return self._loaded[name]
 
     def position(self, module: object) -> int:
         """The column of a module given by name or position."""

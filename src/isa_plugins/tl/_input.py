@@ -12,6 +12,7 @@ from scanpy import logging
 from ..core.matrix import memory
 from ..core.matrix.copies import covariate_copies
 from ..core.matrix.data import Data, usable
+from ..core.matrix.rows import refuse_by_columns
 from ..core.types import Array
 from ..errors import warn
 from ..host.names import frame, listed
@@ -89,6 +90,7 @@ def select(adata: AnnData, selection: Selection, sample_size: int, *, null: bool
     """The rows and columns that the masks keep and that vary, if a search of them fits in memory."""
     layer, mask_var, mask_obs, batch_key = selection
     X, obs, var = matrix(adata, layer), frame(adata.obs), frame(adata.var)
+    refuse_by_columns(X, sample_size)
     masked = Data(X, obs, var, adata.uns).select(mask("mask_obs", mask_obs, obs), mask("mask_var", mask_var, var))
     if batch_key is not None:
         _batches.checked(masked.obs, batch_key, sample_size)

@@ -106,7 +106,9 @@ def isa(
     rng
         A seed, a NumPy Generator, or None for a fresh seed.
     n_jobs
-        Threads to use; by default all cores. It does not change the result.
+        Threads to use, or -1 for all cores. The default is ``sc.settings.n_jobs`` if that was changed, and else
+        the cores that the CPU quota, ``OMP_NUM_THREADS`` and ``NUMBA_NUM_THREADS`` allow.
+        It does not change the result.
     copy
         Whether to return a changed copy and leave ``adata`` as it is.
 

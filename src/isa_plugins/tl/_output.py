@@ -34,8 +34,10 @@ def assemble(
 ) -> Output:
     """The modules were found in ``data``, which holds the values of ``part`` of an AnnData of this ``shape``."""
     modules, activity, rows, columns = scored.modules, scored.activity, part.rows.rows, part.rows.columns
-    placed = np.zeros((shape[0], len(modules)), np.float32)
-    placed[rows] = activity
+    placed = np.ascontiguousarray(activity)
+    if len(rows) < shape[0]:
+        placed = np.zeros((shape[0], len(modules)), np.float32)
+        placed[rows] = activity
     matrices = Matrices(
         var_scores=_placed(modules.var_scores, columns, shape[1]),
         loadings=loadings(part.rows.with_all_columns(), centred(activity, data.batches), joint=scored.fit is not None),

@@ -14,6 +14,7 @@ from ..core.scoring.activities import score_all
 from ..core.search.finder import Finder
 from ..core.search.rounds import Found, Plan
 from ..errors import warn
+from ..host.options import n_jobs
 from ..results.write import check_writable, write
 from . import _batches, _input, _output
 from ._options import Options
@@ -30,7 +31,7 @@ def run(adata: AnnData, options: Options, find: Find, key: str, *, copy: bool) -
     check_writable(adata, key, copy=copy)
     settings = Settings.checked(adata, options)
     start, in_batches = logging.info("finding ISA modules"), settings.selection.batch_key is not None
-    with threads(options.n_jobs), progress(settings.n_permutations + 2) as bar:
+    with threads(n_jobs(options.n_jobs)), progress(settings.n_permutations + 2) as bar:
         data = _input.select(adata, settings.selection, settings.sample_size, null=settings.n_permutations > 0)
         sample = sampling.draw(data, settings.sample_size, settings.seed)
         if not in_batches:

@@ -13,11 +13,13 @@ from ..core.engine.vectors import Vectors
 from ..core.fit.model import Fit, apply, for_genes, project
 from ..core.fit.offsets import Typical
 from ..core.matrix.data import Data, refuse_infinity
+from ..core.matrix.rows import refuse_by_columns
 from ..core.matrix.scaling import Scaling, checked
 from ..core.parallel import threads
 from ..core.types import Array
 from ..errors import warn
 from ..get import params
+from ..host import options
 from ..host.names import frame, labels, listed, match, mismatch_hint
 from ..host.stages import resolve
 from ..results.genes import analysed, analysed_names
@@ -25,6 +27,7 @@ from ..results.model import Recipe
 from ..results.read import Result, Which
 from ..results.write import check_writable, write_scored
 from . import _batches, _input
+from ._options import Options
 
 #: A new batch needs this many observations for an offset worth having.
 _FEW = 10
@@ -90,6 +93,7 @@ def score(
             "it would have to return a Scaling, with groups_from if it has groups."
         )
     X = _input.matrix(query, _layer(query, result, layer))
+    refuse_by_columns(X, Options.sample_size)
     check_writable(query, key_added, copy=copy)
     positions = _positions(query, result, gene_symbols)
     weights = result.model.scores[:, chosen]
@@ -98,7 +102,7 @@ def score(
     _report(result.names[chosen], missing)
     present = (weights[genes] ** 2).sum(0, dtype=float) / (weights**2).sum(0, dtype=float)
     batches, known = _batches_of(query, result, batch_key)
-    with threads(n_jobs):
+    with threads(options.n_jobs(n_jobs)):
         data = Data(X, frame(query.obs), frame(query.var), query.uns, batches).select(columns=positions[genes])
         refuse_infinity(data)
         if _input.looks_raw(data) and not recipe.raw_counts:

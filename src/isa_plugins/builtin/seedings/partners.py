@@ -42,7 +42,7 @@ class PartnerSeeds:
         return seeds[:, :n]
 
 
-@njit(nogil=True, cache=True, fastmath=True)
+@njit(nogil=True, cache=True, no_cfunc_wrapper=True, fastmath=True)
 def _best(scores: Array, anchors: Array, skew: Array, signed: bool, count: int) -> tuple[Array, Array]:
     """For each anchor, a row of its partners and a row of their z-scores."""
     partners, best = np.zeros((len(scores), count), np.int64), np.zeros((len(scores), count), np.float32)

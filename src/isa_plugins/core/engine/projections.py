@@ -100,7 +100,7 @@ class SparseProjection:
     def _in_lanes(self, vectors: Vectors) -> Array:
         """The dense kernel with the roles swapped: the vectors are its panels, and the matrix is read once for each."""
         out = project_panels(_as_panels(len(self.left), *vectors), vectors.n, *self._by_output)
-        return _transposed(out)
+        return np.ascontiguousarray(out.T)
 
     @cached_property
     def _by_output(self) -> Vectors:
@@ -280,13 +280,3 @@ def _as_panels(length: int, indptr: Array, indices: Array, values: Array) -> Arr
         for k in range(indptr[s], indptr[s + 1]):
             panels[s // LANES, np.uint32(indices[k]), s % LANES] = values[k]
     return panels
-
-
-@fast_kernel
-def _transposed(matrix: Array) -> Array:
-    out = np.empty(matrix.shape[::-1], np.float32)
-    for start in range(0, len(matrix), 16):
-        for j in range(matrix.shape[1]):
-            for i in range(np.uint64(start), np.uint64(min(start + 16, len(matrix)))):
-                out[j, i] = matrix[i, j]
-    return out

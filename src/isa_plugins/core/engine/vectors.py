@@ -65,18 +65,20 @@ class Vectors(NamedTuple):
         """For each entry, the position of its vector."""
         return np.repeat(np.arange(self.n), np.diff(self.indptr))
 
+    def by_magnitude(self) -> Array:
+        """The order of the entries that starts each vector with its largest."""
+        # One sort serves all vectors: magnitudes order like their bit patterns.
+        return np.argsort((self.owners() << 32) - np.abs(self.values).view(np.int32), kind="stable")
+
     def ranks(self) -> Array:
         """For each entry, its rank by magnitude within its vector; 0 is the largest."""
-        owners = self.owners()
-        # One sort serves all vectors: magnitudes order like their bit patterns.
-        order = np.argsort((owners << 32) - np.abs(self.values).view(np.int32), kind="stable")
-        ranks = np.empty(len(order), np.int64)
-        ranks[order] = np.arange(len(order)) - self.indptr[owners]
+        ranks = np.empty(len(self.values), np.int64)
+        ranks[self.by_magnitude()] = np.arange(len(ranks)) - self.indptr[self.owners()]
         return ranks
 
     def rescaled(self) -> "Vectors":
         """Scale each vector to a largest magnitude of 1 and drop zeros, in place."""
-        total = _rescale(*self)
+        total = _rescale(*self, self.values.view(np.int32))
         return Vectors(self.indptr, self.indices[:total], self.values[:total])
 
     def to_columns(self, length: int) -> sp.csc_array:
@@ -103,16 +105,14 @@ def _take(indptr: Array, indices: Array, values: Array, which: Array) -> tuple[A
 
 
 @fast_kernel
-def _rescale(indptr: Array, indices: Array, values: Array) -> int:
+def _rescale(indptr: Array, indices: Array, values: Array, bits: Array) -> int:
     # Magnitudes compare like their bit patterns, and a maximum of integers vectorizes.
-    top, zeros = np.zeros(1, np.int32), 0
+    zeros = 0
     for s in range(len(indptr) - 1):
-        part = values[indptr[s] : indptr[s + 1]]
-        patterns, largest = part.view(np.int32), np.int32(0)
+        part, patterns, largest = values[indptr[s] : indptr[s + 1]], bits[indptr[s] : indptr[s + 1]], np.int32(0)
         for k in range(len(part)):
             largest = max(largest, np.int32(patterns[k] & 0x7FFFFFFF))
-        top[0] = largest
-        divisor = top.view(np.float32)[0] if largest else np.float32(1)
+        divisor = np.int32(largest).view(np.float32) if largest else np.float32(1)
         for k in range(len(part)):
             part[k] /= divisor
             zeros += part[k] == 0

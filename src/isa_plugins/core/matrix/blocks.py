@@ -141,12 +141,12 @@ def n_positive(block: Matrix) -> Array:
 
 def row_totals(block: Matrix, floor: Array) -> Array:
     """Per row: the number of entries above their gene's ``floor``, and the sum."""
-    return _row_totals(*flat(block), floor)
+    return _row_totals(*flat(block), floor, np.count_nonzero(floor < 0))
 
 
 @kernel
-def _row_totals(values: Array, indices: Array | None, indptr: Array, floor: Array) -> Array:
-    out, zeros_above = np.empty((len(indptr) - 1, 2)), np.count_nonzero(floor < 0)
+def _row_totals(values: Array, indices: Array | None, indptr: Array, floor: Array, zeros_above: int) -> Array:
+    out = np.empty((len(indptr) - 1, 2))
     for i in range(len(out)):
         above, total = zeros_above, 0.0
         for k in range(indptr[i], indptr[i + 1]):

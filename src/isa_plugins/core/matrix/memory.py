@@ -1,39 +1,24 @@
 """Refuses what cannot fit in memory before it is tried."""
 
-from contextlib import suppress
-from pathlib import Path
-
 import numpy as np
-import psutil
 from scipy.special import ndtr
 
+from .. import limits
 from ..types import Array
 from .data import Data
 
 
-def available() -> int:
-    """Bytes that this process can still take, within a container's limit and ``ulimit -v``."""
-    process = psutil.Process()
-    limits, used = [psutil.virtual_memory().available], process.memory_info()
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()) - used.rss)
-    with suppress(AttributeError):
-        if (limit := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
-            limits.append(limit - used.vms)
-    return min(limits)
-
-
 def require(needed: float, what: str, way_out: str) -> None:
     """Raise a MemoryError that gives the estimate and the way out."""
-    if needed > (free := available()):
+    if needed > (free := limits.free_memory()):
         raise MemoryError(
-            f"{what} needs about {needed / 2**30:,.1f} GiB, and {free / 2**30:,.1f} GiB are free. {way_out}"
+            f"{what} needs about {needed / 2**30:,.1f} GiB, and {max(free, 0) / 2**30:,.1f} GiB are free. {way_out} "
+            f"The environment variable {limits.MEMORY} overrides the limit."
         )
 
 
 def check_matrix(data: Data, sample_size: int, density: float, *, null: bool) -> None:
-    """The search holds its sample and two normalized copies; the test as many again, and scratch space."""
+    """The search holds its sample and four normalized copies; the searches of null data as many again."""
     n_obs, n_vars = min(data.shape[0], sample_size), data.shape[1]
     require(
         n_obs * n_vars * (4 if data.is_held_dense(n_obs, density) else 8 * density) * (9 if null else 5)
@@ -57,13 +42,13 @@ def holds_normalized(data: Data) -> bool:
     """Whether both normalized matrices of data in memory can be kept beside it, with room to spare."""
     is_dense = isinstance(data.rows.source, np.ndarray)
     size = 4 * data.shape[0] * data.shape[1] if is_dense else 6 * data.survey.n_nonzero
-    return data.rows.in_memory and 3 * size < available()
+    return data.rows.in_memory and 3 * size < limits.free_memory()
 
 
 def check_output(shape: tuple[int, int], n_modules: int) -> None:
-    """Scores are stored dense, and copied once on the way."""
+    """Scores and activities are stored dense, and the members are held sparse on the way."""
     require(
-        n_modules * (shape[0] * 20 + shape[1] * 4),
+        n_modules * (shape[0] * 12 + shape[1] * 8),
         f"Storing {n_modules:,} modules for {shape[0]:,} observations and {shape[1]:,} genes",
         "Use a fusion that keeps fewer modules, or fewer observations (mask_obs).",
     )

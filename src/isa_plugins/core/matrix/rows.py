@@ -122,6 +122,15 @@ def open_rows(matrix: Any) -> Rows:
     return Rows(matrix, np.arange(matrix.shape[0]), np.arange(matrix.shape[1]))
 
 
+def refuse_by_columns(matrix: Any, most_rows: int) -> None:
+    """A lazy CSC matrix gives its rows only all at once, in every pass. That will do for ``most_rows``."""
+    if is_dask(matrix) and getattr(matrix._meta, "format", None) == "csc" and max(matrix.chunks[0]) > most_rows:
+        raise ValueError(
+            "The lazy matrix is stored by columns (CSC), so each pass over its rows would load it whole. Load it, with "
+            "adata.to_memory() or --no-lazy, or save it once by rows: adata.X = adata.X.tocsr() before writing."
+        )
+
+
 def is_dask(matrix: object) -> bool:
     """Whether ``matrix`` is a Dask array, without importing Dask."""
     return hasattr(matrix, "__dask_graph__")
@@ -159,4 +168,5 @@ def _on_dask(
         results = [dask.delayed(reduce, pure=False)(combine, results[few]) for few in spans(len(results), 4)]
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")  # it holds the pass's vectors, each part once
-        return list(dask.compute(*results))
+        own_threads = dask.base.get_scheduler() is None and dask.config.get("num_workers", None) is None
+        return list(dask.compute(*results, **({"num_workers": pool_size()} if own_threads else {})))

@@ -72,7 +72,7 @@ def normalize(block: Matrix, scaling: Scaling) -> Normalized:
     groups, center, scale = (np.asarray(x) for x in (scaling.groups, scaling.var_center, scaling.var_scale))
     factor = np.divide(1, scale, out=np.zeros_like(scale), where=scale != 0)
     # Columns without gaps are centred explicitly: a large mean would cancel badly in float32.
-    gaps = np.zeros(width) if isinstance(block, np.ndarray) else 1.0 * (_column_counts(block.indices, width) < n)
+    gaps = np.zeros(width) if isinstance(block, np.ndarray) else 1.0 * (np.bincount(block.indices, minlength=width) < n)
     zero = -center * factor * gaps
     values, shift, gain, variance = _normalize(
         *flat(block), groups, center, factor, zero, gaps, scaling.standardize_obs
@@ -88,14 +88,6 @@ def normalize(block: Matrix, scaling: Scaling) -> Normalized:
     stored = sp.csr_array(block.shape, dtype=np.float32)
     stored.data, stored.indices, stored.indptr = values, block.indices, block.indptr
     return Normalized(stored, np.ascontiguousarray(left[:, used]), right[used], variance)
-
-
-@fast_kernel
-def _column_counts(indices: Array, width: int) -> Array:
-    counts = np.zeros(width, np.int64)
-    for j in indices:
-        counts[j] += 1
-    return counts
 
 
 @fast_kernel

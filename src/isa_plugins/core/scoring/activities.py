@@ -121,10 +121,15 @@ def _centred(activity: Array, batches: Array) -> _Raw:
 
 def _with_members(modules: Modules, z: Array, sample: Sample, plan: Plan) -> Modules:
     """Fitted modules over all genes, and with the observations that pass their thresholds."""
-    passes = {"up": np.positive, "down": np.negative, "both": np.abs}[plan.rule.obs_direction](
-        z
-    ) > modules.obs_threshold
-    obs, scores = Vectors.from_columns(z * passes).rescaled().to_columns(len(z)), modules.var_scores
+    height, scores = (
+        {"up": np.positive, "down": np.negative, "both": np.abs}[plan.rule.obs_direction],
+        modules.var_scores,
+    )
+    members = [
+        Vectors.from_columns((own * (height(own) > t))[:, None])
+        for own, t in zip(z.T, modules.obs_threshold, strict=True)
+    ]
+    obs = Vectors.concat(members).rescaled().to_columns(len(z))
     var = sp.csc_array(
         (scores.data, sample.columns[scores.indices], scores.indptr), (sample.whole.shape[1], len(modules))
     )

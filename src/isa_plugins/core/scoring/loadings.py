@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..matrix.rows import Rows
+from ..parallel import spans
 from ..types import Array, Matrix
 
 #: Keeps modules with like activities from getting large loadings of opposite signs.
@@ -28,7 +29,9 @@ def loadings(rows: Rows, activity: Array, *, joint: bool) -> Array:
     spread = np.where(variance > 1e-13 * squares / count, variance, np.inf) ** 0.25
     slopes = (products - total / count * present) / count
     if joint:
-        gram = activity.T.astype(float) @ activity / len(activity)
+        gram = sum(activity[part].T.astype(float) @ activity[part] for part in spans(len(activity), 2**16)) / len(
+            activity
+        )
         slopes = np.linalg.solve(gram + _RIDGE * np.eye(n_modules), slopes) * (1 + _RIDGE)
     return np.ascontiguousarray((slopes / spread).T, np.float32)
 

@@ -26,8 +26,7 @@ def replication(finder: Finder, modules: Modules, activity: Array | None = None)
     def part(span: slice) -> Array:
         scores = modules.obs_scores[:, span].toarray() if activity is None else activity[:, span]
         # Dealing by rank gives each half its share of a rare module.
-        order = np.argsort(-np.abs(scores) - 1e-9 * np.sin(np.arange(len(scores)))[:, None], axis=0, kind="stable")
-        first = np.argsort(order, axis=0) % 2 == 0
+        first = _ranks(np.abs(scores) + 1e-9 * np.sin(np.arange(len(scores)))[:, None]) % 2 == 0
         genes = modules.var_scores[:, span].toarray()
         inside, outside = _agreement(finder, genes, scores, first) + _agreement(finder, genes, scores, ~first)
         return np.clip(outside / np.where(inside > 0, inside, np.inf), 0, 1)
@@ -40,10 +39,18 @@ def _agreement(finder: Finder, genes: Array, scores: Array, picking: Array) -> A
     z = finder.evidence.of_genes(Vectors.from_columns(_centred(scores, picking))).T
     z *= np.where((z * genes).sum(0) < 0, -1, 1)
     height = np.where((genes < 0).any(0), np.abs(z), z)
-    rank = np.argsort(np.argsort(-height, axis=0, kind="stable"), axis=0)
+    rank = _ranks(height)
     chosen = z * (rank < np.count_nonzero(genes, axis=0))
     first, second = (finder.coherence.activities(Vectors.from_columns(chosen * (rank % 2 == i))) for i in (0, 1))
     return np.stack([(_centred(first, side) * second).sum(0) / side.sum(0) for side in (picking, ~picking)])
+
+
+def _ranks(values: Array) -> Array:
+    """Within each column, from 0 for the largest."""
+    order = np.argsort(np.ascontiguousarray(-values.T), axis=1)
+    ranks = np.empty_like(order)
+    np.put_along_axis(ranks, order, np.arange(len(values)), axis=1)
+    return ranks.T
 
 
 def _centred(values: Array, within: Array) -> Array:

@@ -85,10 +85,11 @@ class Coherence:
 
     def __call__(self, var: Vectors) -> Agreement:
         """The agreement of each gene vector, beyond depth."""
-        fixed = *flat(self._genes), *self._regression, self._doubtful, self._weight
+        fixed = *flat(self._genes), *self._regression, self._weight
         spread = _variance_model(self._noise, np.zeros(len(self._noise)), self._bounds)
         parts = pmap(
-            lambda span: kernels.agreement(*var.part(span), *fixed, *spread, self._cost, np.inf), spans(var.n, 64)
+            lambda span: kernels.agreement(var.part(span), (*fixed, *spread, self._cost), self._doubtful, np.inf),
+            spans(var.n, 64),
         )
         # Versions of a module often tie, and rounding errors must not decide their order.
         return Agreement(*np.concatenate([np.zeros((2, 0)), *parts], axis=1).round(3))
@@ -116,12 +117,14 @@ class Coherence:
             shares = np.linalg.solve(gram, target) if signed else nnls(root.T, half, maxiter=50 * n_others)[0]
             _, genes, weights = leaders.part(slice(s, s + 1))
             basis, rows = _extended(self.basis, known[:, always | (shares != 0)]), self._genes[genes]
-            vector = np.array([0, len(genes)]), np.arange(len(genes), dtype=np.int32), weights
+            vector = Vectors(np.array([0, len(genes)]), np.arange(len(genes), dtype=np.int32), weights)
             leading = np.argsort(-np.abs(shares), kind="stable")[: min(np.count_nonzero(shares), _OWN_SLOPES)]
             regression = self._regressed(rows, basis, np.column_stack([known[:, leading], self._trends]))
-            fixed = *flat(rows), *regression, self._doubtful[genes], self._weight
+            fixed = *flat(rows), *regression, self._weight
             spread = _variance_model(self._noise, (known @ shares)[self._order], self._bounds)
-            z, chance = kernels.agreement(*vector, *fixed, *spread, self._cost, 1 - np.log(down_to))[:, 0]
+            z, chance = kernels.agreement(
+                vector, (*fixed, *spread, self._cost), self._doubtful[genes], 1 - np.log(down_to)
+            )[:, 0]
             return z, chance, shares @ target
 
         z, chance, explained = np.reshape(pmap(one, range(var.n)), (-1, 3)).T

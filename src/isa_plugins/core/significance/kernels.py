@@ -1,7 +1,10 @@
 """The loops of `coherence`. Observations come in order of batch, and ``bounds`` says where each batch starts."""
 
+from typing import Any
+
 import numpy as np
 
+from ..engine.vectors import Vectors
 from ..simd import fast_kernel
 from ..types import Array
 
@@ -45,8 +48,20 @@ def take_out(row: Array, local: Array, bounds: Array) -> None:
                 row[i] -= share * local[m, i]
 
 
+def agreement(var: Vectors, fixed: tuple[Any, ...], doubtful: Array, enough: float) -> Array:
+    """The two rows of `Agreement`. ``fixed`` holds the other arrays of `_agreement`, in their order.
+
+    A vector's weaker genes are skipped once its evidence exceeds the cost by ``enough``.
+    """
+    order, out = var.by_magnitude(), np.empty((2, var.n))
+    row, total = np.empty((2, fixed[-2].shape[1]), np.float32)
+    along = np.empty(doubtful.shape[1])
+    _agreement(var.indptr, var.indices[order], var.values[order], *fixed, doubtful, enough, out, row, total, along)
+    return out
+
+
 @fast_kernel
-def agreement(
+def _agreement(
     indptr: Array,
     genes: Array,
     weights: Array,
@@ -58,30 +73,33 @@ def agreement(
     local: Array,
     bounds: Array,
     free: Array,
-    doubtful: Array,
     obs_weight: Array,
     patterns: Array,
     estimators: Array,
     cost: Array,
+    doubtful: Array,
     enough: float,
-) -> Array:
-    """The two rows of `Agreement`, for sparse gene vectors and a matrix with a row per gene.
-
-    A vector's weaker genes are skipped once its evidence exceeds the cost by ``enough``.
-    """
+    out: Array,
+    row: Array,
+    total: Array,
+    total_along: Array,
+) -> None:
+    """The matrix has a row per gene, and each vector starts with its strongest. The last arrays are to work in."""
     n = len(obs_weight)
-    out, row, total = np.zeros((2, len(indptr) - 1)), np.empty(n, np.float32), np.empty(n, np.float32)
     for s in range(len(indptr) - 1):
-        order = indptr[s] + np.argsort(-np.abs(weights[indptr[s] : indptr[s + 1]]), kind="mergesort")
-        best, total[:], total_along = -np.inf, 0, np.zeros(doubtful.shape[1])
+        best = -np.inf
+        for i in range(n):
+            total[i] = 0
+        for m in range(len(total_along)):
+            total_along[m] = 0
         broad = rare = squares = 0.0
-        out[1, s] = np.sqrt(2 * cost[0])
-        for k, entry in enumerate(order[: len(cost)]):
-            j = genes[entry]
-            if indices is None:
-                row[:] = values[starts[j] : starts[j + 1]]
-            else:
-                row[:] = 0
+        out[0, s], out[1, s] = 0, (2 * cost[0]) ** 0.5
+        for k in range(min(indptr[s + 1] - indptr[s], len(cost))):
+            entry = indptr[s] + k
+            j, start = genes[entry], np.uint64(starts[genes[entry]])
+            for i in range(np.uint64(n)):
+                row[i] = values[start + i] if indices is None else 0
+            if indices is not None:
                 for e in range(starts[j], starts[j + 1]):
                     row[np.uint32(indices[e])] = values[e]
             for m in range(len(basis)):
@@ -107,7 +125,6 @@ def agreement(
                 best, out[0, s], out[1, s] = gain - cost[k], np.sqrt(2 * gain), np.sqrt(2 * cost[k])
             if best > enough or (k >= _HOPELESS[0] and gain < cost[k] / _HOPELESS[1]):
                 break
-    return out
 
 
 @fast_kernel

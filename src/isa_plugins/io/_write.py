@@ -1,0 +1,50 @@
+"""Saves an AnnData, whole or not at all."""
+
+import os
+import sys
+from contextlib import redirect_stderr
+from io import StringIO
+from pathlib import Path
+
+import anndata as ad
+
+from ._lazy import writable
+from .files import replacing
+
+
+def write(adata: ad.AnnData, path: str | os.PathLike[str], *, matrices: bool = True) -> None:
+    """Save ``adata`` with its results as h5ad or zarr, whether it is in memory, backed or lazy.
+
+    A lazy matrix is copied block by block. Nothing at ``path`` changes until all is written, so that may be the
+    file from which ``adata`` was opened. Open it anew afterwards.
+
+    Parameters
+    ----------
+    matrices
+        If False, ``X``, the layers, ``raw`` and the graphs are left out, and are not read. The small file that is
+        left serves `get`, `pl`, `report` and `tl.score`, but for heatmaps.
+    """
+    with replacing(path, zarr=names_zarr(path)) as temporary:
+        write_to(adata, temporary, path, matrices=matrices)
+
+
+def names_zarr(path: str | os.PathLike[str]) -> bool:
+    """Whether the name is that of a zarr store, and not of an h5ad file."""
+    if (suffix := Path(path).suffix.lower()) not in (".h5ad", ".zarr"):
+        raise ValueError(f"The output must end in .h5ad or .zarr; got {path}.")
+    return suffix == ".zarr"
+
+
+def write_to(adata: ad.AnnData, temporary: Path, shown: str | os.PathLike[str], *, matrices: bool = True) -> None:
+    """Write the file that will become ``shown``."""
+    plain = writable(adata, matrices=matrices)
+    try:
+        # h5py prints a traceback for each object that it fails to close, and goes on.
+        with redirect_stderr(StringIO()) as printed, ad.settings.override(allow_write_nullable_strings=True):
+            save = plain.write_zarr if names_zarr(shown) else plain.write_h5ad
+            save(temporary, convert_strings_to_categoricals=False)
+        if "Exception ignored in: 'h5py" in printed.getvalue():
+            raise OSError("HDF5 could not finish the file")
+        sys.stderr.write(printed.getvalue())
+    except (OSError, RuntimeError) as error:  # h5py reports a full disk as either
+        raise OSError(f"Cannot write {shown}: {error}. Check the free space. No existing file was changed.") from error

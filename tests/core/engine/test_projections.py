@@ -1,0 +1,36 @@
+"""Every kernel gives the matrix product, on this processor and when compiled for simpler ones."""
+
+import os
+import platform
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from llvmlite import binding
+
+from isa_plugins.core.engine.projections import DenseProjection, SparseProjection
+from isa_plugins.core.engine.vectors import Vectors
+
+
+def test_products():
+    rng = np.random.default_rng(0)
+    for length, width in ((1, 1), (97, 64), (1100, 130)):
+        matrix = (rng.normal(size=(length, width)) * (rng.random((length, width)) < 0.1)).astype("f4")
+        left, right = rng.normal(size=(length, 2)).astype("f4"), rng.normal(size=(2, width)).astype("f4")
+        whole = matrix + left @ right
+        for projection in (DenseProjection(whole), SparseProjection(sp.csr_array(matrix), left, right)):
+            for n, density in ((0, 1), (1, 1), (5, 0), (70, 0.01), (70, 0.3), (130, 1)):
+                rows = (rng.normal(size=(n, length)) * (rng.random((n, length)) < density)).astype("f4")
+                for got in (projection.of_sparse(Vectors.from_columns(rows.T)), projection.of_dense(rows)):
+                    np.testing.assert_allclose(got, rows.astype(float) @ whole, atol=2e-3)
+
+
+@pytest.mark.parametrize(("cpu", "features"), [("generic", ""), ("haswell", "+avx2,+fma")])
+def test_products_on_other_processors(cpu, features, tmp_path):
+    if features and not (platform.machine() == "x86_64" and binding.get_host_cpu_features().get("avx2")):
+        pytest.skip("this processor cannot run AVX2")
+    settings = {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": features, "NUMBA_CACHE_DIR": str(tmp_path)}
+    code = f"import runpy; runpy.run_path({__file__!r})['test_products']()"
+    subprocess.run([sys.executable, "-c", code], env=os.environ | settings, check=True)
