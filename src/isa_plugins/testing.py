@@ -76,7 +76,7 @@ def check_threshold(threshold: Choice) -> None:
 
 
 def check_normalizer(normalizer: Choice, adata: AnnData | None = None) -> None:
-    """Check a normalizer, that sparse and dense data agree, and that its transform treats each row on its own."""
+    """Check a normalizer, that sparse and dense data agree, and that it treats each row on its own, given its state."""
 
     def matrices(stage: Stage, data: Data) -> list[Array]:
         views = stage.normalize(data)
@@ -85,6 +85,13 @@ def check_normalizer(normalizer: Choice, adata: AnnData | None = None) -> None:
             whole, first = _normalized(view, slice(None)), _normalized(view, slice(0, 7))
             _expect(
                 stage, _close(whole[:7], first), "has a transform that mixes rows. Put gene statistics in var_center"
+            )
+            again = data.with_state({**view.scaling.state, **view.scaling.var_state})
+            _expect(
+                stage,
+                view.data is not data or not stage.refits(again, view, views.index(view)),
+                "fits its transform or factors anew, so a cell's score would depend on the others. Give what it fitted "
+                "as state or var_state, and use data.state where that is filled",
             )
         return [_normalized(view, slice(None)) for view in views]
 

@@ -40,7 +40,8 @@ def test_every_option_is_a_flag():
     flags = """--var-threshold 1:2:0.5 3 --obs-threshold -1 --direction up,both --normalizer a --weight b --threshold c
     --seeding genes random --fusion d --refinement i --null-model e --n-seeds 1 --n-permutations 0 --alpha .1
     --max-rounds 2 --tol .1
-    --max-iter 3 --no-polish --sample-size 9 --layer f --batch-key j --mask-var none --mask-obs g --key-added h --rng 0
+    --max-iter 3 --no-polish --sample-size 9 --layer f --batch-key j --mask var.k --use X
+    --mask-var none --mask-obs g --key-added h --rng 0
     --n-jobs -1
     --option genes.genes=A,B --option weight.power=2 --option e.key=donor"""
     options = isa_options(parser().parse_args(["run", "in", "-o", "out", *flags.split()]))
@@ -121,15 +122,19 @@ def test_user_errors_are_one_line_before_any_search(folder, capsys, monkeypatch,
 
 
 @pytest.mark.parametrize("path", ["in.h5ad", "in.zarr"])
-def test_a_failure_in_the_last_output_changes_nothing(folder, monkeypatch, capsys, path):
+def test_the_modules_are_kept_when_later_steps_fail(folder, monkeypatch, capsys, path):
     def full_disk(*args, **kwargs):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
-    monkeypatch.setattr(isa.get, "to_gmt", full_disk)
-    before = contents(folder)
-    assert main(["run", path, "-o", path, "--gmt", "out.gmt", *QUICK]) == 1
-    assert "No space left" in capsys.readouterr().err
-    assert contents(folder) == before
+    monkeypatch.setattr(isa.reporting, "report", full_disk)
+    monkeypatch.setattr(isa.tl, "enrich", lambda *args, **kwargs: 1 / 0)
+    (folder / "sets.gmt").write_text("set\tna\tgene1\tgene2\n")
+    steps = ["--enrich", "sets.gmt", "--report", "a.html", "--gmt", "out.gmt"]
+    assert main(["run", path, "-o", path, *steps, *QUICK]) == 1
+    error = capsys.readouterr().err.splitlines()[-1]
+    assert f"saved in {path}, but --enrich failed: division by zero; --report failed" in error
+    assert len(isa.get.modules(isa.io.read(path))) == len(isa.io.read_gmt("out.gmt")) > 0
+    assert not (folder / "a.html").exists()
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals and limits")

@@ -60,3 +60,26 @@ def test_gmt_from_a_spreadsheet(tmp_path):
     (tmp_path / "a.gmt").write_text("one,na,A,B\n")
     with pytest.raises(ValueError, match=r"line 1.*separated by tabs"):
         isa.io.read_gmt(tmp_path / "a.gmt")
+
+
+def test_one_of_several_10x_matrices(tmp_path):
+    for prefix, factor in (("GSM1_", 2), ("GSM2_", 1)):
+        scipy.io.mmwrite(tmp_path / f"{prefix}matrix.mtx", factor * COUNTS)
+        (tmp_path / f"{prefix}barcodes.tsv").write_text("\n".join(BARCODES))
+        (tmp_path / f"{prefix}features.tsv").write_text("\n".join(map("\t".join, zip(*FEATURES.values(), strict=True))))
+    pack(tmp_path / "GSM2_matrix.mtx")
+    assert_counts(isa.io.read(tmp_path / "GSM2_matrix.mtx.gz"))
+    with pytest.raises(ValueError, match=r"name one of them: GSM1_matrix\.mtx, GSM2"):
+        isa.io.read(tmp_path)
+
+
+def test_loom(tmp_path, reloaded):
+    with h5py.File(tmp_path / "a.loom", "w") as file:
+        file["matrix"], file["layers/spliced"] = COUNTS.toarray(), 2 * COUNTS.toarray()
+        file["row_attrs/Gene"], file["col_attrs/CellID"] = np.array(FEATURES["name"], "S"), BARCODES
+        file["col_attrs/type"], file["col_attrs/X_umap"] = np.array(["&#946; cell"] * 4, "S"), np.ones((4, 2))
+    with pytest.warns(isa.IsaWarning, match="repeated"):
+        adata = reloaded(isa.io.read(tmp_path / "a.loom"))
+    assert_counts(adata)
+    assert (adata.layers["spliced"] != 2 * adata.X).nnz == 0
+    assert (adata.obs["type"].iloc[0], adata.obsm["X_umap"].shape) == ("\N{GREEK SMALL LETTER BETA} cell", (4, 2))

@@ -104,7 +104,7 @@ def test_orientation_from_names(read, text, genes):
         ("gene;a;b\nA;1,234;5\nB;7;2,500\n", "line 2: '1,234' may have a decimal mark or a thousands"),
         (CLEAN.partition("\n")[2], "line 1 holds values, and no header"),
         ("", "no table found"),
-        (gzip.compress(CLEAN.encode())[:-12], "damaged or cut short"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "damaged or cut short"),
         (b"PK\x03\x04", "workbook"),
     ],
 )

@@ -48,3 +48,36 @@ def test_useless_columns(analysed, values, message):
     with pytest.raises(ValueError, match=message):
         isa.tl.associate(analysed, ["state", "label"])
     assert "associations" not in analysed.uns["isa"]
+
+
+@pytest.fixture
+def donors(analysed):
+    """Six, in order of the first module's activity. The upper three are treated."""
+    analysed.obs["donor"] = analysed.obsm["isa_activity"][:, 0].argsort().argsort() * 6 // analysed.n_obs
+    analysed.obs["treated"] = 1 * (analysed.obs["donor"] >= 3)
+    return analysed
+
+
+def test_two_values_are_two_groups(donors):
+    table = isa.tl.associate(donors, "treated", 0, sample="donor")
+    assert table[["group", "test", "n"]].to_numpy().tolist() == [["1", "mann-whitney", 3], ["0", "mann-whitney", 3]]
+    np.testing.assert_allclose(table["p_value"], 0.1)
+
+
+def test_numbered_groups_are_not_ranked_in_silence(analysed):
+    codes = np.arange(400) % 7
+    analysed.obs = analysed.obs.assign(k7=codes, leiden=codes * 1.0, day=codes, weight=codes * 5 + 20)
+    for name in ("k7", "leiden"):
+        with pytest.warns(isa.IsaWarning, match="numbered groups"):
+            isa.tl.associate(analysed, name)
+    assert set(isa.tl.associate(analysed, ["day", "weight"])["test"]) == {"spearman"}
+
+
+def test_stray_labels_do_not_choose_the_test_in_silence(donors):
+    first = donors.obs_names[donors.obs["donor"] == 0]
+    donors.obs.loc[first[:2], "treated"] = 1
+    with pytest.warns(isa.IsaWarning, match="2 observations have another 'treated'"):
+        assert isa.tl.associate(donors, "treated", 0, sample="donor")["p_value"].tolist() == pytest.approx([0.1, 0.1])
+    donors.obs.loc[first[:25], "treated"] = 1
+    with pytest.warns(isa.IsaWarning, match="Only 1 of 6 samples"):
+        isa.tl.associate(donors, "treated", 0, sample="donor")

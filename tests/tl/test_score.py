@@ -1,8 +1,10 @@
 from dataclasses import replace
 
+import anndata as ad
 import numpy as np
 import pytest
 import samples
+import scipy.sparse as sp
 from samples import bare
 
 import isa_plugins as isa
@@ -69,3 +71,62 @@ def test_names_that_do_not_match(analysed):
     with pytest.raises(ValueError, match="letter case"):
         isa.tl.score(query, analysed)
     assert not query.uns
+
+
+@pytest.mark.parametrize(
+    ("kind", "change", "message"),
+    [
+        ("cells", lambda X: (X - X.mean(0)) / np.maximum(X.std(0), 1e-9), "has negative values"),
+        ("cells", lambda X: np.log1p(100 * np.expm1(X)), "typical value"),
+        ("cells", np.expm1, "raw counts"),
+        ("levels", lambda X: X / np.log(2), "typical value"),
+        ("bulk", lambda X: X + 8, "no negative values"),
+        ("bulk", lambda X: X * 10, "typical value"),
+    ],
+)
+def test_a_query_on_another_scale(analysed, bulk, kind, change, message):
+    bulk.X += 6 * (kind == "levels")
+    reference = analysed if kind == "cells" else isa.tl.isa(bulk, copy=True)
+    query = bare(reference)
+    query.X = change(query.X.toarray() if kind == "cells" else query.X)
+    with pytest.warns(isa.IsaWarning, match=message):
+        isa.tl.score(query, reference)
+
+
+def test_genes_that_match_only_by_their_numbers(cells):
+    cells.var_names = np.arange(500).astype(str)
+    isa.tl.isa(cells)
+    with pytest.warns(isa.IsaWarning, match="running numbers"):
+        isa.tl.score(ad.AnnData(cells.X), cells)
+    cells.var_names = (np.arange(500) * 997 + 1).astype(str)  # like Entrez ids
+    isa.tl.score(bare(cells), isa.tl.isa(cells, copy=True))
+
+
+def capped(data, remember=True):
+    """Scales each cell to the median total, and caps each gene."""
+    totals = np.ravel(data.X.sum(1))
+    target, cap = data.state.get("target", np.median(totals)), data.state.get("cap", data.moments().mean + 1)
+    steps = {"obs_factor": target / totals, "transform": lambda b: np.minimum(sp.csr_array(b).toarray(), cap)}
+    moments = data.moments(**steps)
+    state = {"state": {"target": target}, "var_state": {"cap": cap}} if remember else {}
+    return (isa.Scaling(**steps, **state, var_center=moments.mean, var_scale=moments.std),) * 2
+
+
+@pytest.mark.parametrize("remember", [True, False])
+def test_a_fitted_normalizer_must_keep_its_state(cells, reloaded, remember):
+    @isa.hookimpl
+    def isa_normalizers():
+        return {"capped": lambda data: capped(data, remember)}
+
+    with isa.register(isa_normalizers):
+        reference = reloaded(isa.tl.isa(cells, normalizer="capped", copy=True))
+        on = reference.obsm["isa"][:, 0] > 0
+        query = bare(reference[on, ::-1])
+        if remember:
+            isa.testing.check_normalizer("capped")
+            np.testing.assert_allclose(scored(query, reference), reference.obsm["isa_activity"][on], atol=1e-3)
+            return
+        with pytest.raises(isa.PluginError, match="fitted anew"):
+            isa.tl.score(query, reference)
+        with pytest.raises(AssertionError, match=r"anew.*data\.state"):
+            isa.testing.check_normalizer("capped")

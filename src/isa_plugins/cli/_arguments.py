@@ -4,6 +4,8 @@ import argparse
 import json
 from typing import Any, NoReturn
 
+#: The options of `io.read_table`.
+READING = ("genes_in", "delimiter", "decimal", "encoding", "annotations", "names", "sample_columns", "sheet")
 _LAZY = "leave the matrices of h5ad or zarr on disk (default: if they are large beside the free memory)"
 _STAGES = ("normalizer", "weight", "threshold", "seeding", "fusion", "refinement", "null_model")
 #: Options of `tl.isa` that a flag hands on as it is.
@@ -19,6 +21,8 @@ _PLAIN: dict[str, tuple[type, str]] = {
     "layer": (str, "the layer to analyse instead of X"),
     "mask_var": (str, "a boolean column of var, or 'none' for all genes (default: highly_variable, if present)"),
     "mask_obs": (str, "a boolean column of obs"),
+    "mask": (str, "a mask by its place, such as var.chosen"),
+    "use": (str, "a layer by its place, such as layers.scaled"),
     "key_added": (str, "where to store the result (default: isa)"),
     "rng": (int, "the random seed (default: 0)"),
     "n_jobs": (int, "threads (default: the cores that this process was given)"),
@@ -65,7 +69,7 @@ class _Version(argparse.Action):
 
 
 def _add_run(run: argparse.ArgumentParser) -> None:
-    run.add_argument("input", metavar="INPUT", help="h5ad, zarr, 10x h5 or matrix folder, or a delimited table")
+    run.add_argument("input", metavar="INPUT", help="h5ad, zarr, loom, 10x h5, matrix or folder, a table or a workbook")
     run.add_argument("-o", "--output", required=True, help="the .h5ad or .zarr to write; it may be the input")
     run.add_argument("-q", "--quiet", action="store_true", help="report only warnings and errors")
     add = run.add_argument_group("input").add_argument
@@ -78,6 +82,9 @@ def _add_run(run: argparse.ArgumentParser) -> None:
     add("--decimal", choices=[".", ","], metavar="MARK", help="a table's decimal mark: . or ,")
     add("--encoding", help="a table's encoding, such as cp1251")
     add("--annotations", nargs="+", default=(), metavar="COLUMN", help="a table's columns that hold no expression")
+    add("--names", metavar="COLUMN", help="a table's column that names its rows")
+    add("--sample-columns", metavar="PATTERN", help="a regular expression for a table's columns that are samples")
+    add("--sheet", metavar="NAME", help="a workbook's sheet")
     add = run.add_argument_group("further output").add_argument
     add("--report", metavar="HTML", help="write a self-contained report")
     add("--tables", metavar="FOLDER", help="write the module tables as CSV")

@@ -3,7 +3,7 @@
 import sys
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +12,9 @@ import scanpy as sc
 
 from .. import get, io, reporting, tl
 from ..host.names import column_of, labels
-from ..io._write import names_zarr, write_to
-from ..io.files import check_writable, replacing
-from ._arguments import isa_options
+from ..io._write import names_zarr
+from ..io.files import check_writable
+from ._arguments import READING, isa_options
 from ._large import is_lazy, scheduler
 from ._preprocess import preprocess
 
@@ -49,7 +49,7 @@ def report(args: Namespace) -> None:
 
 def run(args: Namespace) -> None:
     """Read, analyse and write."""
-    options, is_zarr = isa_options(args), names_zarr(args.output)
+    options = isa_options(args)
     _check_outputs(args.input, args.report, args.gmt, result=args.output)
     if args.tables and not Path(args.tables).is_dir():
         check_writable(args.tables, zarr=True)
@@ -57,9 +57,7 @@ def run(args: Namespace) -> None:
         check_writable(Path(args.tables, "modules.csv"))
     gene_sets = io.read_gmt(args.enrich) if args.enrich else None
     with _logging(quiet=args.quiet):
-        reading = {
-            name: getattr(args, name) for name in ("genes_in", "delimiter", "decimal", "encoding", "annotations")
-        }
+        reading = {name: getattr(args, name) for name in READING}
         adata = io.read(args.input, lazy=is_lazy(args), **reading)
         labels(adata.var, args.gene_symbols)
         for column in filter(None, [*args.associate, args.sample]):
@@ -70,18 +68,35 @@ def run(args: Namespace) -> None:
                 options = preprocess(adata, options, args.n_top_genes)
             tl.isa(adata, **options)
         naming = {"key": options.get("key_added", "isa"), "gene_symbols": args.gene_symbols}
+        failures: list[tuple[str, Exception]] = []
         if gene_sets is not None:
-            tl.enrich(adata, gene_sets, key=naming["key"], gene_symbols=matched_by)
+            with _optional("--enrich", failures):
+                tl.enrich(adata, gene_sets, key=naming["key"], gene_symbols=matched_by)
         if args.associate:
-            tl.associate(adata, args.associate, key=naming["key"], sample=args.sample)
-        with ExitStack() as stack:  # no output is replaced until all are written
-            write_to(adata, stack.enter_context(replacing(args.output, zarr=is_zarr)), args.output)
-            if args.report:
-                reporting.report(adata, stack.enter_context(replacing(args.report)), title=_title(args.input), **naming)
-            if args.gmt:
-                get.to_gmt(adata, stack.enter_context(replacing(args.gmt)), **naming)
-            if args.tables:
+            with _optional("--associate", failures):
+                tl.associate(adata, args.associate, key=naming["key"], sample=args.sample)
+        io.write(adata, args.output)
+        if args.report:
+            with _optional("--report", failures):
+                reporting.report(adata, args.report, title=_title(args.input), **naming)
+        if args.gmt:
+            with _optional("--gmt", failures):
+                get.to_gmt(adata, args.gmt, **naming)
+        if args.tables:
+            with _optional("--tables", failures):
                 get.to_csv(adata, args.tables, **naming)
+    if failures:
+        causes = "; ".join(f"{flag} failed: {error}" for flag, error in failures)
+        raise ValueError(f"The modules are saved in {args.output}, but {causes}") from failures[0][1]
+
+
+@contextmanager
+def _optional(flag: str, failures: list[tuple[str, Exception]]) -> Iterator[None]:
+    """A step whose failure must not cost the modules."""
+    try:
+        yield
+    except Exception as error:
+        failures.append((flag, error))
 
 
 def _check_outputs(source: str, *others: str | None, result: str | None = None) -> None:

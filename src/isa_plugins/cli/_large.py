@@ -5,9 +5,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from scanpy import logging
-
 from ..core.limits import free_memory
+from ..host import log
 from ..io._lazy import matrix_bytes
 
 #: Loading, preprocessing and searching take about this many times the matrices' size.
@@ -24,7 +23,7 @@ def is_lazy(args: Namespace) -> bool:
     with suppress(OSError, ValueError, KeyError):  # the reader says what is wrong with a file
         size = matrix_bytes(Path(args.input).expanduser())
     if lazy := size > 0 and _ROOM * size > free_memory():
-        logging.info(f"The matrices take {size / 2**30:.1f} GiB, so they stay on disk. --no-lazy loads them.")
+        log.info(f"The matrices take {size / 2**30:.1f} GiB, so they stay on disk. --no-lazy loads them.")
     return lazy
 
 

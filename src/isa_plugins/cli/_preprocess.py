@@ -12,10 +12,18 @@ from ..core.matrix.data import Data
 from ..core.matrix.rows import is_dask, refuse_by_columns
 from ..tl import _input
 from ..tl._options import Options
+from ..tl._references import plain
+
+_CHOICES = ("layer", "use", "mask", "mask_var", "mask_obs")
 
 
 def preprocess(adata: AnnData, options: dict[str, Any], n_top_genes: int) -> dict[str, Any]:
     """Add a log-normalized layer and a mask of variable genes, and return options that use them."""
+    given = plain(adata, Options(**{name: options[name] for name in _CHOICES if name in options}))
+    options = {name: value for name, value in options.items() if name not in _CHOICES}
+    options |= {"layer": given.layer, "mask_obs": given.mask_obs}
+    if not isinstance(given.mask_var, _input.Default):
+        options["mask_var"] = given.mask_var
     counts, key = _input.matrix(adata, options.get("layer")), options.get("key_added", "isa")
     refuse_by_columns(counts, options.get("sample_size", Options.sample_size))
     data = Data(counts)

@@ -5,7 +5,7 @@ from copy import deepcopy
 import pandas as pd
 from anndata import AnnData
 
-from ..host.names import frame
+from ..host.names import frame, loaded
 from ..results.read import Result, Which
 from ._tables import modules
 
@@ -30,6 +30,10 @@ def activity_adata(
         result.activity[:, chosen],
         obs=frame(adata.obs).copy(),
         var=modules(adata, key=key, gene_symbols=gene_symbols).iloc[chosen].copy(),
-        obsm={name: value.copy() for name, value in adata.obsm.items() if name.startswith("X_") or name == "spatial"},
-        uns={name: deepcopy(value) for name, value in adata.uns.items() if name.endswith("_colors")},
+        obsm={
+            name: loaded(value).copy()
+            for name, value in adata.obsm.items()
+            if name.startswith("X_") or name == "spatial"
+        },
+        uns={name: deepcopy(loaded(value)) for name, value in adata.uns.items() if name.endswith("_colors")},
     )

@@ -22,7 +22,9 @@ def loaded(value: Any) -> Any:
         return value.to_memory()
     if isinstance(value, Mapping):
         return {name: loaded(part) for name, part in value.items()}
-    return value.compute() if hasattr(value, "__dask_graph__") else value
+    value = value.compute() if hasattr(value, "__dask_graph__") else value
+    # NumPy's own strings, which zarr gives, cannot be written by every anndata nor copied by every NumPy.
+    return value.astype(object) if isinstance(value, np.ndarray) and value.dtype.kind == "T" else value
 
 
 def column_of(table: pd.DataFrame, column: str, what: str = "var") -> pd.Series:

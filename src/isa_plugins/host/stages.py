@@ -19,14 +19,17 @@ from ..core.engine.projections import View
 from ..core.fit.model import Fit
 from ..core.matrix.blocks import canonical
 from ..core.matrix.data import Data, transformed
-from ..core.matrix.scaling import Scaling, checked
+from ..core.matrix.scaling import Scaling, checked, for_rows
 from ..core.search.context import Context
 from ..core.types import Array, Direction, Matrix
 from ..errors import PluginError, warn
 from .registry import REGISTRY
+from .typecheck import check_options
 
 #: A registered name, a mapping of ``"name"`` and options, or a callable.
 Choice: TypeAlias = str | Mapping[str, Any] | Callable[..., Any]
+#: So many rows show whether a normalizer is fitted to the data that it is given.
+_PROBED = 40
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,24 @@ class Stage:
             if not isinstance(pair, tuple | list) or len(pair) != 2:
                 raise ValueError(f"it must return a pair (E_G, E_C); got {type(pair).__name__}")
             return self._view(pair[0], data), self._view(pair[1], data)
+
+    def refits(self, data: Data, view: View, side: int) -> bool:
+        """Whether a normalizer, which gave ``view`` on this ``side`` of its pair, treats a row by its company."""
+        if view.scaling.transform is None and view.scaling.obs_factor is None:
+            return False
+        rows = np.unique(np.linspace(0, data.shape[0] - 1, _PROBED).astype(int))
+        probe = data.select(rows).loaded()
+        # The first row stays, among others that are larger and in another order.
+        X = probe.X[np.r_[0, len(rows) - 1 : 0 : -1, 0]] * np.r_[1, np.full(len(rows), 3)].astype(np.float32)[:, None]
+        other = self.normalize(
+            Data(canonical(X), data.obs.iloc[np.append(rows, rows[-1])], data.var, data.uns, state=data.state)
+        )
+        first, second = (
+            transformed(probe.X[:1], scaling.transform, for_rows(scaling, slice(0, 1)).obs_factor)
+            for scaling in (view.scaling, other[side].scaling)
+        )
+        a, b = (x if isinstance(x, np.ndarray) else x.toarray() for x in (first, second))
+        return not np.allclose(a, b, 1e-4, 1e-7, equal_nan=True)
 
     def weigh(self, scores: Array) -> Array:
         """Call a weight."""
@@ -208,6 +229,7 @@ def _configured(label: str, offer: Any, options: dict[str, Any]) -> Callable[...
     except TypeError as error:
         valid = ", ".join(inspect.signature(offer).parameters) or "none"
         raise ValueError(f"{label}: {error}. Its options are: {valid}.") from None
+    check_options(label, offer, options)
     try:
         return offer(**options)
     except Exception as error:

@@ -1,6 +1,7 @@
 """Picks the reader for a file."""
 
 import os
+import re
 import shutil
 import tempfile
 import warnings
@@ -12,7 +13,9 @@ import anndata as ad
 import h5py
 import scanpy as sc
 
+from ..host.names import listed
 from ._lazy import is_zarr, read_lazily
+from ._loom import read_loom
 from ._table import read_table
 
 #: Newer versions of scanpy have their readers in a module of their own.
@@ -21,7 +24,7 @@ _HDF5 = b"\x89HDF\r\n\x1a\n"
 
 
 def read(path: str | os.PathLike[str], *, lazy: bool = False, **table_options: Any) -> ad.AnnData:
-    """Read h5ad, zarr, a 10x HDF5 file or matrix folder, or a delimited table, each gzipped or not.
+    """Read h5ad, zarr, loom, 10x's HDF5, matrix or folder, a delimited table or a workbook, each gzipped or not.
 
     The format is told from the content. ``table_options`` go to `read_table`, and are an error for other formats.
     With ``lazy``, the matrices of h5ad or zarr stay on disk as Dask arrays, and all else is loaded.
@@ -29,13 +32,16 @@ def read(path: str | os.PathLike[str], *, lazy: bool = False, **table_options: A
     source = Path(path).expanduser()
     if not source.exists():
         raise FileNotFoundError(f"There is no file or folder {path}.")
-    is_table = source.is_file() and not _start(source).startswith(_HDF5)
-    if is_table and not lazy and not {".h5ad", ".h5"} & set(source.suffixes[-2:]):
+    is_matrix = source.is_file() and bool(re.search(r"matrix.*\.mtx(\.gz)?$", source.name))
+    is_table = source.is_file() and not is_matrix and not _start(source).startswith(_HDF5)
+    if is_table and not lazy and not {".h5ad", ".h5", ".loom"} & set(source.suffixes[-2:]):
         return read_table(source, **table_options)
     if given := [name for name, value in table_options.items() if value]:
         raise ValueError(f"{path} is not a delimited table, so {given[0]} does not apply. Leave it out.")
     try:
-        return read_lazily(source) if lazy else _folder(source) if source.is_dir() else _hdf5(source)
+        if lazy:
+            return read_lazily(source)
+        return _matrix(source) if is_matrix else _folder(source) if source.is_dir() else _hdf5(source)
     except (MemoryError, PermissionError):
         raise
     except Exception as error:  # each library has errors of its own for a damaged file
@@ -60,6 +66,8 @@ def _hdf5(path: Path) -> ad.AnnData:
                 shutil.copyfileobj(packed, unpacked)
             return _hdf5(Path(folder, "unpacked"))
     with h5py.File(path) as file:
+        if "row_attrs" in file and "col_attrs" in file:
+            return read_loom(file)
         is_anndata = "obs" in file and "var" in file
     if is_anndata:
         return ad.read_h5ad(path)
@@ -73,15 +81,26 @@ def _hdf5(path: Path) -> ad.AnnData:
 def _folder(path: Path) -> ad.AnnData:
     if is_zarr(path):
         return ad.read_zarr(path)
-    matrices = sorted(path.glob("*matrix.mtx*"))
-    if len(matrices) != 1:
-        raise ValueError(f"it is no zarr store, and a 10x folder has one matrix.mtx, not {len(matrices)}")
-    prefix = matrices[0].name.partition("matrix.mtx")[0]
+    matrices = sorted(path.glob("*matrix*.mtx*"))
+    if len(matrices) > 1:
+        raise ValueError(f"it holds several 10x matrices, so name one of them: {listed(m.name for m in matrices)}")
+    if not matrices:
+        raise ValueError("it is no zarr store, and a 10x folder has a matrix.mtx")
+    return _matrix(matrices[0])
+
+
+def _matrix(path: Path) -> ad.AnnData:
+    """A 10x matrix with the two tables that are named like it."""
+    before, _, after = path.name.rpartition(".mtx")[0].rpartition("matrix")
+
+    def beside(name: str) -> Path:
+        return path.with_name(before + name.replace(".", f"{after}."))
+
     # scanpy wants the old layout plain and the new one gzipped, and people keep either in both ways.
     with tempfile.TemporaryDirectory() as folder:
-        legacy = any(path.glob(f"{prefix}genes.tsv*"))
+        legacy = any(Path(f"{beside('genes.tsv')}{end}").exists() for end in ("", ".gz"))
         for name in ("matrix.mtx", "barcodes.tsv", "genes.tsv" if legacy else "features.tsv"):
-            _provide(path / (prefix + name), Path(folder, name), gzipped=not legacy)
+            _provide(beside(name), Path(folder, name), gzipped=not legacy)
         return _SCANPY.read_10x_mtx(folder, gex_only=False)
 
 

@@ -32,7 +32,9 @@ def layout(text: str, delimiter: str | None) -> Layout:
     if hint := re.match(r'"?sep=(.)"?[^\w\n]*\n', text):  # Excel's first line
         text, delimiter = text[hint.end() - 1 :], delimiter or hint.group(1)
     if text.startswith("%%MatrixMarket"):
-        raise ValueError("this is a Matrix Market file. Give the 10x folder that holds it.")
+        raise ValueError("this is a Matrix Market file. Name it matrix.mtx, beside its features.tsv and barcodes.tsv.")
+    if gct := re.match(r'"?#1\.[23]\W*?\n\d+[^\w\n]+\d+.*', text):  # its version and its sizes
+        text = "\n" + text[gct.end() :]
     delimiter = delimiter or _delimiter(text)
     first = list(islice(_records(text, delimiter), 500))
     width = _usual_width(first)[0]
@@ -51,6 +53,8 @@ def layout(text: str, delimiter: str | None) -> Layout:
         cells = [*cells, ""][:width]
         trailing = trailing and not cells[-1]
         rows.append(JOINER.join(cells))
+        if rows[-1].count(JOINER) >= width:
+            raise ValueError(f"line {line} holds a control character. The file may be damaged.")
         lines.append(line)
     if not rows:
         raise ValueError(f"no rows follow the header in line {header_line}.")

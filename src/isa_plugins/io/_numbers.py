@@ -46,7 +46,9 @@ def decimal_mark(cells: Iterable[tuple[int, str]], delimiter: str) -> str:
     """The decimal mark of some cells, each with its line. 1,234 alone does not tell."""
     votes = dict.fromkeys(".,", 0)
     doubtful: dict[str, tuple[int, str]] = {}
+    has_plain = False
     for line, cell in cells:
+        has_plain = has_plain or (cell.isdecimal() and cell != "0")
         marks = [decimal for decimal, pattern in _PATTERNS.items() if pattern.fullmatch(cell)]
         if len(marks) == 1:
             votes[marks[0]] += 1
@@ -54,8 +56,8 @@ def decimal_mark(cells: Iterable[tuple[int, str]], delimiter: str) -> str:
             doubtful.setdefault(mark.group(), (line, cell))
     if any(votes.values()):
         return max(votes, key=votes.__getitem__)
-    # Where semicolons separate cells, a point may well group thousands.
-    if found := doubtful.get(",") or (delimiter == ";" and doubtful.get(".")):
+    # A point may well group thousands where semicolons separate cells, or where 1.234 stands beside 987.
+    if found := doubtful.get(",") or ((delimiter == ";" or has_plain) and doubtful.get(".")):
         raise ValueError(
             f"line {found[0]}: {found[1]!r} may have a decimal mark or a thousands separator. "
             "Set decimal (--decimal) to '.' or ','."

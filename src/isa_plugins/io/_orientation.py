@@ -24,17 +24,17 @@ _OBS_CORNER = r"(?:cell|barcode|sample|condition)[_ .]?(?:id|name|barcode)?"
 def orientation(corner: str, rows: pd.Index, columns: pd.Index) -> tuple[GenesIn, str]:
     """Where the genes are, and what shows it. The table's shape is no evidence."""
     signs: dict[GenesIn, str] = {}
-    axes: tuple[tuple[GenesIn, pd.Index, pd.Index, str], ...] = (
-        ("rows", rows, columns, _GENE_CORNER),
-        ("columns", columns, rows, _OBS_CORNER),
-    )
-    for where, own, other, corner_words in axes:
-        if re.fullmatch(corner_words, corner, re.I):
-            signs[where] = f"the first column is headed {corner!r}"
+    axes: tuple[tuple[GenesIn, pd.Index, pd.Index], ...] = ("rows", rows, columns), ("columns", columns, rows)
+    for where, own, other in axes:
         if len(found := _matching(other, _OBSERVATION)) > len(other) / 2:
             signs[where] = f"{found[0]!r} names an observation"
         if len(found := _matching(own, _GENE_ID)) > len(own) / 2 or len(found := _matching(own, _SYMBOL)) >= 5:
             signs[where] = f"{found[0]!r} names a gene"
+    if not signs and re.fullmatch(_GENE_CORNER, corner, re.I):
+        signs["rows"] = f"the names are headed {corner!r}"
+    # Such a corner may just as well head the row of sample names, so the names must agree with it.
+    if not signs and re.fullmatch(_OBS_CORNER, corner, re.I) and _like_genes(columns) > _like_genes(rows):
+        signs["columns"] = f"the names are headed {corner!r}, and those of the columns look more like genes"
     if len(signs) != 1:
         raise ValueError(
             f"cannot tell whether the genes are the {len(rows)} rows ({', '.join(rows[:2])}, ...) or the "
@@ -42,6 +42,24 @@ def orientation(corner: str, rows: pd.Index, columns: pd.Index) -> tuple[GenesIn
             "Say which: --genes-in rows or --genes-in columns (genes_in= in Python)."
         )
     return signs.popitem()
+
+
+def is_corner(title: str) -> bool:
+    """Whether a title says that its column holds the names of genes or observations."""
+    return bool(re.fullmatch(f"{_GENE_CORNER}|{_OBS_CORNER}", title, re.I))
+
+
+def stem(name: str) -> str:
+    """A name without its numbers, which replicates share."""
+    return re.sub(r"[\d\W_]+", "", name)
+
+
+def _like_genes(names: pd.Index) -> int:
+    """A point for names that are not just numbered, and one more if they are shaped like symbols."""
+    varied = len(set(map(stem, names))) > len(names) / 2
+    return varied + (
+        varied and sum(bool(re.fullmatch(r"[A-Z][A-Za-z\d.-]{1,11}", name)) for name in names) > 0.8 * len(names)
+    )
 
 
 def _matching(names: pd.Index, pattern: str) -> list[str]:

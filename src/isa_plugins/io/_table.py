@@ -5,27 +5,28 @@ import io
 import os
 import re
 from collections.abc import Sequence
+from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 from anndata.utils import make_index_unique
-from scanpy import logging
 
 from ..core.types import Array
 from ..errors import warn
+from ..host import log
 from ..host.names import listed
 from ..results.layout import text_index
-from . import _numbers
+from . import _numbers, _roles, _workbook
 from ._layout import JOINER, Layout, layout
 from ._orientation import GenesIn, orientation
-from ._text import read_text
+from ._text import read_bytes, read_text
 
-#: Columns that hold numbers, but not expression.
-_ANNOTATION = re.compile(
-    r"(?:(?:gene|entrez|ncbi|probe|transcript)[_ .]?)*id|entrez(?:gene)?|chr|chrom|chromosome|start|end|strand"
-    r"|(?:gene[_ .]?)?length|gweight|gorder|cluster|batch|replicate",
-    re.I,
+#: What spreadsheets make of MARCH1, SEPT2, OCT4 and DEC1.
+_DATE = (
+    r"\d\d?[- .]{1,2}(?:M[aä]r|Mrz|Sept?|O[ck]t|De[cz]|Feb|Nov|Apr)(?:-\d\d)?"
+    r"|(?:Mar|Sep|Oct|Dec)-\d\d|\d{4}-\d\d-\d\d.*|\d+/\d+/\d+"
 )
 
 
@@ -37,8 +38,11 @@ def read_table(
     decimal: str | None = None,
     encoding: str | None = None,
     annotations: Sequence[str] = (),
+    names: str | None = None,
+    sample_columns: str | None = None,
+    sheet: str | None = None,
 ) -> AnnData:
-    """Read a delimited table of expression values, with a header and a first column of names.
+    """Read a delimited table or a workbook of expression values, with a header and a column of names.
 
     Compression, encoding, delimiter, decimal mark, titles, comments and missing values are recognized.
     What is ambiguous raises a ValueError that gives the line and the option that settles it.
@@ -51,12 +55,19 @@ def read_table(
         Override what would be recognized.
     annotations
         Columns that hold no expression values. Text columns are recognized, and so are numeric ones
-        with names such as ``Length`` or ``Entrez_ID``.
+        with names such as ``Length`` or ``Entrez_ID``, and the statistics of differential-expression tools.
+    names
+        The column that names the rows, where that is not plain.
+    sample_columns
+        A regular expression, such as ``"^LFQ intensity"``. The columns in whose title it is found are the samples,
+        and all others are annotations.
+    sheet
+        The name of a workbook's sheet, if several hold a table.
 
     Returns
     -------
-    Observations by genes, as float32 with NaN for missing values. Annotation columns, and rows of
-    text under the header, go to ``var`` or ``obs``. Repeated names get a suffix, and a column ``name``
+    Observations by genes, as float32 with NaN for missing values. Annotation columns, and rows that
+    describe the columns, go to ``var`` or ``obs``. Repeated names get a suffix, and a column ``name``
     keeps the originals.
     """
     delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(delimiter or "", delimiter)
@@ -64,43 +75,96 @@ def read_table(
         raise ValueError(f"genes_in must be 'rows' or 'columns'; got {genes_in!r}.")
     if decimal not in (None, ".", ",") or len(delimiter or " ") != 1:
         raise ValueError(f"decimal must be '.' or ',', and delimiter one character; got {decimal!r}, {delimiter!r}.")
-    text = read_text(path, encoding)
+    raw, declared = read_bytes(path), [annotations] if isinstance(annotations, str) else annotations
+    is_workbook = raw.startswith(_workbook.MARKS)
+    text = "" if is_workbook else read_text(path, encoding, raw)
     try:
-        table = layout(text, delimiter)
-        del text
-        corner, values, rows, columns = _parse(
-            table, decimal, [annotations] if isinstance(annotations, str) else annotations
-        )
+        if is_workbook:
+            text, has_numbers = _workbook.sheet_text(raw, sheet)
+            delimiter, decimal = "\t", decimal or ("." if has_numbers else None)
+        elif sheet is not None:
+            raise ValueError("this is no workbook, so sheet does not apply. Leave it out.")
+        table, counts = layout(text, delimiter), _gct_counts(text)
+        del raw, text
+        corner, values, rows, columns = _parse(table, decimal, _Choices(declared, names, sample_columns, counts))
+        genes_in = genes_in or ("rows" if sample_columns is not None or counts is not None else None)
         if genes_in is None:
             genes_in, reason = orientation(corner, rows.index, columns.index)
-            logging.info(f"reading genes from the {genes_in} of {path}, as {reason}")
+            log.info(f"reading genes from the {genes_in} of {path}, as {reason}")
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     X, obs, var = (values.T, columns, rows) if genes_in == "rows" else (values, rows, columns)
-    return AnnData(np.ascontiguousarray(X), obs=_unique(obs, "observation"), var=_unique(var, "gene"))
+    if 0 < len(dates := var.index[var.index.str.fullmatch(_DATE, case=False)]) < len(var) / 2:
+        warn(
+            f"These gene names seem to have become dates in a spreadsheet, as MARCH1 does: "
+            f"{listed(dates)}. Restore them."
+        )
+    return AnnData(np.ascontiguousarray(X), obs=unique(obs, "observation"), var=unique(var, "gene"))
 
 
-def _parse(
-    table: Layout, decimal: str | None, declared: Sequence[str]
-) -> tuple[str, Array, pd.DataFrame, pd.DataFrame]:
+class _Choices(NamedTuple):
+    """What the user or the format says of a table."""
+
+    annotations: Sequence[str]
+    names: str | None
+    sample_columns: str | None
+    #: For GCT: how many columns after the first, and how many rows under the header, are annotations.
+    counts: tuple[int, int] | None
+
+
+def _gct_counts(text: str) -> tuple[int, int] | None:
+    if not (match := re.match(r'"?#1\.([23])\W*?\n(\d+(?:[^\w\n]+\d+){1,3})', text)):
+        return None
+    sizes = list(map(int, re.findall(r"\d+", match[2])))
+    return (sizes[2], sizes[3]) if len(sizes) == 4 else (int(match[1] == "2"), 0)
+
+
+def _without_labels(table: Layout, n_declared: int) -> tuple[Layout, list[list[str]]]:
+    """The table without the rows that describe its columns, and those rows."""
+    first = min(n_declared, len(table.rows) - 1)
+    while first < len(table.rows) - 1 and _roles.is_label_row(table.rows[first].split(JOINER)):
+        first += 1
+    is_label = [i < first or _roles.is_summary(row.partition(JOINER)[0]) for i, row in enumerate(table.rows)]
+    if all(is_label):
+        raise ValueError("it holds only summary rows, and no genes.")
+    labels = [row.split(JOINER) for row in compress(table.rows, is_label)]
+    kept = [not label for label in is_label]
+    return table._replace(rows=list(compress(table.rows, kept)), lines=list(compress(table.lines, kept))), labels
+
+
+def _not_samples(
+    header: list[str], used: list[int], probe: _roles.Probe, choices: _Choices
+) -> tuple[set[int], set[int]]:
+    """The columns that are annotations, and those of them that are measured values."""
+    declared = {j for j in used if header[j] in choices.annotations}
+    if choices.sample_columns is not None:
+        try:
+            others = {j for j in used if not re.search(choices.sample_columns, header[j])}
+        except re.error as error:
+            raise ValueError(f"sample_columns is no regular expression: {error}.") from None
+        if len(others) == len(used):
+            raise ValueError(f"no column matches {choices.sample_columns!r}. The header is {listed(header, 30)}.")
+        return others | declared, others - declared
+    measured = _roles.statistics(header) | set(range(1, 1 + (choices.counts or (0, 0))[0]))
+    text = declared | {j for j in used if _roles.is_annotation(header[j], probe[j])}
+    return text | (measured & set(used)), measured - text
+
+
+def _parse(table: Layout, decimal: str | None, choices: _Choices) -> tuple[str, Array, pd.DataFrame, pd.DataFrame]:
     """The corner cell, the values, and the annotations of their rows and of their columns."""
-    header = table.header
-    if unknown := [name for name in declared if name not in header]:
+    header, named = table.header, [*choices.annotations, *[choices.names] * (choices.names is not None)]
+    if unknown := [name for name in named if name not in header]:
         raise ValueError(f"there is no column {listed(unknown)}. The header starts with {listed(header)}.")
-    labels = []  # rows of text under the header describe the columns
-    while len(table.rows) > 1 and _is_label_row(table.rows[0].split(JOINER)):
-        labels.append(table.rows[0].split(JOINER))
-        table = table._replace(rows=table.rows[1:], lines=table.lines[1:])
+    table, labels = _without_labels(table, (choices.counts or (0, 0))[1])
     if len(table.rows) > 1 and re.match(rf"(?:grand )?(?:totals?|sum|mean|average):?{JOINER}", table.rows[-1], re.I):
         warn(f"Line {table.lines[-1]} sums up the other rows, and is left out.")
         table = table._replace(rows=table.rows[:-1], lines=table.lines[:-1])
     step = max(1, min(len(table.rows) * len(header) // 100_000, len(table.rows) // 10))
     lines, probe = table.lines[::step], list(zip(*(row.split(JOINER) for row in table.rows[::step]), strict=True))
     used = [j for j, name in enumerate(header) if name or any(probe[j])]
-    names = used[0] if _holds_names(header[used[0]], probe[used[0]]) else None
-    text = [
-        j for j in used if j == names or header[j] in declared or _ANNOTATION.fullmatch(header[j]) or _is_text(probe[j])
-    ]
+    names = _roles.names_column(header, probe, used) if choices.names is None else header.index(choices.names)
+    aside, measured = _not_samples(header, used, probe, choices)
+    text = sorted(aside | ({names} if names is not None else set()))
     numeric = sorted(set(used) - set(text))
     if not numeric:
         raise ValueError(
@@ -121,37 +185,36 @@ def _parse(
     )
     converted = {j: _values(frame[j], header[j], table.lines, decimal) for j in numeric}
     values = {j: column for j, column in converted.items() if column is not None}
+    if not (filled := [j for j, column in values.items() if not np.isnan(column).all()]):
+        raise ValueError("no column holds numbers.")
+    if choices.sample_columns is None and choices.counts is None:
+        values = {j: x for j, x in values.items() if not np.isnan(x).all() or not _roles.is_unfilled(j, header, filled)}
     text = sorted([*text, *(converted.keys() - values.keys())])
     row_numbers = names is not None and frame[names].tolist() == list(map(str, range(1, len(frame) + 1)))
-    if row_numbers and not header[text[0]] and text[1:2] == [text[0] + 1]:  # R numbers the rows before their names
+    if (
+        row_numbers and not header[text[0]] and choices.names is None and text[1:2] == [text[0] + 1]
+    ):  # R numbers the rows before their names
         names, text = text[1], text[1:]
     row_names = [""] * len(frame) if names is None else frame[names]
     rows = _annotations(
         [name or f"line {line}" for name, line in zip(row_names, table.lines, strict=True)],
-        [(header[j] or f"column {j + 1}", frame[j].fillna("").tolist()) for j in text if j != names],
+        [
+            (
+                header[j] or f"column {j + 1}",
+                _cells(frame[j].astype(object).fillna("").tolist(), decimal if j in measured else None),
+            )
+            for j in text
+            if j != names
+        ],
     )
     columns = _annotations(
         [header[j] or f"column {j + 1}" for j in values],
-        [(row[used[0]] or "label", [row[j] for j in values]) for row in labels],
+        [(row[used[0]] or "label", _cells([row[j] for j in values], decimal)) for row in labels],
     )
+    for what, kept in (("columns", rows), ("rows", columns)):
+        if kept.shape[1]:
+            log.info(f"these {what} hold no expression, and are kept as annotations: {listed(kept.columns, 20)}")
     return "" if names is None else header[names], np.column_stack(list(values.values())), rows, columns
-
-
-def _is_label_row(cells: Sequence[str]) -> bool:
-    words = [cell for cell in cells[1:] if not _numbers.is_missing(cell)]
-    return (len(words) > len(cells) / 2 or not cells[0]) and not any(map(_numbers.is_number, words))
-
-
-def _is_text(cells: Sequence[str]) -> bool:
-    present = [cell for cell in cells if not _numbers.is_missing(cell)]
-    return sum(bool(re.fullmatch(r"[\W\deE]*\d[\W\d]*", cell)) for cell in present) < len(present) / 2
-
-
-def _holds_names(title: str, cells: Sequence[str]) -> bool:
-    """Whether the first column names the rows. Whole numbers do if they hardly repeat, as counts would."""
-    if not title or _ANNOTATION.fullmatch(title) or _is_text(cells):
-        return True
-    return all(cell.isdigit() or not _numbers.is_number(cell) for cell in cells) and len(set(cells)) > 0.8 * len(cells)
 
 
 def _values(column: pd.Series, title: str, lines: list[int], decimal: str) -> Array | None:
@@ -160,7 +223,7 @@ def _values(column: pd.Series, title: str, lines: list[int], decimal: str) -> Ar
         codes, cells = pd.factorize(column.astype(object).fillna("").astype(str))
         numbers = [_numbers.parse(cell, decimal) for cell in cells]
         if None in numbers:
-            if _is_text(list(cells[codes])):
+            if _roles.is_text(list(cells[codes])):
                 return None
             wrong = numbers.index(None)
             raise ValueError(
@@ -173,16 +236,26 @@ def _values(column: pd.Series, title: str, lines: list[int], decimal: str) -> Ar
     return column.to_numpy(np.float32)
 
 
-def _annotations(names: list[str], columns: list[tuple[str, list[str]]]) -> pd.DataFrame:
+def _cells(cells: list[str], decimal: str | None) -> Array:
+    """An annotation: as numbers if a ``decimal`` mark is given and all are, and else as text."""
+    numbers = [] if decimal is None else [_numbers.parse(str(cell), decimal) for cell in cells]
+    if numbers and None not in numbers and not np.isnan(np.array(numbers, float)).all():
+        return np.array(numbers, float)
+    return np.array(list(map(str, cells)), object)
+
+
+def _annotations(names: list[str], columns: list[tuple[str, Array]]) -> pd.DataFrame:
     # h5ad and zarr take a slash for a path, and keep "_index" for themselves.
     titles = make_index_unique(
         pd.Index([re.sub(r"[/\\]|^_index$|^\.+$", "-", title) for title, _ in columns], dtype=object)
     )
-    content = {title: list(map(str, cells)) for title, (_, cells) in zip(titles, columns, strict=True)}
-    return pd.DataFrame(content, index=text_index(names), dtype=object)
+    index = text_index(names)
+    content = {title: pd.Series(cells, index, cells.dtype) for title, (_, cells) in zip(titles, columns, strict=True)}
+    return pd.DataFrame(content, index)
 
 
-def _unique(table: pd.DataFrame, what: str) -> pd.DataFrame:
+def unique(table: pd.DataFrame, what: str) -> pd.DataFrame:
+    """The annotations under names that do not repeat."""
     if table.index.is_unique:
         return table
     repeated = table.index[table.index.duplicated()].unique()

@@ -14,7 +14,7 @@ from ..errors import warn
 
 _COMPRESSED: dict[bytes, Callable[[bytes], bytes]] = {
     b"\x1f\x8b": gzip.decompress,
-    b"BZh91AY": bz2.decompress,
+    **{b"BZh%d1AY" % level: bz2.decompress for level in range(1, 10)},
     b"\xfd7zXZ": lzma.decompress,
 }
 _MARKS = {
@@ -26,8 +26,8 @@ _MARKS = {
 }
 
 
-def read_text(path: str | os.PathLike[str], encoding: str | None = None) -> str:
-    """The text of a file, compressed or not, with every kind of line end as a newline."""
+def read_bytes(path: str | os.PathLike[str]) -> bytes:
+    """The content of a file, compressed or not."""
     raw = Path(path).expanduser().read_bytes()
     for magic, decompress in _COMPRESSED.items():
         if raw.startswith(magic):
@@ -35,6 +35,12 @@ def read_text(path: str | os.PathLike[str], encoding: str | None = None) -> str:
                 raw = decompress(raw)
             except (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError) as error:
                 raise ValueError(f"{path} is damaged or cut short ({error}). Copy it again.") from None
+    return raw
+
+
+def read_text(path: str | os.PathLike[str], encoding: str | None = None, raw: bytes | None = None) -> str:
+    """The text of a file, or of its content ``raw``, with every kind of line end as a newline."""
+    raw = read_bytes(path) if raw is None else raw
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise ValueError(f"{path} is a workbook or a zip archive. Save the sheet as CSV, or unpack it.")
     text = _decoded(raw, encoding or _marked(raw), path).rstrip("\x1a")

@@ -25,7 +25,7 @@ def write(adata: ad.AnnData, path: str | os.PathLike[str], *, matrices: bool = T
         left serves `get`, `pl`, `report` and `tl.score`, but for heatmaps.
     """
     with replacing(path, zarr=names_zarr(path)) as temporary:
-        write_to(adata, temporary, path, matrices=matrices)
+        _write(adata, temporary, path, matrices=matrices)
 
 
 def names_zarr(path: str | os.PathLike[str]) -> bool:
@@ -35,7 +35,7 @@ def names_zarr(path: str | os.PathLike[str]) -> bool:
     return suffix == ".zarr"
 
 
-def write_to(adata: ad.AnnData, temporary: Path, shown: str | os.PathLike[str], *, matrices: bool = True) -> None:
+def _write(adata: ad.AnnData, temporary: Path, shown: str | os.PathLike[str], *, matrices: bool) -> None:
     """Write the file that will become ``shown``."""
     plain = writable(adata, matrices=matrices)
     try:

@@ -41,8 +41,11 @@ def embedding(
         style |= {"size": min(50_000 / adata.n_obs + 0.5, 80), "title": _canvas.plain(titles[position], 36)}
         if "color_map" in kwargs:
             del style["cmap"]
+        # From scanpy 1.13 a preset may put other plots in sc.pl, and those that draw into axes in legacy.
         panel.set_facecolor("0.85")  # cells at zero are white
-        sc.pl.embedding(points, basis, color=str(position), ax=panel, show=False, **style | kwargs)
+        getattr(sc.pl, "legacy", sc.pl).embedding(
+            points, basis, color=str(position), ax=panel, show=False, **style | kwargs
+        )
         panel.set_axis_on()
         panel.set(xlabel="", ylabel="")
         panel.title.set_fontsize(9)

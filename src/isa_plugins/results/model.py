@@ -23,9 +23,15 @@ class Recipe:
     var_center: Array
     var_scale: Array
     standardize_obs: bool
+    #: Whether the normalizer must be called again, for its transform or its factors.
     has_transform: bool
     #: Whether the values looked like counts as they came.
     raw_counts: bool
+    #: Each gene's minimum, mean and mean square. Version 1 lacks them.
+    values: Array | None = None
+    #: What the normalizer fitted.
+    state: dict[str, Array] | None = None
+    var_state: dict[str, Array] | None = None
     #: With several groups: their column of ``obs``, and their labels.
     groups_from: str | None = None
     group_labels: Array | None = None
@@ -113,5 +119,7 @@ def _filled(kind: Any, entry: Mapping[str, Any], **given: Any) -> Any:
 
 def _value(stored: Any) -> Any:
     """A scalar or an array in memory, with text as objects, from whatever a reader made of it."""
+    if isinstance(stored, Mapping):
+        return {name: _value(part) for name, part in stored.items()}
     array = np.asarray(stored)
     return array.item() if not array.ndim else array.astype(object) if array.dtype.kind in "UT" else array.copy("K")

@@ -1,5 +1,6 @@
 """Relates module activities to annotations of the observations."""
 
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -9,12 +10,17 @@ from anndata import AnnData
 from scipy import stats
 
 from ..core.types import Array
+from ..errors import warn
 from ..host.names import column_of, frame
 from ..results.read import Result, Which
 from ..results.write import add_table
 
 #: Up to this many values, SciPy picks between the exact test and its approximation.
 _FEW = 200
+#: Labels that are at most this share of their sample, or a single one, are stray.
+_STRAY = 0.05
+_GROUPS = r"cluster|leiden|louvain|kmeans|snn_res|(?<![a-z])(?:ident|id|label|type|batch|donor)s?$"
+_QUANTITIES = r"^n[_A-Z]|count|time|day|hour|week|month|year|(?<![a-z])age|dose|stage|grade|score|passage"
 _Rows = Iterator[dict[str, Any]]
 
 
@@ -28,8 +34,9 @@ def associate(
 ) -> pd.DataFrame:
     """Test each module's activity against columns of ``obs``.
 
-    Each category is compared with the rest by the Mann-Whitney test, and a numeric column by
-    Spearman's correlation. Observations without a value, or that were not analysed, are left out.
+    Each category is compared with the rest by the Mann-Whitney test, and a numeric column of more than two
+    values by Spearman's correlation. Make cluster numbers categorical.
+    Observations without a value, or that were not analysed, are left out.
     P-values are two-sided, and adjusted by Benjamini and Hochberg's method within each column.
 
     Cells are not replicates. Those of one donor or dish share its noise, so with thousands of cells
@@ -44,7 +51,7 @@ def associate(
     sample
         The column of ``obs`` that names the biological replicates. Each then counts once, with its mean.
         Categories that occur within samples, such as cell types, are compared with the rest of their own
-        sample by Wilcoxon's signed-rank test.
+        sample by Wilcoxon's signed-rank test. A few stray labels in a sample are left out, with a warning.
 
     Returns
     -------
@@ -79,7 +86,12 @@ def associate(
 def _test(name: str, values: pd.Series, activity: Array, samples: Array | None) -> _Rows:
     if values.nunique() < 2:
         raise ValueError(f"obs[{name!r}] has fewer than two different values, so there is nothing to compare.")
-    if pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_bool_dtype(values):
+    if pd.api.types.is_numeric_dtype(values) and values.nunique() > 2:
+        if _are_codes(name, values):
+            warn(
+                f"obs[{name!r}] looks like numbered groups, which have no order, but is correlated as numbers. "
+                f"To compare the groups, use adata.obs[{name!r}].astype('category')."
+            )
         both = np.column_stack([activity, values.to_numpy(float)])
         return _spearman(name, both if samples is None else _means(both, samples).to_numpy())
     codes, groups = pd.factorize(values.astype("category"), sort=True)
@@ -87,10 +99,33 @@ def _test(name: str, values: pd.Series, activity: Array, samples: Array | None) 
         raise ValueError(f"obs[{name!r}] has {len(groups)} different labels. Group them, or make the column numeric.")
     if samples is None:
         return _against_rest(activity, codes, groups)
-    labels = pd.Series(codes).groupby(samples)
-    if labels.nunique().max() == 1:
-        return _against_rest(_means(activity, samples).to_numpy(), labels.first().to_numpy(), groups)
+    counts = pd.crosstab(samples, codes)
+    usual, sizes = counts.idxmax(axis=1), counts.sum(axis=1)
+    others, stray = sizes - counts.max(axis=1), codes != usual[samples].to_numpy()
+    if usual.nunique() == len(groups) and (others <= np.maximum(_STRAY * sizes, sizes >= 10)).all():
+        if stray.any():
+            warn(
+                f"{stray.sum()} observations have another {name!r} than nearly all of their sample. They are left out, "
+                "and the samples are compared with each other. Check their labels."
+            )
+        return _against_rest(_means(activity[~stray], samples[~stray]).to_numpy(), usual.to_numpy(), groups)
+    if (mixed := (others > 0).sum()) <= len(sizes) / 2:
+        warn(
+            f"Only {mixed} of {len(sizes)} samples hold more than one {name!r}, so the test is a paired one, on those "
+            "alone. If it should compare whole samples, give each sample one label."
+        )
     return _paired(activity, codes, groups, samples)
+
+
+def _are_codes(name: str, values: pd.Series) -> bool:
+    """Whether numbers seem to be labels: a run of integers that each recur, or any under the name of a clustering."""
+    levels = np.unique(values.to_numpy(float))
+    if (levels % 1).any() or len(levels) > min(200, len(values) / 2):
+        return False
+    if re.search(_GROUPS, str(name), re.I):
+        return True
+    is_run = levels[0] in (-1, 0, 1) and levels[-1] - levels[0] < 1.2 * len(levels)
+    return is_run and pd.api.types.is_integer_dtype(values) and not re.search(_QUANTITIES, str(name), re.I)
 
 
 def _means(values: Array, samples: Array) -> pd.DataFrame:

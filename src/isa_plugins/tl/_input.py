@@ -7,14 +7,13 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 from numpy.typing import ArrayLike
-from scanpy import logging
 
 from ..core.matrix import memory
 from ..core.matrix.copies import covariate_copies
 from ..core.matrix.data import Data, usable
 from ..core.matrix.rows import refuse_by_columns
 from ..core.types import Array
-from ..errors import warn
+from ..host import log
 from ..host.names import frame, listed
 from . import _batches
 
@@ -99,25 +98,15 @@ def select(adata: AnnData, selection: Selection, sample_size: int, *, null: bool
     memory.check_matrix(data, sample_size, data.survey.n_nonzero / data.shape[0] / data.shape[1], null=null)
     if data.shape != masked.shape:
         n_obs, n_vars = np.subtract(masked.shape, data.shape)
-        logging.info(f"    {n_vars} genes and {n_obs} observations are constant or missing, and score 0")
+        log.info(f"    {n_vars} genes and {n_obs} observations are constant or missing, and score 0")
     if (copies := covariate_copies(data)).any():
-        logging.info(f"    {copies.sum()} genes only copy a covariate that was regressed out, and score 0")
+        log.info(f"    {copies.sum()} genes only copy a covariate that was regressed out, and score 0")
         data = usable(data.select(columns=~copies), at_least=3)
-    if looks_raw(data):
-        warn(
-            "The values look like raw counts, so modules will follow sequencing depth. Normalize them first: "
-            "sc.pp.normalize_total(adata); sc.pp.log1p(adata)."
-        )
     if batch_key is None:
         return data
     codes, labels = _batches.labelled(data.obs, batch_key)
     _batches.warn_of_singles(codes, labels)
     return data.in_batches(codes)
-
-
-def looks_raw(data: Data) -> bool:
-    """Whether the values are counts as they came."""
-    return bool(data.survey.whole_numbers and data.survey.var_min.min() >= 0 and data.survey.var_max.max() > 1)
 
 
 def _first_density(data: Data) -> float:

@@ -39,6 +39,8 @@ def isa(
     layer: str | None = None,
     mask_var: Mask | Default = Options.mask_var,
     mask_obs: Mask = None,
+    mask: Any = Options.mask,
+    use: Any = None,
     key_added: str = "isa",
     rng: Any = Options.rng,
     n_jobs: int | None = None,
@@ -101,6 +103,9 @@ def isa(
     mask_var, mask_obs
         A boolean array, or the name of a boolean column. ``mask_var`` defaults to
         ``var["highly_variable"]`` where that exists; None means all genes.
+    mask, use
+        The same as scanpy 1.13 names them: ``"var.chosen"``, ``"obs.chosen"``, a boolean array of the genes or a
+        reference of ``anndata.acc``; and ``"X"``, ``"layers.scaled"`` or its accessor.
     key_added
         Where to store the result. An earlier result under this key goes entirely.
     rng
@@ -152,6 +157,8 @@ def isa(
         layer=layer,
         mask_var=mask_var,
         mask_obs=mask_obs,
+        mask=mask,
+        use=use,
         rng=rng,
         n_jobs=n_jobs,
     )

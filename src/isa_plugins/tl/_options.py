@@ -36,6 +36,8 @@ class Options:
     batch_key: str | None = None
     layer: str | None = None
     mask_var: Mask | Default = Default.highly_variable
+    mask: Any = Default.highly_variable
+    use: Any = None
     mask_obs: Mask = None
     rng: Any = 0
     n_jobs: int | None = None

@@ -17,7 +17,7 @@ from ..host.names import labels
 from ..results.layout import Matrices, text_index
 from ..results.model import Model, Recipe
 from . import _batches
-from ._input import looks_raw
+from ._scale import looks_raw, summary
 from ._tree import described
 
 
@@ -107,7 +107,10 @@ def _recipe(data: Data, view: View) -> Recipe | None:
         var_center=center,
         var_scale=scale,
         standardize_obs=bool(scaling.standardize_obs),
-        has_transform=scaling.transform is not None,
+        has_transform=scaling.transform is not None or scaling.obs_factor is not None,
+        values=summary(data),
+        state={name: np.array(value) for name, value in scaling.state.items()} or None,
+        var_state={name: np.array(value) for name, value in scaling.var_state.items()} or None,
         raw_counts=looks_raw(data),
         groups_from=None if names is None else scaling.groups_from,
         group_labels=names,

@@ -1,24 +1,27 @@
 """The pipeline: from an AnnData and options to a stored result."""
 
+import time
 from collections.abc import Callable
 from typing import TypeAlias
 
 from anndata import AnnData
-from scanpy import logging
 
 from ..core.engine.iteration import Outcome
 from ..core.engine.projections import in_memory
 from ..core.matrix import memory, sampling
+from ..core.matrix.data import Data
 from ..core.parallel import threads
 from ..core.scoring.activities import score_all
 from ..core.search.finder import Finder
 from ..core.search.rounds import Found, Plan
 from ..errors import warn
+from ..host import log
 from ..host.options import n_jobs
 from ..results.write import check_writable, write
-from . import _batches, _input, _output
+from . import _batches, _input, _output, _references
 from ._options import Options
 from ._progress import progress
+from ._scale import looks_raw
 from ._settings import Settings
 
 #: A search, given a random seed and a function that counts its scans.
@@ -27,13 +30,16 @@ Find: TypeAlias = Callable[[Finder, Plan, int, Callable[[float], object]], Found
 
 def run(adata: AnnData, options: Options, find: Find, key: str, *, copy: bool) -> AnnData | None:
     """Check all options, compute, and only then write."""
+    options = _references.plain(adata, options)
     _input.matrix(adata, options.layer)
     check_writable(adata, key, copy=copy)
     settings = Settings.checked(adata, options)
-    start, in_batches = logging.info("finding ISA modules"), settings.selection.batch_key is not None
+    log.info("finding ISA modules")
+    start, in_batches = time.perf_counter(), settings.selection.batch_key is not None
     with threads(n_jobs(options.n_jobs)), progress(settings.n_permutations + 2) as bar:
         data = _input.select(adata, settings.selection, settings.sample_size, null=settings.n_permutations > 0)
         sample = sampling.draw(data, settings.sample_size, settings.seed)
+        _warn_of_raw(data, settings)
         if not in_batches:
             _batches.warn_of_gaps(sample.data)
         settings = settings.suited_to(sample.data)
@@ -51,15 +57,25 @@ def run(adata: AnnData, options: Options, find: Find, key: str, *, copy: bool) -
     params = settings.record(adata, sample.data, plan)
     adata = adata.copy() if copy else adata
     write(adata, key, output.matrices, output.model, params=params, seeds=outcomes, **output.tables)
-    logging.info(f"    found {len(scored.modules)} modules", time=start, deep=f"added {key!r} to .varm, .obsm and .uns")
+    log.info(
+        f"    found {len(scored.modules)} modules in {time.perf_counter() - start:.0f} s, and stored them as {key!r}"
+    )
     return adata if copy else None
+
+
+def _warn_of_raw(data: Data, settings: Settings) -> None:
+    if looks_raw(data) and not getattr(settings.normalizer.implementation, "takes_counts", False):
+        warn(
+            "The values look like raw counts, or are not logged, so modules will follow sequencing depth and a few "
+            "large values. Normalize them first: sc.pp.normalize_total(adata); sc.pp.log1p(adata)."
+        )
 
 
 def _tell(outcomes: dict[str, int], n_found: int, n_kept: int, n_permutations: int) -> None:
     counts = ", ".join(f"{count} {name}" for name, count in outcomes.items())
-    logging.info(f"    seeds: {counts}")
+    log.info(f"    seeds: {counts}")
     if n_kept < n_found:
-        logging.info(f"    {n_found - n_kept} modules of the sample did not hold on all, or became one with another")
+        log.info(f"    {n_found - n_kept} modules of the sample did not hold on all, or became one with another")
     if not n_kept and not outcomes["converged"]:
         warn(f"No module was found, as no seed converged ({counts}). Try lower thresholds or a larger max_iter.")
     elif not n_kept:

@@ -1,11 +1,11 @@
 """Scores other data with a reference's modules."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
-from scanpy import logging
 
 from ..core.engine.projections import View
 from ..core.engine.streaming import streamed
@@ -17,17 +17,18 @@ from ..core.matrix.rows import refuse_by_columns
 from ..core.matrix.scaling import Scaling, checked
 from ..core.parallel import threads
 from ..core.types import Array
-from ..errors import warn
+from ..errors import PluginError, warn
 from ..get import params
-from ..host import options
+from ..host import log, options
 from ..host.names import frame, labels, listed, match, mismatch_hint
 from ..host.stages import resolve
 from ..results.genes import analysed, analysed_names
 from ..results.model import Recipe
 from ..results.read import Result, Which
 from ..results.write import check_writable, write_scored
-from . import _batches, _input
+from . import _batches, _input, _scale
 from ._options import Options
+from ._references import layer_of
 
 #: A new batch needs this many observations for an offset worth having.
 _FEW = 10
@@ -41,6 +42,7 @@ def score(
     key: str = "isa",
     key_added: str | None = None,
     layer: str | None = None,
+    use: Any = None,
     gene_symbols: str | None = None,
     batch_key: str | None = None,
     n_jobs: int | None = None,
@@ -65,6 +67,8 @@ def score(
         Where to store the scores; by default ``key``.
     layer
         The query's layer; by default the one that was analysed in the reference.
+    use
+        The same as scanpy 1.13 names it: ``"X"``, ``"layers.scaled"`` or an accessor of ``anndata.acc``.
     gene_symbols
         A column of ``var`` to match by, in whichever of the two objects has it.
     batch_key
@@ -92,7 +96,7 @@ def score(
             f"The normalizer {result.entry('params')['normalizer']!r} cannot be applied to other data: "
             "it would have to return a Scaling, with groups_from if it has groups."
         )
-    X = _input.matrix(query, _layer(query, result, layer))
+    X = _input.matrix(query, _layer(query, result, layer, use))
     refuse_by_columns(X, Options.sample_size)
     check_writable(query, key_added, copy=copy)
     positions = _positions(query, result, gene_symbols)
@@ -105,8 +109,7 @@ def score(
     with threads(options.n_jobs(n_jobs)):
         data = Data(X, frame(query.obs), frame(query.var), query.uns, batches).select(columns=positions[genes])
         refuse_infinity(data)
-        if _input.looks_raw(data) and not recipe.raw_counts:
-            warn("The query looks like raw counts, and the reference did not. Preprocess both alike.")
+        _warn_of_scale(data, result, recipe, genes)
         view = View(data, _scaling(data, result, recipe, genes))
         joint, stored = model.fit, model.batches
         if joint is not None and stored is not None:
@@ -140,12 +143,12 @@ def _batches_of(query: AnnData, result: Result, batch_key: str | None) -> tuple[
         return one
     column = str(result.entry("params")["batch_key"]) if batch_key is None else batch_key
     if batch_key is None and column not in query.obs.columns:
-        logging.info(f"The query has no column {column!r}, and counts as one new batch. Name another with batch_key=.")
+        log.info(f"The query has no column {column!r}, and counts as one new batch. Name another with batch_key=.")
         codes, known = one
     else:
         codes, names = _batches.labelled(frame(query.obs), column)
         known = pd.Index(stored).get_indexer(names)
-        logging.info(
+        log.info(
             f"Batches of the reference: {listed(names[known >= 0]) or 'none'}. "
             f"New: {listed(names[known < 0]) or 'none'}."
         )
@@ -166,7 +169,20 @@ def _offsets(stored: Array, typical: Typical, fit: Fit | None, projections: Arra
     return offsets[data.batches]
 
 
-def _layer(query: AnnData, result: Result, layer: str | None) -> str | None:
+def _warn_of_scale(data: Data, result: Result, recipe: Recipe, genes: Array) -> None:
+    count_like = bool(result.entry("params")["count_like"])
+    if _scale.looks_raw(data) and not recipe.raw_counts:
+        warn("The query looks like raw counts, and the reference did not. Preprocess both alike.")
+        return
+    if recipe.values is None or _scale.looks_raw(data):
+        return
+    if how := _scale.difference(data, recipe.values[:, genes], count_like=count_like):
+        warn(f"The query seems to be on another scale than the reference: {how}. Preprocess both alike.")
+
+
+def _layer(query: AnnData, result: Result, layer: str | None, use: Any) -> str | None:
+    if use is not None:
+        return layer_of(use, layer)
     analysed = result.entry("params").get("layer")
     if layer is not None or analysed is None:
         return layer
@@ -181,6 +197,15 @@ def _positions(query: AnnData, result: Result, gene_symbols: str | None) -> Arra
     var, in_reference = frame(query.var), gene_symbols in result.adata.var.columns
     wanted = analysed_names(result, gene_symbols if in_reference else None)
     names = labels(var, None if in_reference and gene_symbols not in var else gene_symbols)
+    if (
+        query is not result.adata
+        and wanted.str.isdecimal().all()
+        and any(map(_are_running, (names, result.adata.var_names)))
+    ):
+        warn(
+            "The genes are matched only by running numbers, so their names may have been lost. Unless both objects "
+            "have the same genes in the same order, set var_names, or pass gene_symbols=."
+        )
     if query.var_names.equals(result.adata.var_names) and (analysed(result) >= 0).all():
         return analysed(result)
     positions = match(wanted, names)
@@ -191,10 +216,18 @@ def _positions(query: AnnData, result: Result, gene_symbols: str | None) -> Arra
     return positions
 
 
+def _are_running(names: pd.Index) -> bool:
+    """Whether these are row numbers, perhaps of a subset. Entrez ids lie far wider apart."""
+    return bool(
+        names.astype(str).str.fullmatch(r"\d{1,6}").all()
+        and names.astype(int).max() <= max(len(names), min(30 * len(names), 70_000))
+    )
+
+
 def _report(names: pd.Index, missing: Array) -> None:
     shares = [f"{names[i]} {missing[i]:.0%}" for i in np.argsort(-missing, kind="stable") if missing[i]]
     message = f"Share of each module's genes that the query lacks: {listed(shares) or 'none'}."
-    (warn if missing.max(initial=0) > 0.2 else logging.info)(message)
+    (warn if missing.max(initial=0) > 0.2 else log.info)(message)
 
 
 def _scaling(data: Data, result: Result, recipe: Recipe, genes: Array) -> Scaling:
@@ -210,7 +243,19 @@ def _scaling(data: Data, result: Result, recipe: Recipe, genes: Array) -> Scalin
         center, scale = (np.vstack([values, values.mean(0)])[used] for values in (center, scale))
         scaling = replace(scaling, groups=groups, var_center=center, var_scale=scale)
     if recipe.has_transform:
-        normalizer = params(result.adata, key=result.key)["normalizer"]
-        for_obs, for_var = resolve("normalizer", normalizer).normalize(data)
-        scaling = replace(scaling, transform=(for_obs if result.model.fit is None else for_var).scaling.transform)
+        stage, side = (
+            resolve("normalizer", params(result.adata, key=result.key)["normalizer"]),
+            int(result.model.fit is not None),
+        )
+        state = {name: values[..., genes] for name, values in (recipe.var_state or {}).items()}
+        data = data.with_state(state | (recipe.state or {}))
+        view = stage.normalize(data)[side]
+        if stage.refits(data, view, side):
+            problem = f"{stage} is fitted anew to the query, so a cell's score depends on the other cells."
+            if int(result.entry("format_version")) > 1:
+                raise PluginError(
+                    f"{problem} It must give what it fitted as the state of its Scaling, and use data.state."
+                )
+            warn(problem)  # such results have always been scored like this
+        scaling = replace(scaling, transform=view.scaling.transform, obs_factor=view.scaling.obs_factor)
     return checked(scaling, data.shape)

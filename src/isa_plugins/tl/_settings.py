@@ -9,13 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from anndata import AnnData
-from scanpy import logging
 
 from ..core.matrix.data import Data
 from ..core.search.finder import Grid
 from ..core.search.rounds import Plan
 from ..core.types import Array, Direction
-from ..host import options
+from ..host import log, options
 from ..host.names import frame
 from ..host.registry import BUILTIN
 from ..host.stages import Choice, Stage, resolve
@@ -103,14 +102,14 @@ class Settings:
             self.direction or _direction(data),
             _grid(data, self.threshold, self.var_threshold, self.obs_threshold),
         )
-        logging.info(
+        log.info(
             f"    {data.shape[0]} observations by {data.shape[1]} genes, "
             f"{'count-like' if data.count_like else 'continuous'}: direction {way}, "
             f"normalizer {self.normalizer.name}, seeding {[stage.name for stage in self.seedings]}, "
             f"t_G {grid.var.tolist()}, t_C {grid.obs.tolist()}"
         )
         if data.has_depth:
-            logging.info(f"    depth from: {', '.join(data.depth_model.sources) or 'nothing, as it hardly varies'}")
+            log.info(f"    depth from: {', '.join(data.depth_model.sources) or 'nothing, as it hardly varies'}")
         return Plan(
             normalizer=self.normalizer.normalize,
             rule=options.rule(self.threshold, self.weight, way, self.tol, self.max_iter),

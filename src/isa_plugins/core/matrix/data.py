@@ -52,6 +52,8 @@ class Data:
         The AnnData's unstructured annotations. Treat them as read-only.
     batches
         A code from 0 up for each observation's batch. Without ``batch_key`` all are 0.
+    state
+        In `tl.score`, the ``state`` and ``var_state`` that the normalizer gave for the reference. Otherwise empty.
     """
 
     def __init__(
@@ -66,6 +68,7 @@ class Data:
         all_genes: Rows | None = None,
         imitates: "Data | None" = None,
         survey: blocks.Survey | None = None,
+        state: Mapping[str, Any] | None = None,
     ) -> None:
         self.rows = X if isinstance(X, Rows) else open_rows(X)
         self.shape = self.rows.shape
@@ -73,6 +76,7 @@ class Data:
         self.var = pd.DataFrame(index=pd.RangeIndex(self.shape[1])) if var is None else var
         self.uns = {} if uns is None else uns
         self.batches = group_codes(batches, self.shape[0])
+        self.state = {} if state is None else state
         self._origin, self._survey = origin, survey
         #: For null data, the data that it imitates.
         self._model = imitates
@@ -94,15 +98,20 @@ class Data:
             )
         return self.rows.gather()
 
-    def moments(self, groups: ArrayLike | None = None, transform: Callable[[Matrix], Matrix] | None = None) -> Moments:
+    def moments(
+        self,
+        groups: ArrayLike | None = None,
+        transform: Callable[[Matrix], Matrix] | None = None,
+        obs_factor: ArrayLike | None = None,
+    ) -> Moments:
         """Each gene's count, mean, deviation and skew, computed block by block.
 
         With ``groups``, a code from 0 up for each observation, the arrays are groups by genes.
-        ``transform`` is applied to each block of rows first.
+        ``obs_factor`` and then ``transform`` are applied to each block of rows first, as in a `Scaling`.
         """
-        if groups is None and transform is None:
+        if groups is None and transform is None and obs_factor is None:
             return self._moments
-        return self._compute_moments(groups, transform)
+        return self._compute_moments(groups, transform, obs_factors(obs_factor, self.shape[0]))
 
     @cached_property
     def count_like(self) -> bool:
@@ -167,11 +176,26 @@ class Data:
     def select(self, rows: Array | slice = slice(None), columns: Array | slice = slice(None)) -> "Data":
         """A part of the data, not yet read."""
         annotations = self.obs.iloc[rows], self.var.iloc[columns], self.uns, self.batches[rows]
-        return Data(self.rows.select(rows, columns), *annotations, all_genes=self._all_genes.select(rows))
+        return Data(
+            self.rows.select(rows, columns), *annotations, all_genes=self._all_genes.select(rows), state=self.state
+        )
 
     def in_batches(self, batches: Array) -> "Data":
         """The same data, with a batch for each observation."""
         return Data(self.rows, self.obs, self.var, self.uns, batches, all_genes=self._all_genes, survey=self.survey)
+
+    def with_state(self, state: Mapping[str, Any]) -> "Data":
+        """The same data, to be normalized as other data was."""
+        return Data(
+            self.rows,
+            self.obs,
+            self.var,
+            self.uns,
+            self.batches,
+            all_genes=self._all_genes,
+            survey=vars(self).get("survey"),
+            state=state,
+        )
 
     def with_values(self, X: Matrix) -> "Data":
         """Other values under the same annotations."""
@@ -196,11 +220,11 @@ class Data:
         return density >= DENSE_FROM and (n_obs * self.shape[1] <= DENSE_ENTRIES or not self.rows.is_sparse)
 
     def _like(self, X: Matrix, **known: Any) -> "Data":
-        return Data(X, self.obs, self.var, self.uns, self.batches, all_genes=self._all_genes, **known)
+        return Data(X, self.obs, self.var, self.uns, self.batches, all_genes=self._all_genes, state=self.state, **known)
 
     @cached_property
     def _moments(self) -> Moments:
-        return self._compute_moments(None, None)
+        return self._compute_moments(None, None, None)
 
     @cached_property
     def _totals(self) -> Array:
@@ -219,10 +243,14 @@ class Data:
                     totals[name] = np.where(known, values, np.median(values[known]))
         return totals
 
-    def _compute_moments(self, groups: ArrayLike | None, transform: Callable[[Matrix], Matrix] | None) -> Moments:
+    def _compute_moments(
+        self, groups: ArrayLike | None, transform: Callable[[Matrix], Matrix] | None, factor: Array | None
+    ) -> Moments:
         codes = group_codes(groups, self.shape[0])
         task = partial(_sums, transform, int(codes.max()) + 1)
-        n, mean, squares, cubes = self.rows.reduce(lambda span: partial(task, codes[span]), blocks.merged_sums)
+        n, mean, squares, cubes = self.rows.reduce(
+            lambda span: partial(task, codes[span], None if factor is None else factor[span]), blocks.merged_sums
+        )
         std = np.sqrt(squares / np.maximum(n, 1))
         std[std <= 1e-13 * np.abs(mean)] = 0  # rounding, not spread
         spread = n * std * std * std
@@ -230,18 +258,29 @@ class Data:
         return Moments(*(field[0] if groups is None else field for field in fields))
 
 
-def _sums(transform: Callable[[Matrix], Matrix] | None, n_groups: int, groups: Array, block: Matrix) -> Array:
-    return blocks.central_sums(transformed(block, transform), groups, n_groups)
+def _sums(
+    transform: Callable[[Matrix], Matrix] | None, n_groups: int, groups: Array, factor: Array | None, block: Matrix
+) -> Array:
+    return blocks.central_sums(transformed(block, transform, factor), groups, n_groups)
 
 
-def transformed(block: Matrix, transform: Callable[[Matrix], Matrix] | None) -> Matrix:
-    """Apply a normalizer's row-wise function, if it has one."""
+def transformed(block: Matrix, transform: Callable[[Matrix], Matrix] | None, factor: ArrayLike | None = None) -> Matrix:
+    """Apply a normalizer's factors and its row-wise function, if it has them."""
+    if factor is not None:
+        block = blocks.canonical(block * np.asarray(factor, block.dtype)[:, None])
     if transform is None:
         return block
     result = blocks.canonical(transform(block))
     if result.shape != block.shape:
         raise ValueError(f"its transform turned a block of shape {block.shape} into {result.shape}")
     return result
+
+
+def obs_factors(factor: ArrayLike | None, n: int) -> Array | None:
+    """Check a factor for each of ``n`` observations."""
+    if factor is not None and (np.shape(factor) != (n,) or not np.isfinite(np.asarray(factor, float)).all()):
+        raise ValueError(f"obs_factor must hold a finite number for each of the {n} observations")
+    return None if factor is None else np.asarray(factor, float)
 
 
 def group_codes(groups: ArrayLike | None, n: int) -> Array:

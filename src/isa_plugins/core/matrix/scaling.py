@@ -1,7 +1,7 @@
 """Normalizations that shift and scale, and so need not fill in a sparse matrix."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from ..simd import fast_kernel
 from ..types import Array, Matrix
 from .blocks import flat
-from .data import group_codes, transformed
+from .data import group_codes, obs_factors, transformed
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -22,6 +22,8 @@ class Scaling:
     missing values to 0 at the end.
     """
 
+    #: Each observation is multiplied by its own number, such as one over a size factor.
+    obs_factor: ArrayLike | None = None
     #: A function from a block of rows to one of the same shape. It must treat each row on its own.
     transform: Callable[[Matrix], Matrix] | None = None
     #: A code from 0 up for each observation. The gene arrays are then groups by genes.
@@ -34,6 +36,11 @@ class Scaling:
     var_scale: ArrayLike = 1.0
     #: Whether each observation is then centred and scaled to unit length.
     standardize_obs: bool = False
+    #: What the factors or the transform were fitted to, as numbers or arrays of numbers. It is stored with the result,
+    #: and `tl.score` hands it back as ``data.state``.
+    state: Mapping[str, ArrayLike] = field(default_factory=dict)
+    #: The same for arrays whose last axis is the genes. They come back for the genes that the query has.
+    var_state: Mapping[str, ArrayLike] = field(default_factory=dict)
 
 
 def checked(scaling: Scaling, shape: tuple[int, int]) -> Scaling:
@@ -47,12 +54,29 @@ def checked(scaling: Scaling, shape: tuple[int, int]) -> Scaling:
         if not np.isfinite(value).all():
             raise ValueError(f"{name} holds NaN or infinity; use 0 for genes that should not count")
         fields.append(np.broadcast_to(value, expected).copy())
-    return replace(scaling, groups=groups, var_center=fields[0], var_scale=fields[1])
+    for name, kept in (*scaling.state.items(), *scaling.var_state.items()):
+        if not (isinstance(name, str) and name.isidentifier()) or np.asarray(kept).dtype.kind not in "biuf":
+            raise ValueError(f"the state {name!r} cannot be stored; give numbers under a plain name")
+        if name in scaling.var_state and np.shape(kept)[-1:] != shape[1:]:
+            raise ValueError(
+                f"var_state[{name!r}] has shape {np.shape(kept)}; its last axis must be the {shape[1]} genes"
+            )
+    return replace(
+        scaling,
+        obs_factor=obs_factors(scaling.obs_factor, shape[0]),
+        groups=groups,
+        var_center=fields[0],
+        var_scale=fields[1],
+    )
 
 
 def for_rows(scaling: Scaling, span: slice) -> Scaling:
     """The part of a checked recipe that one block of rows needs."""
-    return replace(scaling, groups=np.asarray(scaling.groups)[span])
+    return replace(
+        scaling,
+        groups=np.asarray(scaling.groups)[span],
+        obs_factor=None if scaling.obs_factor is None else np.asarray(scaling.obs_factor)[span],
+    )
 
 
 class Normalized(NamedTuple):
@@ -67,7 +91,7 @@ class Normalized(NamedTuple):
 
 def normalize(block: Matrix, scaling: Scaling) -> Normalized:
     """Apply a checked recipe to a block of rows."""
-    block = transformed(block, scaling.transform)
+    block = transformed(block, scaling.transform, scaling.obs_factor)
     n, width = block.shape
     groups, center, scale = (np.asarray(x) for x in (scaling.groups, scaling.var_center, scaling.var_scale))
     factor = np.divide(1, scale, out=np.zeros_like(scale), where=scale != 0)

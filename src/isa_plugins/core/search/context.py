@@ -115,7 +115,7 @@ class Context:
     def var_spread(self) -> Array:
         """Each gene's deviation before E_C scales it: in the data, or in what the normalizer turned that into."""
         view = self._finder.plain.for_var
-        return view.data.moments(transform=view.scaling.transform).std
+        return view.data.moments(transform=view.scaling.transform, obs_factor=view.scaling.obs_factor).std
 
     def activities(self, fit: Fit, start: Array | None = None) -> Array:
         """Observations by profiles: what `Fit.solve` gives for this data, once the batches' offsets are out."""

@@ -1,0 +1,48 @@
+"""Turns a sheet of an Excel or OpenDocument workbook into delimited text."""
+
+import csv
+import io
+from datetime import datetime
+from typing import Any
+
+from python_calamine import CalamineWorkbook
+
+from ..host.names import listed
+
+MARKS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+
+
+def sheet_text(raw: bytes, sheet: str | None) -> tuple[str, bool]:
+    """The sheet with tabs between its cells, and whether it holds real numbers, which then have a decimal point."""
+    try:
+        book = CalamineWorkbook.from_filelike(io.BytesIO(raw))
+        names = book.sheet_names
+        sheets = {
+            name: book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+            for name in names
+            if sheet in (None, name)
+        }
+    except (KeyboardInterrupt, MemoryError):
+        raise
+    except BaseException as error:  # the library can panic, which is no Exception
+        raise ValueError(
+            f"this is a damaged or locked workbook, or a zip archive ({error}). Unpack it, or save it again."
+        ) from None
+    if not sheets:
+        raise ValueError(f"there is no sheet {sheet!r}. Choose from: {listed(names, 30)}.")
+    tables = [name for name, rows in sheets.items() if sum(_count(row) > 1 for row in rows) > 1]
+    if len(choices := tables or [name for name, rows in sheets.items() if rows] or list(sheets)[:1]) > 1:
+        raise ValueError(f"several sheets hold a table: {listed(choices, 30)}. Say which: --sheet (sheet= in Python).")
+    text = io.StringIO()
+    csv.writer(text, delimiter="\t", lineterminator="\n").writerows(map(_text, row) for row in sheets[choices[0]])
+    return text.getvalue(), bool(tables)
+
+
+def _count(row: list[Any]) -> int:
+    return sum(isinstance(cell, int | float) for cell in row)
+
+
+def _text(cell: Any) -> str:
+    if isinstance(cell, float):
+        return repr(cell).removesuffix(".0")
+    return cell.isoformat(" ").removesuffix(" 00:00:00") if isinstance(cell, datetime) else str(cell)

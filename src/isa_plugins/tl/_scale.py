@@ -1,0 +1,51 @@
+"""Whether values are on the scale that they should be on."""
+
+import numpy as np
+
+from ..core.matrix.data import Data
+from ..core.types import Array
+
+#: No logarithm of expression is this large. Unlogged, the top gene also lies this many times above the median one.
+_UNLOGGED = 40, 4
+#: Values are signed if this share of the genes go below zero, and unsigned below the second.
+_SIGNED = 0.2, 0.02
+#: Like data differs in its typical value by less than these factors: counts by depth, signed values by what is on.
+_COUNTS, _LEVELS, _RATIOS = 1.7, 1.35, 3.0
+
+
+def looks_raw(data: Data) -> bool:
+    """Whether the values are counts, estimated counts or intensities, without a logarithm."""
+    low, high = data.survey.var_min, data.survey.var_max
+    if low.min() < 0 or high.max() <= 1:
+        return False
+    return bool(data.survey.whole_numbers or high.max() > max(_UNLOGGED[0], _UNLOGGED[1] * np.median(high)))
+
+
+def summary(data: Data) -> Array:
+    """Each gene's minimum, mean and mean square."""
+    moments = data.moments()
+    return np.stack([data.survey.var_min, moments.mean, moments.mean**2 + moments.std**2]).astype(np.float32)
+
+
+def difference(query: Data, reference: Array, *, count_like: bool) -> str | None:
+    """How the query's scale differs from that of a reference with this `summary`, if it plainly does."""
+    own = summary(query)
+    measured = np.isfinite(own[0])
+    own, reference = own[:, measured], reference[:, measured]
+    if not own[2].any():
+        return None
+    here, there = ((values[0] < 0).mean() for values in (own, reference))
+    if here > _SIGNED[0] and there < _SIGNED[1]:
+        return "it has negative values, as scaled data does, and the reference had none"
+    if there > 0.9 and here < _SIGNED[1]:
+        return "it has no negative values, and the reference was centred or scaled"
+    if max(here, there) < _SIGNED[1]:  # zeros have no say, as their number depends on depth
+        sizes, limit = (
+            [values[2].sum() / values[1].sum() for values in (own, reference)],
+            _COUNTS if count_like else _LEVELS,
+        )
+    else:
+        sizes, limit = [np.sqrt(values[2].mean()) for values in (own, reference)], _RATIOS
+    if max(sizes) > limit * min(sizes):
+        return f"its typical value is {sizes[0]:.3g}, and the reference's was {sizes[1]:.3g}"
+    return None
