@@ -38,6 +38,11 @@ GCT = pd.concat([rows("age"), CLEAN]).assign(gc=["na", *NOISE[:, 0]])[["gc", *CL
 #: The text, and the annotations of the genes and of the samples.
 FORMS = {
     "HTSeq": (tsv(pd.concat([CLEAN, rows("__no_feature", "__not_aligned")])), [], ["__no_feature", "__not_aligned"]),
+    "HTSeq, names last": (
+        pd.concat([CLEAN, rows("__no_feature")]).assign(gene=[*GENES, "__no_feature"]).to_csv(index=False),
+        [],
+        ["__no_feature"],
+    ),
     "STAR": (tsv(pd.concat([rows("N_unmapped", "N_noFeature"), CLEAN])), [], ["N_unmapped", "N_noFeature"]),
     "HTSeq, transposed": (tsv(pd.concat([CLEAN, rows("__ambiguous")]).T, "sample"), [], ["__ambiguous"]),
     "GCT 1.2": ("#1.2\n30\t4\n" + tsv(beside("Description").join(CLEAN), "Name"), ["Description"], []),

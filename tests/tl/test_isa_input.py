@@ -4,7 +4,6 @@ import anndata as ad
 import numpy as np
 import pytest
 import samples
-import scanpy as sc
 import scipy.sparse as sp
 from samples import PLAIN
 
@@ -71,7 +70,7 @@ def test_sparse_data_is_never_densified():
 
 def test_constant_and_missing_rows_and_columns_score_zero(bulk, monkeypatch):
     lines = []
-    monkeypatch.setattr(sc.logging, "info", lambda message, **_: lines.append(message))
+    monkeypatch.setattr("isa_plugins.host.log.info", lines.append)
     X = np.pad(bulk.X, ((0, 2), (0, 3)))
     X[:, -1], X[:-2, -2], X[-1] = np.nan, 7, np.nan
     padded = run(X, var_threshold=-0.5, direction="both")

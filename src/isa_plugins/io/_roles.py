@@ -48,10 +48,16 @@ def is_summary(name: str) -> bool:
     return _is(_SUMMARY, name)
 
 
+def is_summary_row(cells: Sequence[str], worded: Sequence[int]) -> bool:
+    """Whether a row has such a name in one of the columns that hold words."""
+    return any(is_summary(cells[j]) for j in worded)
+
+
 def is_label_row(cells: Sequence[str]) -> bool:
     """Whether a row holds words about the columns."""
     words = [cell for cell in cells[1:] if not _numbers.is_missing(cell)]
-    return (len(words) > len(cells) / 2 or not cells[0]) and not any(map(_numbers.is_number, words))
+    is_units = not cells[-1] and cells[0].startswith(("(", "["))
+    return (len(words) > len(cells) / 2 or not cells[0] or is_units) and not any(map(_numbers.is_number, words))
 
 
 def statistics(header: Sequence[str]) -> set[int]:

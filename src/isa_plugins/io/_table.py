@@ -124,7 +124,12 @@ def _without_labels(table: Layout, n_declared: int) -> tuple[Layout, list[list[s
     first = min(n_declared, len(table.rows) - 1)
     while first < len(table.rows) - 1 and _roles.is_label_row(table.rows[first].split(JOINER)):
         first += 1
-    is_label = [i < first or _roles.is_summary(row.partition(JOINER)[0]) for i, row in enumerate(table.rows)]
+    last = table.rows[-1].split(JOINER)
+    worded = [0, *(j for j, cell in enumerate(last) if not _numbers.is_number(cell) and not _numbers.is_missing(cell))]
+    is_label = [
+        i < first or _roles.is_summary_row(row.split(JOINER, worded[-1] + 1), worded)
+        for i, row in enumerate(table.rows)
+    ]
     if all(is_label):
         raise ValueError("it holds only summary rows, and no genes.")
     labels = [row.split(JOINER) for row in compress(table.rows, is_label)]
@@ -209,7 +214,13 @@ def _parse(table: Layout, decimal: str | None, choices: _Choices) -> tuple[str, 
     )
     columns = _annotations(
         [header[j] or f"column {j + 1}" for j in values],
-        [(row[used[0]] or "label", _cells([row[j] for j in values], decimal)) for row in labels],
+        [
+            (
+                row[used[0] if names is None else names] or row[used[0]] or "label",
+                _cells([row[j] for j in values], decimal),
+            )
+            for row in labels
+        ],
     )
     for what, kept in (("columns", rows), ("rows", columns)):
         if kept.shape[1]:

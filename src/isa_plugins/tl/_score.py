@@ -10,7 +10,7 @@ from anndata import AnnData
 from ..core.engine.projections import View
 from ..core.engine.streaming import streamed
 from ..core.engine.vectors import Vectors
-from ..core.fit.model import Fit, apply, for_genes, project
+from ..core.fit.model import Fit, apply, for_genes, project, reported
 from ..core.fit.offsets import Typical
 from ..core.matrix.data import Data, refuse_infinity
 from ..core.matrix.rows import refuse_by_columns
@@ -118,7 +118,7 @@ def score(
                 gaps[known < 0] = data.gaps(batches, stored.common[genes])[known < 0]
             projections = project(fit, view, gaps)
             offsets = _offsets(stored.offsets, stored.typical, fit, projections, data, known)
-            raw = fit.solve(projections - offsets)[:, model.columns[chosen]]
+            raw = reported(fit, projections - offsets)[:, model.columns[chosen]]
         elif joint is not None:
             raw = apply(for_genes(joint, genes), view, model.columns[chosen])
         else:

@@ -17,3 +17,9 @@ def test_activities_minimize_the_stated_objective(nonnegative):
 
     best = minimize(objective, np.zeros(4), bounds=[(0 if nonnegative else None, None)] * 4, tol=1e-12).x
     np.testing.assert_allclose(fit.solve((z @ (d[:, None] * W))[None])[0], best, atol=1e-4)
+
+
+def test_cells_in_which_a_module_is_off_keep_an_order(analysed):
+    for on, activity in zip(analysed.obsm["isa"].T != 0, analysed.obsm["isa_activity"].T, strict=True):
+        assert len(np.unique(activity)) > 0.98 * len(activity)
+        assert np.ptp(np.sort(activity)[:40]) < 0.1 * activity[on].mean()

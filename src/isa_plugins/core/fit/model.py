@@ -12,6 +12,9 @@ from ..parallel import pmap, spans
 from ..simd import fast_kernel
 from ..types import Array, Matrix
 
+#: The share that is kept of how far below 0 an activity would go: enough to break ties, and too little to be noise.
+_LEAK = 0.02
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Fit:
@@ -55,6 +58,17 @@ class Fit:
         )
 
 
+def reported(fit: Fit, projections: Array) -> Array:
+    """The activities as they are stored. Those that were cut at 0 keep their order, just below it."""
+    if not fit.nonnegative:
+        return fit.solve(projections)
+    activity, profiles = replace(fit, background=0).solve(projections), fit.profiles.astype(float)
+    gram = profiles.T @ profiles
+    wish = (projections - (fit.baseline @ profiles + fit.penalty) - activity @ gram) / np.maximum(np.diag(gram), 1e-12)
+    total = activity.sum(1, keepdims=True) + fit.background if fit.background else 1
+    return (np.where(activity > 0, activity, _LEAK * np.minimum(wish, 0)) / total).astype(np.float32)
+
+
 def for_genes(fit: Fit, genes: Array) -> Fit:
     """The same fit for data that has only some of the genes."""
     return replace(fit, profiles=fit.profiles[genes], var_weight=fit.var_weight[genes], baseline=fit.baseline[genes])
@@ -86,7 +100,7 @@ def project(fit: Fit, view: View, gaps: Array) -> Array:
 
 
 def _of_block(fit: Fit, columns: Array, scaling: Scaling, block: Matrix) -> Array:
-    return fit.solve(_projections(fit, np.zeros(block.shape[0], int), {}, scaling, block))[:, columns]
+    return reported(fit, _projections(fit, np.zeros(block.shape[0], int), {}, scaling, block))[:, columns]
 
 
 def _projections(fit: Fit, batches: Array, gaps: dict[int, Array], scaling: Scaling, block: Matrix) -> Array:
