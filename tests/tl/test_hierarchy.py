@@ -16,6 +16,7 @@ def nested():
     patterns = [[1, 1, 0], [1, 0, 0], [0, 1, 0], [0, 0, 1], [0, 0, 0]]
     X = np.repeat(patterns, [40, 10, 10, 30, 210], axis=0) @ genes.T
     adata = ad.AnnData(X + np.random.default_rng(0).normal(0, 0.3, X.shape), varm={"truth": genes != 0})
+    adata.var_names = [f"g{j}" for j in range(adata.n_vars)]
     isa.tl.hierarchy(adata, **LEVELS)
     return adata
 
@@ -53,7 +54,7 @@ def test_a_level_of_a_saved_hierarchy_is_an_ordinary_result(nested, reloaded):
     adata = reloaded(adata)
     assert isa.datasets.recovery(adata.varm["truth"], adata.varm["isa"]) > 0.8
     assert isa.get.genes(adata)["module"].nunique() == len(isa.pl.genes(adata, show=False)) == 3
-    again = isa.tl.score(ad.AnnData(adata.X), adata, copy=True)
+    again = isa.tl.score(ad.AnnData(adata.X, var=adata.var), adata, copy=True)
     np.testing.assert_allclose(again.obsm["isa_activity"], adata.obsm["isa_activity"], atol=1e-4)
     with pytest.raises(ValueError, match=r"no level 2\.2.*1\.0, 1\.5"):
         isa.tl.level(adata, 2.2)

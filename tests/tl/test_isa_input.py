@@ -59,7 +59,7 @@ def test_every_form_gives_the_same_modules_and_is_left_alone(form, depth):
 
 
 def test_sparse_data_is_never_densified():
-    X = sp.random_array((6000, 6000), density=0.004, format="csr", dtype=np.float32, rng=0)
+    X = sp.random_array((6000, 6000), density=0.004, format="csr", dtype=np.float32, random_state=0)
     run(X[:300])
     tracemalloc.start()
     run(X)

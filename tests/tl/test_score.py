@@ -121,7 +121,7 @@ def test_a_fitted_normalizer_must_keep_its_state(cells, reloaded, remember):
     with isa.register(isa_normalizers):
         reference = reloaded(isa.tl.isa(cells, normalizer="capped", copy=True))
         on = reference.obsm["isa"][:, 0] > 0
-        query = bare(reference[on, ::-1])
+        query = bare(reference[on].copy()[:, np.arange(500)[::-1]])
         if remember:
             isa.testing.check_normalizer("capped")
             np.testing.assert_allclose(scored(query, reference), reference.obsm["isa_activity"][on], atol=1e-3)

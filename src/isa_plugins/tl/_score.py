@@ -19,19 +19,14 @@ from ..core.parallel import threads
 from ..core.types import Array
 from ..errors import PluginError, warn
 from ..get import params
-from ..host import log, options
-from ..host.names import frame, labels, listed, match, mismatch_hint
+from ..host import options
+from ..host.names import frame, labels
 from ..host.stages import resolve
-from ..results.genes import analysed, analysed_names
 from ..results.model import Recipe
 from ..results.read import Result, Which
 from ..results.write import check_writable, write_scored
-from . import _batches, _input, _scale
+from . import _input, _query
 from ._options import Options
-from ._references import layer_of
-
-#: A new batch needs this many observations for an offset worth having.
-_FEW = 10
 
 
 def score(
@@ -96,20 +91,20 @@ def score(
             f"The normalizer {result.entry('params')['normalizer']!r} cannot be applied to other data: "
             "it would have to return a Scaling, with groups_from if it has groups."
         )
-    X = _input.matrix(query, _layer(query, result, layer, use))
+    X = _input.matrix(query, _query.layer_to_score(query, result, layer, use))
     refuse_by_columns(X, Options.sample_size)
     check_writable(query, key_added, copy=copy)
-    positions = _positions(query, result, gene_symbols)
+    positions = _query.gene_positions(query, result, gene_symbols)
     weights = result.model.scores[:, chosen]
     genes = np.flatnonzero(positions >= 0)[np.argsort(positions[positions >= 0])]
     missing = (weights[positions < 0] != 0).sum(0) / (weights != 0).sum(0)
-    _report(result.names[chosen], missing)
+    _query.report_missing(result.names[chosen], missing)
     present = (weights[genes] ** 2).sum(0, dtype=float) / (weights**2).sum(0, dtype=float)
-    batches, known = _batches_of(query, result, batch_key)
+    batches, known = _query.batches_of(query, result, batch_key)
     with threads(options.n_jobs(n_jobs)):
         data = Data(X, frame(query.obs), frame(query.var), query.uns, batches).select(columns=positions[genes])
         refuse_infinity(data)
-        _warn_of_scale(data, result, recipe, genes)
+        _query.warn_of_scale(data, result, recipe, genes)
         view = View(data, _scaling(data, result, recipe, genes))
         joint, stored = model.fit, model.batches
         if joint is not None and stored is not None:
@@ -134,32 +129,6 @@ def score(
     return query if copy else None
 
 
-def _batches_of(query: AnnData, result: Result, batch_key: str | None) -> tuple[Array, Array]:
-    """A code for each observation's batch, and for each code the reference's batch of that label, or -1."""
-    one = np.zeros(query.n_obs, np.int64), np.array([-1])
-    if (stored := result.model.batch_labels) is None:
-        if batch_key is not None:
-            raise ValueError("The reference was analysed without batch_key, so the query cannot be aligned with it.")
-        return one
-    column = str(result.entry("params")["batch_key"]) if batch_key is None else batch_key
-    if batch_key is None and column not in query.obs.columns:
-        log.info(f"The query has no column {column!r}, and counts as one new batch. Name another with batch_key=.")
-        codes, known = one
-    else:
-        codes, names = _batches.labelled(frame(query.obs), column)
-        known = pd.Index(stored).get_indexer(names)
-        log.info(
-            f"Batches of the reference: {listed(names[known >= 0]) or 'none'}. "
-            f"New: {listed(names[known < 0]) or 'none'}."
-        )
-    if (few := (np.bincount(codes) < _FEW) & (known < 0)).any():
-        warn(
-            f"{few.sum()} new batches have fewer than {_FEW} observations, "
-            "too few to tell their offsets from their own activities."
-        )
-    return codes, known
-
-
 def _offsets(stored: Array, typical: Typical, fit: Fit | None, projections: Array, data: Data, known: Array) -> Array:
     """Each observation's offsets: those that are ``stored`` for a known batch, and else its batch's own."""
     offsets = stored[known]
@@ -167,67 +136,6 @@ def _offsets(stored: Array, typical: Typical, fit: Fit | None, projections: Arra
         codes = np.unique(data.batches[new])
         offsets[codes] = typical.offsets(fit, projections[new], data.batches[new])[codes]
     return offsets[data.batches]
-
-
-def _warn_of_scale(data: Data, result: Result, recipe: Recipe, genes: Array) -> None:
-    count_like = bool(result.entry("params")["count_like"])
-    if _scale.looks_raw(data) and not recipe.raw_counts:
-        warn("The query looks like raw counts, and the reference did not. Preprocess both alike.")
-        return
-    if recipe.values is None or _scale.looks_raw(data):
-        return
-    if how := _scale.difference(data, recipe.values[:, genes], count_like=count_like):
-        warn(f"The query seems to be on another scale than the reference: {how}. Preprocess both alike.")
-
-
-def _layer(query: AnnData, result: Result, layer: str | None, use: Any) -> str | None:
-    if use is not None:
-        return layer_of(use, layer)
-    analysed = result.entry("params").get("layer")
-    if layer is not None or analysed is None:
-        return layer
-    if analysed not in query.layers:
-        warn(f"The reference was analysed on the layer {analysed!r}, which the query lacks. Its X is scored.")
-        return None
-    return str(analysed)
-
-
-def _positions(query: AnnData, result: Result, gene_symbols: str | None) -> Array:
-    """Where the query has each gene that was analysed, or -1."""
-    var, in_reference = frame(query.var), gene_symbols in result.adata.var.columns
-    wanted = analysed_names(result, gene_symbols if in_reference else None)
-    names = labels(var, None if in_reference and gene_symbols not in var else gene_symbols)
-    if (
-        query is not result.adata
-        and wanted.str.isdecimal().all()
-        and any(map(_are_running, (names, result.adata.var_names)))
-    ):
-        warn(
-            "The genes are matched only by running numbers, so their names may have been lost. Unless both objects "
-            "have the same genes in the same order, set var_names, or pass gene_symbols=."
-        )
-    if query.var_names.equals(result.adata.var_names) and (analysed(result) >= 0).all():
-        return analysed(result)
-    positions = match(wanted, names)
-    if len(ambiguous := wanted[(positions < 0) & wanted.isin(names)].unique()):
-        warn(f"These names stand for several genes, and count as missing: {listed(ambiguous)}.")
-    if (positions >= 0).sum() < 3:
-        raise ValueError(f"The query has almost none of the reference's genes. {mismatch_hint(names, wanted, var)}")
-    return positions
-
-
-def _are_running(names: pd.Index) -> bool:
-    """Whether these are row numbers, perhaps of a subset. Entrez ids lie far wider apart."""
-    return bool(
-        names.astype(str).str.fullmatch(r"\d{1,6}").all()
-        and names.astype(int).max() <= max(len(names), min(30 * len(names), 70_000))
-    )
-
-
-def _report(names: pd.Index, missing: Array) -> None:
-    shares = [f"{names[i]} {missing[i]:.0%}" for i in np.argsort(-missing, kind="stable") if missing[i]]
-    message = f"Share of each module's genes that the query lacks: {listed(shares) or 'none'}."
-    (warn if missing.max(initial=0) > 0.2 else log.info)(message)
 
 
 def _scaling(data: Data, result: Result, recipe: Recipe, genes: Array) -> Scaling:

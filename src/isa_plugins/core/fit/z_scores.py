@@ -34,6 +34,9 @@ class ZScores(LinearOperator):
     def _matmat(self, var_vectors: Array) -> Array:
         return centred(self.with_batches(var_vectors), self._batches)
 
+    def _rmatvec(self, obs_vector: Array) -> Array:
+        return self._rmatmat(obs_vector.reshape(-1, 1))
+
     def _rmatmat(self, obs_vectors: Array) -> Array:
         obs_vectors = centred(obs_vectors, self._batches)
         products = _through(self._to_var, obs_vectors) - np.outer(self._mean, obs_vectors.sum(0))

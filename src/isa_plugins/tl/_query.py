@@ -1,0 +1,111 @@
+"""How a query relates to a reference: its layer, genes, batches and scale."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from ..core.matrix.data import Data
+from ..core.types import Array
+from ..errors import warn
+from ..host import log
+from ..host.names import frame, labels, listed, match, mismatch_hint
+from ..results.genes import analysed, analysed_names
+from ..results.model import Recipe
+from ..results.read import Result
+from . import _batches, _scale
+from ._references import layer_of
+
+#: A new batch needs this many observations for an offset worth having.
+_FEW = 10
+
+
+def batches_of(query: AnnData, result: Result, batch_key: str | None) -> tuple[Array, Array]:
+    """A code for each observation's batch, and for each code the reference's batch of that label, or -1."""
+    one = np.zeros(query.n_obs, np.int64), np.array([-1])
+    if (stored := result.model.batch_labels) is None:
+        if batch_key is not None:
+            raise ValueError("The reference was analysed without batch_key, so the query cannot be aligned with it.")
+        return one
+    column = str(result.entry("params")["batch_key"]) if batch_key is None else batch_key
+    if batch_key is None and column not in query.obs.columns:
+        log.info(f"The query has no column {column!r}, and counts as one new batch. Name another with batch_key=.")
+        codes, known = one
+    else:
+        codes, names = _batches.labelled(frame(query.obs), column)
+        known = pd.Index(stored).get_indexer(names)
+        log.info(
+            f"Batches of the reference: {listed(names[known >= 0]) or 'none'}. "
+            f"New: {listed(names[known < 0]) or 'none'}."
+        )
+    if (few := (np.bincount(codes) < _FEW) & (known < 0)).any():
+        warn(
+            f"{few.sum()} new batches have fewer than {_FEW} observations, "
+            "too few to tell their offsets from their own activities."
+        )
+    return codes, known
+
+
+def warn_of_scale(data: Data, result: Result, recipe: Recipe, genes: Array) -> None:
+    """Warn if the query was plainly not preprocessed as the reference was."""
+    count_like = bool(result.entry("params")["count_like"])
+    if _scale.looks_raw(data) and not recipe.raw_counts:
+        warn("The query looks like raw counts, and the reference did not. Preprocess both alike.")
+        return
+    if recipe.values is None or _scale.looks_raw(data):
+        return
+    if how := _scale.difference(data, recipe.values[:, genes], count_like=count_like):
+        warn(f"The query seems to be on another scale than the reference: {how}. Preprocess both alike.")
+
+
+def layer_to_score(query: AnnData, result: Result, layer: str | None, use: Any) -> str | None:
+    """The one that was asked for, or else the one that was analysed."""
+    if use is not None:
+        return layer_of(use, layer)
+    analysed = result.entry("params").get("layer")
+    if layer is not None or analysed is None:
+        return layer
+    if analysed not in query.layers:
+        warn(f"The reference was analysed on the layer {analysed!r}, which the query lacks. Its X is scored.")
+        return None
+    return str(analysed)
+
+
+def gene_positions(query: AnnData, result: Result, gene_symbols: str | None) -> Array:
+    """Where the query has each gene that was analysed, or -1."""
+    var, in_reference = frame(query.var), gene_symbols in result.adata.var.columns
+    wanted = analysed_names(result, gene_symbols if in_reference else None)
+    names = labels(var, None if in_reference and gene_symbols not in var else gene_symbols)
+    if (
+        query is not result.adata
+        and wanted.str.isdecimal().all()
+        and any(map(_are_running, (names, result.adata.var_names)))
+    ):
+        warn(
+            "The genes are matched only by running numbers, so their names may have been lost. Unless both objects "
+            "have the same genes in the same order, set var_names, or pass gene_symbols=."
+        )
+    if query.var_names.equals(result.adata.var_names) and (analysed(result) >= 0).all():
+        return analysed(result)
+    positions = match(wanted, names)
+    if len(ambiguous := wanted[(positions < 0) & wanted.isin(names)].unique()):
+        warn(f"These names stand for several genes, and count as missing: {listed(ambiguous)}.")
+    if (positions >= 0).sum() < 3:
+        raise ValueError(f"The query has almost none of the reference's genes. {mismatch_hint(names, wanted, var)}")
+    return positions
+
+
+def _are_running(names: pd.Index) -> bool:
+    """Whether these are row numbers, perhaps of a subset. Entrez ids lie far wider apart."""
+    return bool(
+        names.astype(str).str.fullmatch(r"\d{1,6}").all()
+        and names.astype(int).max() <= max(len(names), min(30 * len(names), 70_000))
+    )
+
+
+def report_missing(names: pd.Index, missing: Array) -> None:
+    """Log the share of each module's genes that the query lacks, and warn if it is large."""
+    shares = [f"{names[i]} {missing[i]:.0%}" for i in np.argsort(-missing, kind="stable") if missing[i]]
+    message = f"Share of each module's genes that the query lacks: {listed(shares) or 'none'}."
+    (warn if missing.max(initial=0) > 0.2 else log.info)(message)
