@@ -40,3 +40,11 @@ def test_version_1_does_not_take_another_entry_for_its_loadings():
     with pytest.raises(KeyError, match="format version 1"):
         isa.get.genes(adata, loadings=True)
     assert "without_loadings" not in adata.uns["isa"]
+
+
+def test_version_2_keeps_its_batches():
+    adata = ad.read_h5ad(Path(__file__).parents[1] / "stored" / "format_2.h5ad")
+    np.testing.assert_allclose(isa.get.batches(adata, key="in_batches")["share"], [0.3, 0.1, 0.2, 0.2])
+    assert list(isa.get.batch_effects(adata, key="in_batches").index) == ["a", "b"]
+    query = isa.tl.score(samples.bare(adata[:5]), adata, key="in_batches", copy=True)
+    np.testing.assert_allclose(query.obsm["in_batches_activity"], adata.obsm["in_batches_activity"][:5], atol=1e-4)
