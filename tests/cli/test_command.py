@@ -145,7 +145,8 @@ def test_a_fault_while_writing_leaves_the_input_whole(folder, fault):
         "file too large": "resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000)); write(*args, **kwargs)",
     }
     code = (
-        "import os, resource, sys, anndata; from isa_plugins.cli import main; write = anndata.AnnData.write_h5ad\n"
+        "import warnings\nwith warnings.catch_warnings(record=True): import anndata\n"  # not the command's output
+        "import os, resource, sys; from isa_plugins.cli import main; write = anndata.AnnData.write_h5ad\n"
         f"def faulty(*args, **kwargs): {sabotage[fault]}\n"
         "anndata.AnnData.write_h5ad = faulty; sys.exit(main())"
     )
