@@ -9,6 +9,7 @@ import pandas as pd
 from anndata import AnnData
 
 from ..io.files import replacing
+from ..results.layout import TABLES
 from ..results.read import Result, Which
 from ._activity import activity
 from ._batches import batch_effects
@@ -58,10 +59,7 @@ def to_csv(
         "genes": genes(adata, module, key=key, gene_symbols=gene_symbols),
         "obs": obs(adata, module, key=key) if result.has_obs_scores else None,
         "activity": activity(adata, module, key=key).rename_axis("obs").reset_index(),
-        **{
-            name: result.table(name, module) if result.has(name) else None
-            for name in ("enrichment", "associations", "batches")
-        },
+        **{name: result.table(name, module) if result.has(name) else None for name in TABLES},
         "batch_effects": result.model.batches
         and batch_effects(adata, key=key, gene_symbols=gene_symbols).reset_index(),
     }

@@ -14,9 +14,10 @@ import h5py
 import scanpy as sc
 
 from ..host.names import listed
-from ._lazy import is_zarr, read_lazily
+from ._lazy import read_lazily
 from ._loom import read_loom
 from ._table import read_table
+from .files import is_zarr
 
 #: Newer versions of scanpy have their readers in a module of their own.
 _SCANPY = getattr(sc, "io", sc)

@@ -12,6 +12,7 @@ import zarr
 
 from ..core.matrix.rows import BLOCK_ENTRIES
 from ..host.names import loaded
+from .files import is_zarr
 
 
 def open_store(path: Path) -> Any:
@@ -22,11 +23,6 @@ def open_store(path: Path) -> Any:
         return None
     file = h5py.File(path)
     return file if "encoding-type" in file.attrs and "obs" in file and "var" in file else file.close()
-
-
-def is_zarr(folder: Path) -> bool:
-    """Whether a folder is a zarr store."""
-    return any((folder / name).exists() for name in ("zarr.json", ".zgroup"))
 
 
 def matrix_bytes(path: Path) -> int:

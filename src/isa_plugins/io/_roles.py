@@ -77,9 +77,9 @@ def is_annotation(title: str, cells: Sequence[str]) -> bool:
 
 def is_unfilled(j: int, header: Sequence[str], filled: Sequence[int]) -> bool:
     """Whether an empty column is an annotation that nobody filled in. A sample that failed stands among its like."""
-    if _is(_WORDS, header[j]):
-        return not any(stem(header[j]) == stem(header[k]) for k in filled)
-    return not filled[0] < j < filled[-1] and not any(stem(header[j]) == stem(header[k]) for k in filled)
+    if any(stem(header[j]) == stem(header[k]) for k in filled):
+        return False
+    return _is(_WORDS, header[j]) or not filled[0] < j < filled[-1]
 
 
 def names_column(header: Sequence[str], probe: Probe, used: Sequence[int]) -> int | None:

@@ -16,7 +16,7 @@ from . import _workbook
 from ._layout import layout
 from ._orientation import GenesIn, orientation
 from ._parse import Choices, gct_counts, parse
-from ._text import read_bytes, read_text
+from ._text import WORKBOOK_MARKS, read_bytes, read_text
 
 #: What spreadsheets make of MARCH1, SEPT2, OCT4 and DEC1.
 _DATE = (
@@ -71,7 +71,7 @@ def read_table(
     if decimal not in (None, ".", ",") or len(delimiter or " ") != 1:
         raise ValueError(f"decimal must be '.' or ',', and delimiter one character; got {decimal!r}, {delimiter!r}.")
     raw, declared = read_bytes(path), [annotations] if isinstance(annotations, str) else annotations
-    is_workbook = raw.startswith(_workbook.MARKS)
+    is_workbook = raw.startswith(WORKBOOK_MARKS)
     text = "" if is_workbook else read_text(path, encoding, raw)
     try:
         if is_workbook:

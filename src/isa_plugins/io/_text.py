@@ -17,6 +17,8 @@ _COMPRESSED: dict[bytes, Callable[[bytes], bytes]] = {
     **{b"BZh%d1AY" % level: bz2.decompress for level in range(1, 10)},
     b"\xfd7zXZ": lzma.decompress,
 }
+#: How zip archives and Excel's older files start.
+WORKBOOK_MARKS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -41,7 +43,7 @@ def read_bytes(path: str | os.PathLike[str]) -> bytes:
 def read_text(path: str | os.PathLike[str], encoding: str | None = None, raw: bytes | None = None) -> str:
     """The text of a file, or of its content ``raw``, with every kind of line end as a newline."""
     raw = read_bytes(path) if raw is None else raw
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+    if raw.startswith(WORKBOOK_MARKS):
         raise ValueError(f"{path} is a workbook or a zip archive. Save the sheet as CSV, or unpack it.")
     text = _decoded(raw, encoding or _marked(raw), path).rstrip("\x1a")
     if "\0" in text:

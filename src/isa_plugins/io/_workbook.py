@@ -9,8 +9,6 @@ from python_calamine import CalamineWorkbook
 
 from ..host.names import listed
 
-MARKS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-
 
 def sheet_text(raw: bytes, sheet: str | None) -> tuple[str, bool]:
     """The sheet with tabs between its cells, and whether it holds real numbers, which then have a decimal point."""

@@ -10,12 +10,16 @@ from contextlib import contextmanager
 from pathlib import Path
 
 
+def is_zarr(folder: Path) -> bool:
+    """Whether a folder is a zarr store."""
+    return any((folder / name).exists() for name in ("zarr.json", ".zgroup"))
+
+
 def check_writable(path: str | os.PathLike[str], *, zarr: bool = False) -> Path:
     """The real path, if `replacing` can write there. A folder is replaced only if it is a zarr store."""
     target = Path(path).expanduser().resolve()
     if target.is_dir():
-        marked = any((target / name).exists() for name in ("zarr.json", ".zgroup"))
-        if not zarr or not (marked or not any(target.iterdir())):
+        if not zarr or not (is_zarr(target) or not any(target.iterdir())):
             raise IsADirectoryError(f"Cannot write {path}: it is a folder with other content. Choose another name.")
     elif target.exists() and (zarr or not target.is_file()):
         raise OSError(f"Cannot write {path}: something else of that name is there. Choose another name.")

@@ -43,8 +43,8 @@ def labelled(obs: pd.DataFrame, batch_key: str) -> tuple[Array, pd.Index]:
     return merged[codes], pd.Index(labels)
 
 
-def checked(obs: pd.DataFrame, batch_key: str, sample_size: int) -> tuple[Array, pd.Index]:
-    """`labelled`, for batches within which modules can be found."""
+def check(obs: pd.DataFrame, batch_key: str, sample_size: int) -> None:
+    """Refuse batches within which no modules can be found."""
     codes, labels = labelled(obs, batch_key)
     sizes, is_number = np.bincount(codes), obs[batch_key].dtype.kind in "iufmM"
     if len(labels) > len(obs) / 2 or (is_number and len(labels) > 20 and np.median(sizes) < 5):
@@ -54,7 +54,6 @@ def checked(obs: pd.DataFrame, batch_key: str, sample_size: int) -> tuple[Array,
         )
     if len(labels) > sample_size / 2:
         raise ValueError(f"sample_size={sample_size} is too small for {len(labels)} batches. Raise it.")
-    return codes, labels
 
 
 def warn_of_singles(codes: Array, labels: pd.Index) -> None:

@@ -92,7 +92,7 @@ def select(adata: AnnData, selection: Selection, sample_size: int, *, null: bool
     refuse_by_columns(X, sample_size)
     masked = Data(X, obs, var, adata.uns).select(mask("mask_obs", mask_obs, obs), mask("mask_var", mask_var, var))
     if batch_key is not None:
-        _batches.checked(masked.obs, batch_key, sample_size)
+        _batches.check(masked.obs, batch_key, sample_size)
     memory.check_matrix(masked, sample_size, _first_density(masked), null=null)
     data = usable(masked, at_least=3)
     memory.check_matrix(data, sample_size, data.survey.n_nonzero / data.shape[0] / data.shape[1], null=null)

@@ -50,10 +50,11 @@ def batches_of(query: AnnData, result: Result, batch_key: str | None) -> tuple[A
 def warn_of_scale(data: Data, result: Result, recipe: Recipe, genes: Array) -> None:
     """Warn if the query was plainly not preprocessed as the reference was."""
     count_like = bool(result.entry("params")["count_like"])
-    if _scale.looks_raw(data) and not recipe.raw_counts:
-        warn("The query looks like raw counts, and the reference did not. Preprocess both alike.")
+    if _scale.looks_raw(data):
+        if not recipe.raw_counts:
+            warn("The query looks like raw counts, and the reference did not. Preprocess both alike.")
         return
-    if recipe.values is None or _scale.looks_raw(data):
+    if recipe.values is None:
         return
     if how := _scale.difference(data, recipe.values[:, genes], count_like=count_like):
         warn(f"The query seems to be on another scale than the reference: {how}. Preprocess both alike.")
@@ -86,8 +87,8 @@ def gene_positions(query: AnnData, result: Result, gene_symbols: str | None) -> 
             "The genes are matched only by running numbers, so their names may have been lost. Unless both objects "
             "have the same genes in the same order, set var_names, or pass gene_symbols=."
         )
-    if query.var_names.equals(result.adata.var_names) and (analysed(result) >= 0).all():
-        return analysed(result)
+    if query.var_names.equals(result.adata.var_names) and ((positions := analysed(result)) >= 0).all():
+        return positions
     positions = match(wanted, names)
     if len(ambiguous := wanted[(positions < 0) & wanted.isin(names)].unique()):
         warn(f"These names stand for several genes, and count as missing: {listed(ambiguous)}.")

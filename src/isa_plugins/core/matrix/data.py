@@ -149,7 +149,7 @@ class Data:
             return Depth.none(self.batches)
         # A gene with gaps would make the observations that lack it look shallow.
         n, mean, std, skew = self.moments()
-        whole = (n == n.max()) & (~self.gaps(self.batches).any(0) if self.batches.any() else True)
+        whole = (n == n.max()) & (~self.batch_gaps.any(0) if self.batches.any() else True)
         genes = whole if 0.2 < whole.mean() < 1 else slice(None)
         X = self.X if isinstance(genes, slice) else self.X[:, genes]
         low = self.survey.var_min[genes]
@@ -159,6 +159,11 @@ class Data:
         """Groups by genes: those that a group lacks, as an outer join leaves them."""
         within = self.moments(groups)
         return batches.gaps(within.n, within.std, np.bincount(groups), self.common if common is None else common)
+
+    @cached_property
+    def batch_gaps(self) -> Array:
+        """The `gaps` of the batches."""
+        return self.gaps(self.batches)
 
     @property
     def common(self) -> Array:

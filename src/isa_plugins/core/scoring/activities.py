@@ -138,7 +138,7 @@ def _with_members(modules: Modules, z: Array, sample: Sample, plan: Plan) -> Mod
 
 def _gaps(sample: Sample) -> Array:
     gaps = np.zeros((sample.whole.batches.max() + 1, sample.whole.shape[1]), bool)
-    gaps[: sample.data.batches.max() + 1, sample.columns] = sample.data.gaps(sample.data.batches)
+    gaps[: sample.data.batches.max() + 1, sample.columns] = sample.data.batch_gaps
     return gaps
 
 

@@ -34,7 +34,7 @@ def recurrence(finder: Finder, modules: Modules, activity: Array, n_batches: int
     levels = z_scores.sums(indicators(batches)) / np.maximum(np.bincount(batches), 1)[:, None]
     effects = np.zeros((n_batches, finder.data.shape[1]), np.float32)
     effects[present] = (levels - means(activity - activity.mean(0), batches) @ slopes)[present]
-    measured = np.bincount(batches)[present, None] * ~finder.data.gaps(batches)[present]
+    measured = np.bincount(batches)[present, None] * ~finder.data.batch_gaps[present]
     effects[present] -= (effects[present] * measured).sum(0) / np.maximum(measured.sum(0), 1)
     effects[present] *= measured > 0
     return Recurrence(agreement, z, effects)

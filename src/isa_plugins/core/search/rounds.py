@@ -100,7 +100,7 @@ def _refined(modules: Modules, finder: Finder, plan: Plan, rng: np.random.Genera
     order = order[~(modules.p_value[order] > plan.alpha)]
     if fit is None or not len(order):
         return modules[order], None
-    if (batches := finder.data.batches).any() and (gaps := finder.data.gaps(batches)).any():
+    if (batches := finder.data.batches).any() and (gaps := finder.data.batch_gaps).any():
         fit = across_gaps(fit, context.activities(replace(fit, background=0)), batches, gaps)
     # Profiles that are not reported still compete.
     columns = np.append(order, np.setdiff1d(np.arange(len(fit.penalty)), order))
