@@ -115,6 +115,11 @@ class Stage:
             modules, fit = _checked_modules(pair[0], context), pair[1]
             return modules, None if fit is None else _checked_fit(fit, context.data.shape[1], len(modules))
 
+    def explores(self, context: Context) -> bool:
+        """Ask a refinement whether it will search on by itself."""
+        with self._blamed():
+            return hasattr(self.implementation, "explores") and bool(self.implementation.explores(context))
+
     def randomize(self, data: Data, rng: np.random.Generator) -> Matrix:
         """Call a null model."""
         with self._blamed():

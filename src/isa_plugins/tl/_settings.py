@@ -118,6 +118,7 @@ class Settings:
             adaptive=[bool(getattr(stage.implementation, "adaptive", False)) for stage in self.seedings],
             fusion=self.fusion.fuse,
             refinement=self.refinement.refine,
+            explores=self.refinement.explores,
             null=self.null_model.randomize,
             null_keeps_only_strata=bool(getattr(self.null_model.implementation, "keeps_only_strata", False)),
             n_seeds=self.n_seeds,

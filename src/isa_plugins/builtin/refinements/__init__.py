@@ -25,7 +25,15 @@ class Joint:
         if not isinstance(self.max_rounds, int) or self.max_rounds < 0:
             raise ValueError(f"max_rounds must be a whole number from 0 up; got {self.max_rounds!r}")
 
+    def explores(self, context: Context) -> bool:
+        """Whether it will search what its fit leaves."""
+        return self.max_rounds > 0 and _are_cells(context)
+
     def __call__(self, modules: Modules, context: Context) -> tuple[Modules, Fit]:
-        if context.data.count_like and context.covariates.shape[1] > 1 and context.direction == ("up", "up"):
+        if _are_cells(context):
             return cells.refine(modules, context, self.max_rounds)
         return samples.refine(modules, context)
+
+
+def _are_cells(context: Context) -> bool:
+    return context.data.count_like and context.covariates.shape[1] > 1 and context.direction == ("up", "up")

@@ -14,13 +14,11 @@ from ..helpers.members import likely_obs
 from .common import gene_step, starting_fit, unit_length, with_members
 
 #: Steps of one fit. Ten give nearly the same activities, but a program across types takes longer to come free.
-_STEPS = 25
+_FIRST, _ADDED, _DROPPED = (18, 7), (9, 5), (0, 4)
 #: A profile keeps what lies this many deviations above its mean. Lower cuts split types into arbitrary parts.
 _CUT = 0.75
 #: Modules of the same cells overrate each other's claim on a gene by this share, so that one of them gets it.
 _RIVALRY = 0.3
-#: They do so only after this many steps, in which a union of types can come apart.
-_FREE = 18
 #: The threshold of an activity, in deviations of the noise, for each nat by which being on is rare.
 _SPARSITY = 0.8
 #: A module in more than this share of the cells has no threshold: it would cut into its weakly active cells.
@@ -60,7 +58,7 @@ class _State:
 
 def refine(modules: Modules, context: Context, max_rounds: int) -> tuple[Modules, Fit]:
     """Fit the modules together, and add those that the fit leaves."""
-    state = _settled(modules, np.zeros((context.data.shape[1], 0)), context)
+    state = _settled(modules, np.zeros((context.data.shape[1], 0)), _FIRST, context)
     for number in range(max_rounds):
         if (candidates := context.explore(state.activity)) is None:
             break
@@ -69,7 +67,7 @@ def refine(modules: Modules, context: Context, max_rounds: int) -> tuple[Modules
             new = Modules.concat([new, _of_idle_cells(state, context)])
         if not len(new):
             break
-        state = _settled(Modules.concat([state.modules, new]), state.fit.profiles[:, :-1], context)
+        state = _settled(Modules.concat([state.modules, new]), state.fit.profiles[:, :-1], _ADDED, context)
     return state.modules, state.fit
 
 
@@ -96,12 +94,12 @@ def _of_idle_cells(state: _State, context: Context) -> Modules:
     return context.test(genes[:, is_new & genes.any(0)])
 
 
-def _settled(modules: Modules, profiles: Array, context: Context) -> _State:
+def _settled(modules: Modules, profiles: Array, steps: tuple[int, int], context: Context) -> _State:
     """Fit the modules, of which the first have ``profiles`` already, and drop those that do not hold up."""
     while True:
         fit = starting_fit(modules, context, ridge=0, nonnegative=True)
         fit = replace(fit, profiles=np.column_stack([profiles, fit.profiles[:, profiles.shape[1] :]]))
-        fit = _fitted(fit, modules.strength, context)
+        fit = _fitted(fit, modules.strength, steps, context)
         activity = context.activities(replace(fit, background=0))[:, :-1]
         genes = _members(fit, activity, context)
         holds = (np.count_nonzero(genes, axis=0) >= 3) & spread_over(activity - np.median(activity, axis=0))
@@ -114,7 +112,7 @@ def _settled(modules: Modules, profiles: Array, context: Context) -> _State:
         if holds.all():
             cuts = _thresholds(context.activities(fit)[:, :-1])
             return _State(with_members(modules, genes, cuts), fit, activity)
-        modules, profiles = modules[holds], fit.profiles[:, :-1][:, holds]
+        modules, profiles, steps = modules[holds], fit.profiles[:, :-1][:, holds], _DROPPED
 
 
 def _distinct(genes: Array, activity: Array, context: Context) -> Array:
@@ -140,24 +138,27 @@ def _distinct(genes: Array, activity: Array, context: Context) -> Array:
     return kept
 
 
-def _fitted(fit: Fit, strength: Array, context: Context) -> Fit:
+def _fitted(fit: Fit, strength: Array, steps: tuple[int, int], context: Context) -> Fit:
     """Alternate between activities and profiles. The fit gains a last profile, for depth."""
     data, weight, profiles, covariates = context.data, fit.var_weight, fit.profiles, context.covariates
     low = np.nanmin(data.X, axis=0) if isinstance(data.X, np.ndarray) else data.X.nanmin(0).toarray().ravel()
     floor, n = weight * (low - data.moments().mean) / data.moments().std, data.shape[0]
     depth = unit(covariates @ (covariates.T @ np.log1p(data.depth)))
-    along_depth = weight * (context.z_scores.T @ depth[:, None])[:, 0]
+    along = weight[:, None] * (context.z_scores.T @ covariates)
+    along_depth = along @ (covariates.T @ depth)
     activity = context.activities(fit)
     cut = partial(_cut, _following(activity, context) > np.minimum(_FOLLOWS[0], _FOLLOWS[1] / np.maximum(strength, 1)))
-    for step in range(_STEPS):
+    for step in range(sum(steps)):
         # No cell counts more than the runner-up, or a module would shrink to one odd cell.
         activity = np.minimum(activity, np.partition(activity, -2, axis=0)[-2])
         # Least squares would lift all cells off zero, and take the difference out of the baseline.
         activity = np.maximum(activity - _off_level(activity), 0)
         free, mean = context.residual(activity), activity.mean(0)
         baseline, gram = np.maximum(-profiles @ mean, floor), free.T @ free
-        gram += _RIVALRY * (step >= _FREE) * np.maximum(gram - np.diag(np.diag(gram)), 0)
-        products = weight[:, None] * (context.z_scores.T @ free) - n * np.outer(baseline, mean)
+        gram += _RIVALRY * (step >= steps[0]) * np.maximum(gram - np.diag(np.diag(gram)), 0)
+        # These are the products with `free`, which has no zeros to skip.
+        products = weight[:, None] * (context.z_scores.T @ activity) - along @ (covariates.T @ activity)
+        products -= n * np.outer(baseline, mean)
         profiles = gene_step(profiles, products, gram + n * np.outer(mean, mean), cut)
         slope = along_depth - profiles @ (depth @ activity)
         squares = activity * activity

@@ -13,7 +13,7 @@ from typing import Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from ..matrix.data import DENSE_FROM, Data
+from ..matrix.data import Data
 from ..matrix.scaling import Normalized, Scaling, for_rows, normalize
 from ..parallel import checkpoint, pmap, spans
 from ..simd import LANES, fast_kernel, project_panels
@@ -24,6 +24,10 @@ from .vectors import Vectors
 BLAS_FROM = 0.9
 #: For a sparse matrix, taking `LANES` vectors through it at once wins from this many entries in them for each row.
 _LANES_FROM = 5
+#: A gene with this share of non-zero entries is faster in the dense kernel, which reads only whole rows.
+_FILLED = 0.04
+#: So many entries are stored dense even beside a small sparse matrix.
+_SMALL = 2**22
 
 
 class Projection(Protocol):
@@ -207,11 +211,11 @@ def projection(matrix: Normalized, *, onto_obs: bool) -> Projection:
 
 
 def _well_filled(stored: Matrix) -> Array:
-    """The genes worth storing dense: whole panels of the fullest, about as large as the sparse matrix at most."""
+    """The genes worth storing dense: whole panels of the fullest, unless they would dwarf the sparse matrix."""
     if isinstance(stored, np.ndarray):
         return np.empty(0, np.int64)
     counts, n_obs = np.bincount(stored.indices, minlength=stored.shape[1]), stored.shape[0]
-    n = min(np.count_nonzero(counts >= DENSE_FROM * n_obs), 3 * stored.nnz // n_obs) // LANES * LANES
+    n = min(np.count_nonzero(counts >= _FILLED * n_obs), max(3 * stored.nnz, _SMALL) // n_obs) // LANES * LANES
     return np.sort(np.argsort(-counts, kind="stable")[:n])
 
 

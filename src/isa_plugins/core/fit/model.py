@@ -14,6 +14,10 @@ from ..types import Array, Matrix
 
 #: The share that is kept of how far below 0 an activity would go: enough to break ties, and too little to be noise.
 _LEAK = 0.02
+#: The most sweeps over the modules, and the change at which an observation stops: from nothing, and from a start.
+_EXACT, _WARM = (2000, 1e-6), (4, 0.0)
+#: Observations that are solved side by side, and by one thread.
+_TOGETHER, _PART = 64, 1024
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -45,14 +49,10 @@ class Fit:
 
         From a ``start``, it only takes a few steps towards them.
         """
-        profiles = self.profiles.astype(float)
-        gram = profiles.T @ profiles + (self.ridge + 1e-6) * np.eye(profiles.shape[1])
-        targets = projections - (self.baseline @ profiles + self.penalty)
+        gram, targets = _normal_equations(self, projections)
         if not self.nonnegative:
             return np.linalg.solve(gram, targets.T).T.astype(np.float32)
-        activity = np.zeros(targets.shape, np.float32) if start is None else np.array(start, np.float32, order="C")
-        targets, sweeps = np.ascontiguousarray(targets), 2000 if start is None else 4
-        pmap(lambda rows: _descend(targets[rows], gram, activity[rows], sweeps), spans(len(targets), 1024))
+        activity = _nonnegative(targets, gram, start)
         return (
             activity / (activity.sum(1, keepdims=True) + np.float32(self.background)) if self.background else activity
         )
@@ -62,11 +62,17 @@ def reported(fit: Fit, projections: Array) -> Array:
     """The activities as they are stored. Those that were cut at 0 keep their order, just below it."""
     if not fit.nonnegative:
         return fit.solve(projections)
-    activity, profiles = replace(fit, background=0).solve(projections), fit.profiles.astype(float)
-    gram = profiles.T @ profiles
-    wish = (projections - (fit.baseline @ profiles + fit.penalty) - activity @ gram) / np.maximum(np.diag(gram), 1e-12)
+    gram, targets = _normal_equations(fit, projections)
+    activity = _nonnegative(targets, gram, None)
+    wish = (targets - activity @ gram) / np.diag(gram)
     total = activity.sum(1, keepdims=True) + fit.background if fit.background else 1
     return (np.where(activity > 0, activity, _LEAK * np.minimum(wish, 0)) / total).astype(np.float32)
+
+
+def _normal_equations(fit: Fit, projections: Array) -> tuple[Array, Array]:
+    profiles = fit.profiles.astype(float)
+    gram = profiles.T @ profiles + (fit.ridge + 1e-6) * np.eye(profiles.shape[1])
+    return gram, projections - (fit.baseline @ profiles + fit.penalty)
 
 
 def for_genes(fit: Fit, genes: Array) -> Fit:
@@ -126,28 +132,64 @@ def _alike_in_gaps(block: Matrix, batches: Array, gaps: dict[int, Array]) -> Ite
         yield rows, np.unpackbits(np.frombuffer(bits, np.uint8), count=block.shape[1]).astype(bool)
 
 
+def _nonnegative(targets: Array, gram: Array, start: Array | None) -> Array:
+    """The activities that cannot be negative, stored module by module."""
+    n, k = targets.shape
+    activity = np.zeros((k, n), np.float32) if start is None else np.array(start.T, np.float32, order="C")
+    scaled, coupling = np.ascontiguousarray((targets / np.diag(gram)).T), np.zeros((k, -(-k // 4) * 4))
+    coupling[:, :k] = gram / np.diag(gram)[:, None] - np.eye(k)
+
+    def part(rows: slice) -> None:
+        work = np.zeros((coupling.shape[1], _TOGETHER)), *np.zeros((4, _TOGETHER))
+        _descend(scaled, coupling, activity, rows.start, rows.stop, *(_EXACT if start is None else _WARM), *work)
+
+    pmap(part, spans(n, _PART if start is None else 8 * _PART))
+    return activity.T
+
+
 @fast_kernel
-def _descend(targets: Array, gram: Array, activity: Array, most_sweeps: int) -> None:
-    """Each module in turn takes what the others leave, cut at 0. Rows do not affect each other."""
-    left = np.empty(len(gram))
-    for i in range(len(activity)):
-        row = activity[i]
-        for k in range(len(row)):
-            left[k] = targets[i, k]
-        for k in range(len(row)):
-            value = row[k]
-            if value != 0:
-                for other in range(len(row)):
-                    left[other] -= gram[k, other] * value
+def _descend(
+    targets: Array,
+    coupling: Array,
+    activity: Array,
+    start: int,
+    stop: int,
+    most_sweeps: int,
+    tol: float,
+    own: Array,
+    left: Array,
+    going: Array,
+    moved: Array,
+    size: Array,
+) -> None:
+    """Each module in turn takes what the others leave, cut at 0. The last arrays are to work in.
+
+    Observations go side by side through the vector registers. Each stops on its own, so they do not affect each other.
+    """
+    for first in range(start, stop, len(left)):
+        width, at = np.uint64(stop - first if stop - first < len(left) else len(left)), np.uint64(first)
+        for k in range(len(targets)):
+            for i in range(width):
+                own[k, i], going[i] = activity[k, at + i], 1.0
         for _ in range(most_sweeps):
-            moved = size = 0.0
-            for k in range(len(row)):
-                new = np.float32(max(row[k] + left[k] / gram[k, k], 0.0))
-                step = new - row[k]
-                if step != 0:
-                    for other in range(len(row)):
-                        left[other] -= gram[k, other] * step
-                    row[k] = new
-                moved, size = moved + step * step, size + float(new * new)
-            if moved <= 1e-12 * size:
+            for k in range(len(targets)):
+                for i in range(width):
+                    left[i] = targets[k, at + i]
+                for m in range(0, len(own), 4):
+                    a, b, c, d = coupling[k, m], coupling[k, m + 1], coupling[k, m + 2], coupling[k, m + 3]
+                    for i in range(width):
+                        left[i] -= a * own[m, i] + b * own[m + 1, i] + c * own[m + 2, i] + d * own[m + 3, i]
+                for i in range(width):
+                    new = (left[i] if left[i] > 0 else 0.0) if going[i] else own[k, i]
+                    moved[i] += (new - own[k, i]) * (new - own[k, i])
+                    size[i] += new * new
+                    own[k, i] = new
+            n_going = 0.0
+            for i in range(width):
+                going[i], moved[i], size[i] = moved[i] > tol * tol * size[i], 0.0, 0.0
+                n_going += going[i]
+            if not n_going:
                 break
+        for k in range(len(targets)):
+            for i in range(width):
+                activity[k, at + i] = own[k, i]

@@ -1,12 +1,14 @@
 """The matrix as a joint fit sees it."""
 
+from functools import cached_property
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from ..engine.projections import Projection, Projections, lay_out
 from ..engine.vectors import Vectors
-from ..matrix.batches import centred
+from ..matrix.batches import centred, indicators
 from ..parallel import checkpoint, pmap, spans
 from ..types import Array
 
@@ -16,7 +18,7 @@ class ZScores(LinearOperator):
 
     def __init__(self, maps: Projections, batches: Array) -> None:
         super().__init__(np.float32, maps.shape)
-        self._batches = batches
+        self._batches, self._members = batches, indicators(batches)
         self._to_obs, self._to_var = lay_out(maps.for_var.normalized(), onto_obs=True), maps.to_var
         self._mean, self._scale = maps.for_var.standardization
 
@@ -38,9 +40,15 @@ class ZScores(LinearOperator):
         return self._rmatmat(obs_vector.reshape(-1, 1))
 
     def _rmatmat(self, obs_vectors: Array) -> Array:
-        obs_vectors = centred(obs_vectors, self._batches)
-        products = _through(self._to_var, obs_vectors) - np.outer(self._mean, obs_vectors.sum(0))
+        # The means come out afterwards, so that vectors with many zeros keep them.
+        products = _through(self._to_var, obs_vectors) - self._levels.T @ (self._members.T @ obs_vectors)
         return (products * self._scale[:, None]).astype(np.float32)
+
+    @cached_property
+    def _levels(self) -> Array:
+        """Batches by genes: the means of E_C."""
+        sizes = np.maximum(np.bincount(self._batches), 1)[:, None]
+        return self._to_var.of_sparse(Vectors.from_columns(self._members)) / sizes
 
 
 def _through(projection: Projection, columns: Array) -> Array:

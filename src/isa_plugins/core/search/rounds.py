@@ -25,6 +25,8 @@ from .finder import Finder, Grid
 _SAME = 0.9
 #: A test of some modules given others takes the strongest, and at most this many, which bounds its time.
 _MOST_TESTED = 200
+#: A fit is the better place to search on from, unless a round's seeds were too few: this share gave new modules.
+_CROWDED = 0.25
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,8 @@ class Plan:
     adaptive: Sequence[bool]
     fusion: Callable[[Modules, Context], Modules]
     refinement: Callable[[Modules, Context], tuple[Modules, Fit | None]]
+    #: Whether the refinement will search what its fit leaves.
+    explores: Callable[[Context], bool]
     null: Callable[[Data, np.random.Generator], Matrix]
     #: Whether the null model says that it only shuffles within strata, so that cells need none of its data.
     null_keeps_only_strata: bool
@@ -70,6 +74,7 @@ def search(finder: Finder, plan: Plan, seed: int, advance: Callable[[float], obj
     candidates = scan(finder, plan.context(finder), plan, rng, advance)
     finder = with_test(finder, plan, null_rngs, advance)
     context = plan.context(finder)
+    enough = max(_CROWDED * plan.n_seeds, 1) if plan.explores(context) else 1
     for rounds_left in reversed(range(plan.max_rounds if any(plan.adaptive) else 1)):
         candidates = finder.significant(finder.tested(candidates))
         if not len(candidates):
@@ -80,7 +85,7 @@ def search(finder: Finder, plan: Plan, seed: int, advance: Callable[[float], obj
         is_new = Modules.concat([before, found]).similar(_SAME)[len(before) :] >= len(before)
         new = _adding(found[is_new], found[~is_new], finder)
         context = plan.context(finder, found=Modules.concat([found[~is_new], new]), new=new)
-        if not rounds_left or not len(new):
+        if not rounds_left or len(new) < enough:
             break
         candidates = scan(finder, context, plan, rng, advance)
     modules = finder.significant(context.polish(context.found)[0]).distinct()
