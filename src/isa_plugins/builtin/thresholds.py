@@ -10,7 +10,9 @@ from isa_plugins.hookspecs import Array, Direction
 
 def zscore(scores: Array, t: Array, direction: Direction) -> Array:
     """The paper's: keep scores more than t standard deviations from the mean."""
-    return _beyond(np.ascontiguousarray(scores), np.array(t[:, 0], float), direction != "down", direction != "up")
+    keep = np.empty(scores.shape, bool)
+    _beyond(np.ascontiguousarray(scores), np.array(t[:, 0], float), direction != "down", direction != "up", keep)
+    return keep
 
 
 @dataclass(frozen=True)
@@ -23,9 +25,9 @@ class KeepAll:
         return np.ones(scores.shape, bool)
 
 
-@njit(nogil=True, cache=True, no_cfunc_wrapper=True, fastmath={"reassoc", "contract"})
-def _beyond(scores: Array, t: Array, up: bool, down: bool) -> Array:
-    keep, n = np.empty(scores.shape, np.bool_), scores.shape[1]
+@njit(nogil=True, cache=True, no_cfunc_wrapper=True, error_model="numpy", fastmath={"reassoc", "contract"})
+def _beyond(scores: Array, t: Array, up: bool, down: bool, keep: Array) -> None:
+    n = scores.shape[1]
     for s in range(len(scores)):
         row, out = scores[s], keep[s]
         total = np.float32(0)
@@ -40,4 +42,3 @@ def _beyond(scores: Array, t: Array, up: bool, down: bool) -> Array:
         low = np.float32(mean - t[s] * std if down and not flat else -np.inf)
         for j in range(n):
             out[j] = (row[j] > high) | (row[j] < low)
-    return keep

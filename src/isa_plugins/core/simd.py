@@ -24,12 +24,15 @@ _TILES = 96, 512
 #: The small tiles pay once a vector has this many entries in each.
 _PER_TILE = 6
 
-#: Compiles a function that releases the GIL and is cached on disk.
-kernel = njit(nogil=True, cache=True, error_model="numpy", no_cfunc_wrapper=True)
+_COMMON: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_REORDERED = {"reassoc", "contract", "nsz"}
+#: Compiles a function that releases the GIL and is cached on disk. Its caller allocates all arrays: doing that in
+#: the kernel would take as long to compile as its loops.
+kernel = njit(cache=True, **_COMMON)
 #: The same for arithmetic that may be reordered. NaN and infinity keep their meaning.
-fast_kernel = njit(
-    nogil=True, cache=True, error_model="numpy", no_cfunc_wrapper=True, fastmath={"reassoc", "contract", "nsz"}
-)
+fast_kernel = njit(cache=True, fastmath=_REORDERED, **_COMMON)
+#: The same for a function that only kernels call.
+kernel_part = njit(no_cpython_wrapper=True, fastmath=_REORDERED, **_COMMON)
 
 
 def _pointers(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
@@ -80,7 +83,7 @@ def _prefetch(typing_context: Any, array: Any, offset: Any) -> tuple[Any, Callab
 
 @intrinsic
 def _bits(typing_context: Any, flags: Any, offset: Any) -> tuple[Any, Callable[..., Any]]:
-    """Pack ``flags[offset:offset + 64]`` into the bits of one integer."""
+    """Pack ``flags.flat[offset:offset + 64]`` into the bits of one integer."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         flags, offset = _pointers(context, builder, signature, args)
@@ -91,7 +94,6 @@ def _bits(typing_context: Any, flags: Any, offset: Any) -> tuple[Any, Callable[.
     return types.uint64(flags, types.int64), generate
 
 
-@kernel
 def project_panels(panels: Array, width: int, indptr: Array, indices: Array, values: Array) -> Array:
     """Multiply sparse vectors, with ascending indices, by a dense matrix stored as panels of ``LANES`` columns.
 
@@ -99,53 +101,72 @@ def project_panels(panels: Array, width: int, indptr: Array, indices: Array, val
     """
     n, length = len(indptr) - 1, panels.shape[1]
     height = _TILES[0] if len(values) * _TILES[0] > _PER_TILE * n * length else _TILES[1]
-    n_tiles = max(-(-length // height), 1)
     # Where the vectors use most rows between them, each fetches its share of the next tile.
     ahead = -(-height * LANES // (16 * n)) if len(values) > length else 0
-    starts = np.empty((n_tiles + 1, n), np.int64)
-    for s in range(n):
-        starts[0, s], starts[n_tiles, s] = indptr[s], indptr[s + 1]
-        for tile in range(1, n_tiles):
-            low, high = starts[tile - 1, s], indptr[s + 1]
-            while low < high:  # np.searchsorted takes seconds to compile
-                middle = (low + high) // 2
-                low, high = (middle + 1, high) if indices[middle] < tile * height else (low, middle)
-            starts[tile, s] = low
-    out, sums = np.empty((n, width), np.float32), np.empty(n * LANES, np.float32)
-    for number in range(len(panels)):
-        panel, first = panels[number], np.uint64(number * LANES)
-        for j in range(len(sums)):
-            sums[j] = 0
-        for tile in range(n_tiles):
-            following = min((tile + 1) * height, length) * LANES
-            for s in range(n):
-                for line in range(s * ahead, (s + 1) * ahead):
-                    _prefetch(panel, following + 16 * line)
-                _sum_rows(panel, indices, values, starts[tile, s], starts[tile + 1, s], sums, s * LANES)
-        for s in range(n):
-            for j in range(np.uint64(min(LANES, width - number * LANES))):
-                out[s, first + j] = sums[np.uint64(s * LANES) + j]
+    starts, out = np.empty((max(-(-length // height), 1) + 1, n), np.int64), np.empty((n, width), np.float32)
+    _project_panels(panels, indptr, indices, values, height, ahead, starts, np.zeros(n * LANES, np.float32), out)
     return out
 
 
 @kernel
-def compress(scores: Array, keep: Array, total: int) -> tuple[Array, Array, Array]:
-    """The ``total`` entries of ``scores`` that ``keep`` marks, as sparse vectors."""
-    n, width = scores.shape
-    indptr, indices, values = np.zeros(n + 1, np.int64), np.empty(total, np.int32), np.empty(total, np.float32)
-    whole, k, one = width - width % 64, np.uint64(0), np.uint64(1)
+def _project_panels(
+    panels: Array,
+    indptr: Array,
+    indices: Array,
+    values: Array,
+    height: int,
+    ahead: int,
+    starts: Array,
+    sums: Array,
+    out: Array,
+) -> None:
+    n, width = out.shape
     for s in range(n):
-        row, flags = scores[s], keep[s]
-        for start in range(0, whole, 64):
-            bits = _bits(flags, start)
+        low = indptr[s]
+        for tile in range(len(starts)):
+            high = indptr[s + 1]
+            while low < high:  # np.searchsorted takes seconds to compile
+                middle = (low + high) // 2
+                low, high = (middle + 1, high) if indices[middle] < tile * height else (low, middle)
+            starts[tile, s] = low
+    for number in range(len(panels)):
+        panel, first = panels[number], number * LANES
+        for tile in range(1, len(starts)):
+            for s in range(n):
+                line = s * ahead
+                while line < (s + 1) * ahead:
+                    _prefetch(panel, tile * height * LANES + 16 * line)
+                    line += 1
+                _sum_rows(panel, indices, values, starts[tile - 1, s], starts[tile, s], sums, s * LANES)
+        for s in range(n):
+            for j in range(np.uint64(LANES if width - first > LANES else width - first)):
+                out[s, np.uint64(first) + j] = sums[np.uint64(s * LANES) + j]
+        for j in range(len(sums)):
+            sums[j] = 0
+
+
+def compress(scores: Array, keep: Array) -> tuple[Array, Array, Array]:
+    """The entries of ``scores`` that ``keep`` marks, as sparse vectors."""
+    total = np.count_nonzero(keep)
+    out = np.zeros(len(scores) + 1, np.int64), np.empty(total, np.int32), np.empty(total, np.float32)
+    _compress(scores, keep, *out)
+    return out
+
+
+@kernel
+def _compress(scores: Array, keep: Array, indptr: Array, indices: Array, values: Array) -> None:
+    n, width = scores.shape
+    k, one = np.uint64(0), np.uint64(1)
+    for s in range(n):
+        for start in range(0, width - width % 64, 64):
+            bits = _bits(keep, s * width + start)
             while bits:
                 j = np.uint64(start) + trailing_zeros(bits)
-                indices[k], values[k] = j, row[j]
+                indices[k], values[k] = j, scores[s, j]
                 k += one
                 bits &= bits - one
-        for rest in range(whole, width):
-            if flags[rest]:
-                indices[k], values[k] = rest, row[rest]
+        for rest in range(width - width % 64, width):
+            if keep[s, rest]:
+                indices[k], values[k] = rest, scores[s, rest]
                 k += one
         indptr[s + 1] = k
-    return indptr, indices, values

@@ -13,8 +13,9 @@ from ..helpers.linalg import peaks, spread_over, unit, without
 from ..helpers.members import likely_obs
 from .common import gene_step, starting_fit, unit_length, with_members
 
-#: Steps of one fit. Ten give nearly the same activities, but a program across types takes longer to come free.
-_FIRST, _ADDED, _DROPPED = (18, 7), (9, 5), (0, 4)
+#: Steps of the first fit, of one that has gained modules, and of one that has lost some. In the first of each pair
+#: a union of types can come apart, and a program across types come free. The second are steps with rivalry.
+_FIRST, _ADDED, _DROPPED = (18, 7), (9, 5), (2, 4)
 #: A profile keeps what lies this many deviations above its mean. Lower cuts split types into arbitrary parts.
 _CUT = 0.75
 #: Modules of the same cells overrate each other's claim on a gene by this share, so that one of them gets it.
@@ -96,6 +97,7 @@ def _of_idle_cells(state: _State, context: Context) -> Modules:
 
 def _settled(modules: Modules, profiles: Array, steps: tuple[int, int], context: Context) -> _State:
     """Fit the modules, of which the first have ``profiles`` already, and drop those that do not hold up."""
+    older = profiles
     while True:
         fit = starting_fit(modules, context, ridge=0, nonnegative=True)
         fit = replace(fit, profiles=np.column_stack([profiles, fit.profiles[:, profiles.shape[1] :]]))
@@ -106,13 +108,18 @@ def _settled(modules: Modules, profiles: Array, steps: tuple[int, int], context:
         # A faint module's new genes may be too diffuse to pass. If it has stayed the same, it keeps those that did.
         before = modules.var_scores.toarray()
         stayed = (unit_length(genes) * unit_length(before)).sum(0) > _STAYED
-        genes = np.where(stayed & ~context.adds(genes, genes[:, :0]), before, genes)
-        holds &= context.adds(genes, genes[:, :0])
+        passes = context.adds(genes, genes[:, :0])
+        back = stayed & ~passes
+        genes[:, back] = before[:, back]
+        passes[back] = context.adds(genes[:, back], genes[:, :0])
+        holds &= passes
         holds[holds] = _distinct(genes[:, holds], activity[:, holds], context)
         if holds.all():
             cuts = _thresholds(context.activities(fit)[:, :-1])
             return _State(with_members(modules, genes, cuts), fit, activity)
-        modules, profiles, steps = modules[holds], fit.profiles[:, :-1][:, holds], _DROPPED
+        # The older modules have made room for those that go, and start again from where they were.
+        profiles = np.column_stack([older, fit.profiles[:, older.shape[1] : -1]])[:, holds]
+        modules, older, steps = modules[holds], older[:, holds[: older.shape[1]]], _DROPPED
 
 
 def _distinct(genes: Array, activity: Array, context: Context) -> Array:

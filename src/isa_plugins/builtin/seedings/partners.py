@@ -32,34 +32,35 @@ class PartnerSeeds:
         anchors = np.argsort(np.abs(skew), kind="stable")[:_ANCHORS]  # rarely detected genes are skewed
         signed, count = context.direction[0] == "both", min(_PARTNERS, data.shape[1] - 1)
         skew /= np.float32(3 * data.shape[0] ** 0.5) ** 0.5
-        partners, z = _best(np.require(context.cross(anchors, basis), np.float32, "C"), anchors, skew, signed, count)
+        scores = np.require(context.cross(anchors, basis), np.float32, "C")
+        scores[np.arange(len(anchors)), anchors] = 0
+        gain = np.sqrt(scores.shape[1] / (np.einsum("ij,ij->i", scores, scores) + np.float32(1e-30)))
+        partners, z = np.repeat(anchors[:, None], count, axis=1), np.zeros((len(anchors), count), np.float32)
+        _best(scores, gain, anchors, skew, signed, partners, z)
         seeds, taken, n = np.zeros((data.shape[1], n_seeds), np.float32), np.zeros(data.shape[1], bool), 0
         for i in np.argsort(-(z**2).sum(1), kind="stable"):
-            if n < n_seeds and not taken[anchors[i]] and taken[partners[i]].mean() < _TAKEN:
+            if n == n_seeds:
+                break
+            if not taken[anchors[i]] and taken[partners[i]].mean() < _TAKEN:
                 seeds[partners[i], n], seeds[anchors[i], n] = z[i], np.abs(z[i]).max()
                 taken |= seeds[:, n] != 0
                 n += 1
         return seeds[:, :n]
 
 
-@njit(nogil=True, cache=True, no_cfunc_wrapper=True, fastmath=True)
-def _best(scores: Array, anchors: Array, skew: Array, signed: bool, count: int) -> tuple[Array, Array]:
-    """For each anchor, a row of its partners and a row of their z-scores."""
-    partners, best = np.zeros((len(scores), count), np.int64), np.zeros((len(scores), count), np.float32)
-    for i, anchor in enumerate(anchors):
-        row, squares, weakest, least = scores[i], np.float32(1e-30), 0, np.float32(0)
-        row[anchor], partners[i] = 0, anchor
-        for j in range(len(row)):
-            squares += row[j] * row[j]
-        gain = np.float32(np.sqrt(len(row) / squares))
-        for j in range(len(row)):
-            z = row[j] * gain
+@njit(nogil=True, cache=True, no_cfunc_wrapper=True, error_model="numpy", fastmath=True)
+def _best(scores: Array, gain: Array, anchors: Array, skew: Array, signed: bool, partners: Array, best: Array) -> None:
+    """For each anchor, fill a row of its partners and a row of their z-scores."""
+    for i in range(len(anchors)):
+        weakest, least = 0, np.float32(0)
+        for j in range(len(skew)):
+            z = scores[i, j] * gain[i]
             if z > least or (signed and -z > least):
                 # Bernstein's bound: two skewed genes owe much of a high score to one observation.
-                z /= np.sqrt(1 + max(z * skew[anchor] * skew[j], 0))
+                owed = z * skew[anchors[i]] * skew[j]
+                z /= np.sqrt(np.float32(1) + owed) if owed > 0 else np.float32(1)
                 if abs(z) > least:
                     partners[i, weakest], best[i, weakest] = j, z
-                    for k in range(count):
+                    for k in range(best.shape[1]):
                         weakest = k if abs(best[i, k]) < abs(best[i, weakest]) else weakest
                     least = abs(best[i, weakest])
-    return partners, best

@@ -75,13 +75,13 @@ def _run_block(maps: Projections, rule: Rule, genes: Vectors, t_var: Array, t_ob
         return rule.cut(through.of_sparse(vectors), t, direction)
 
     live, genes = np.arange(genes.n), genes.rescaled()
-    recent = np.zeros((genes.n, _LONGEST_CYCLE, 2))
+    recent, old = np.full((genes.n, _LONGEST_CYCLE, 2), np.inf), np.zeros(maps.shape[1], np.float32)
     parts, order = [], []
     for n_iter in range(1, rule.max_iter + 1):
         checkpoint()
         obs = step(maps.to_obs, genes, t_obs, rule.obs_direction)
         previous, genes = genes, step(maps.to_var, obs, t_var, rule.var_direction)
-        outcome = _judge(*previous, *genes, maps.shape[1], rule.tol, recent, live, n_iter)
+        _judge(*previous, *genes, old, rule.tol, recent, live, n_iter, outcome := np.zeros(len(live), np.int64))
         ended = np.flatnonzero(outcome) if n_iter < rule.max_iter else np.arange(len(live))
         if len(ended):
             parts.append(Ends(genes.take(ended), obs.take(ended), outcome[ended], np.full(len(ended), n_iter)))
@@ -104,6 +104,7 @@ def _joined(parts: list[Ends]) -> Ends:
 
 
 _LONGEST_CYCLE = 16
+_, _CONVERGED, _DIED, _OSCILLATED = map(int, Outcome)
 
 
 @kernel
@@ -114,26 +115,24 @@ def _judge(
     indptr: Array,
     indices: Array,
     values: Array,
-    length: int,
+    old: Array,
     tol: float,
     recent: Array,
     live: Array,
     n_iter: int,
-) -> Array:
+    outcome: Array,
+) -> None:
     """Apply the paper's test, |g' - g| / |g' + g| < tol, and look for cycles.
 
     A cycle is a return to a recent state, known by two hashed sums, that is far closer than a step is long.
+    ``old`` is zeros to work in.
     """
-    outcome, old = np.zeros(len(live), np.int64), np.zeros(length, np.float32)
-    for s, seed in enumerate(live):
-        if indptr[s] == indptr[s + 1]:
-            outcome[s] = Outcome.died.value
-            continue
+    for s in range(len(live)):
+        seed, before, after = live[s], np.uint64(old_indptr[s]), np.uint64(old_indptr[s + 1])
         squares = product = first = second = 0.0
-        for k in range(old_indptr[s], old_indptr[s + 1]):
+        for k in range(before, after):
             old[np.uint32(old_indices[k])] = old_values[k]
-            squares += np.float64(old_values[k]) ** 2
-        for k in range(indptr[s], indptr[s + 1]):
+        for k in range(np.uint64(indptr[s]), np.uint64(indptr[s + 1])):
             j, x = np.uint32(indices[k]), np.float64(values[k])
             squares += x * x
             product += x * old[j]
@@ -141,15 +140,16 @@ def _judge(
             mixed = (mixed ^ mixed >> 13) * 0x85EBCA6B
             first += x * ((mixed >> 12 & 0xFFFF) / 0x8000 - 1)
             second += x * ((mixed >> 28 & 0xFFFF) / 0x8000 - 1)
-        for k in range(old_indptr[s], old_indptr[s + 1]):
+        for k in range(before, after):
             old[np.uint32(old_indices[k])] = 0
+            squares += np.float64(old_values[k]) * old_values[k]
         moved = squares - 2 * product
-        if moved < tol**2 * (squares + 2 * product):
-            outcome[s] = Outcome.converged.value
-            continue
-        for past in range(min(n_iter - 1, _LONGEST_CYCLE)):
-            if (recent[seed, past, 0] - first) ** 2 + (recent[seed, past, 1] - second) ** 2 < 1e-8 * moved:
-                outcome[s] = Outcome.oscillated.value
-        slot = (n_iter - 1) % _LONGEST_CYCLE
-        recent[seed, slot, 0], recent[seed, slot, 1] = first, second
-    return outcome
+        for past in range(recent.shape[1]):
+            a, b = recent[seed, past, 0] - first, recent[seed, past, 1] - second
+            if a * a + b * b < 1e-8 * moved:
+                outcome[s] = _OSCILLATED
+        recent[seed, n_iter % _LONGEST_CYCLE, 0], recent[seed, n_iter % _LONGEST_CYCLE, 1] = first, second
+        if moved < tol * tol * (squares + 2 * product):
+            outcome[s] = _CONVERGED
+        if indptr[s] == indptr[s + 1]:
+            outcome[s] = _DIED

@@ -21,7 +21,7 @@ from ..types import Array, Matrix
 from .vectors import Vectors
 
 #: BLAS wins from this share of non-zero entries in 64 vectors or more.
-BLAS_FROM = 0.9
+BLAS_FROM = 0.7
 #: For a sparse matrix, taking `LANES` vectors through it at once wins from this many entries in them for each row.
 _LANES_FROM = 5
 #: A gene with this share of non-zero entries is faster in the dense kernel, which reads only whole rows.
@@ -49,8 +49,9 @@ class Projections:
     shape: tuple[int, int]
     #: What E_C is made from.
     for_var: "View"
-    #: Chosen genes by all genes: where one step without thresholds takes each. It is worked out once for each choice.
-    cross: Callable[[Array], Array]
+    #: Chosen genes by all genes: where one step without thresholds takes each, less what goes through some columns
+    #: over the observations. Most of it is worked out once for each choice.
+    cross: Callable[[Array, Array], Array]
     #: Whether each projection is a pass over blocks of data, and so should serve all seeds at once.
     streamed: bool = False
 
@@ -69,17 +70,20 @@ class DenseProjection:
 
     def of_sparse(self, vectors: Vectors) -> Array:
         """Project sparse vectors."""
-        if vectors.n >= 64 and len(vectors.values) >= BLAS_FROM * vectors.n * self.length:
+        if self._suits_blas(vectors.n, len(vectors.values)):
             return self.of_dense(vectors.to_rows(self.length))
         return project_panels(self.panels, self.width, *vectors)
 
     def of_dense(self, rows: Array) -> Array:
         """Project the rows of a float32 matrix."""
-        if len(rows) < 64:
-            return project_panels(self.panels, self.width, *Vectors.from_columns(rows.T))
+        if not self._suits_blas(len(rows), np.count_nonzero(used := np.not_equal(rows, 0, order="C"))):
+            return project_panels(self.panels, self.width, *Vectors.where(np.ascontiguousarray(rows, np.float32), used))
         out = np.empty((len(rows), len(self.panels), LANES), np.float32)
         np.matmul(rows, self.panels, out=out.transpose(1, 0, 2))
         return np.ascontiguousarray(out.reshape(len(rows), out.shape[1] * LANES)[:, : self.width])
+
+    def _suits_blas(self, n_vectors: int, n_entries: int) -> bool:
+        return n_vectors >= 64 and n_entries >= BLAS_FROM * n_vectors * self.length
 
 
 class SparseProjection:
@@ -92,10 +96,10 @@ class SparseProjection:
 
     def of_sparse(self, vectors: Vectors) -> Array:
         """Project sparse vectors."""
-        length = len(self.left)
-        if len(vectors.values) < _LANES_FROM * length * max(-(-vectors.n // LANES), 1):
-            return _add_low_rank(_scatter(*self.arrays, self.right.shape[1], *vectors), self.left, self.right, *vectors)
-        return _add_low_rank(self._in_lanes(vectors), self.left, self.right, *vectors)
+        in_lanes = len(vectors.values) >= _LANES_FROM * len(self.left) * max(-(-vectors.n // LANES), 1)
+        out = self._in_lanes(vectors) if in_lanes else np.zeros((vectors.n, self.right.shape[1]), np.float32)
+        _add_products(*self.arrays, not in_lanes, self.left, self.right, *vectors, out)
+        return out
 
     def of_dense(self, rows: Array) -> Array:
         """Project the rows of a float32 matrix."""
@@ -103,7 +107,8 @@ class SparseProjection:
 
     def _in_lanes(self, vectors: Vectors) -> Array:
         """The dense kernel with the roles swapped: the vectors are its panels, and the matrix is read once for each."""
-        out = project_panels(_as_panels(len(self.left), *vectors), vectors.n, *self._by_output)
+        _as_panels(*vectors, panels := np.zeros((-(-vectors.n // LANES), len(self.left), LANES), np.float32))
+        out = project_panels(panels, vectors.n, *self._by_output)
         return np.ascontiguousarray(out.T)
 
     @cached_property
@@ -126,7 +131,11 @@ class MixedProjection:
 
     def of_sparse(self, vectors: Vectors) -> Array:
         """Project sparse vectors."""
-        share = Vectors(*_renumber(*vectors, self._position)) if self._onto_obs else vectors
+        share = vectors
+        if self._onto_obs:
+            share = Vectors(*map(np.zeros_like, vectors))
+            _renumber(*vectors, self._position, *share)
+            share = Vectors(share.indptr, share.indices[: share.indptr[-1]], share.values[: share.indptr[-1]])
         return self._sum(self._sparse.of_sparse(vectors), self._dense.of_sparse(share))
 
     def of_dense(self, rows: Array) -> Array:
@@ -135,7 +144,10 @@ class MixedProjection:
         return self._sum(self._sparse.of_dense(rows), self._dense.of_dense(share))
 
     def _sum(self, out: Array, part: Array) -> Array:
-        return np.add(out, part, out=out) if self._onto_obs else _add_columns(out, self._filled, part)
+        if self._onto_obs:
+            return np.add(out, part, out=out)
+        _add_columns(out, self._filled, part)
+        return out
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,20 +157,35 @@ class View:
     data: Data
     scaling: Scaling
 
+    @cached_property
     def normalized(self) -> Normalized:
         """The whole matrix, for data in memory."""
         return normalize(self.data.X, self.scaling)
 
     @cached_property
+    def onto_obs(self) -> Projection:
+        """Its map from genes to observations."""
+        return lay_out(self.normalized, onto_obs=True)
+
+    @cached_property
     def standardization(self) -> tuple[Array, Array]:
-        """Each normalized gene's mean, and one over its deviation, in one pass."""
-        sums = self.data.rows.reduce(lambda span: partial(_column_sums, for_rows(self.scaling, span)), operator.add)
+        """Each normalized gene's mean, and one over its deviation, in one pass at most."""
+        if "normalized" in vars(self):
+            sums = _column_sums(self.normalized)
+        else:
+            sums = self.data.rows.reduce(lambda span: partial(_block_sums, for_rows(self.scaling, span)), operator.add)
         mean, squares = sums / self.data.shape[0]
         return mean, np.where(squares - mean**2 > 1e-12 * squares, squares - mean**2, np.inf) ** -0.5
 
 
-def _column_sums(scaling: Scaling, block: Matrix) -> Array:
-    stored, left, right, _ = normalize(block, scaling)
+def _block_sums(scaling: Scaling, block: Matrix) -> Array:
+    return _column_sums(normalize(block, scaling))
+
+
+def _column_sums(matrix: Normalized) -> Array:
+    stored, left, right, _ = matrix
+    if isinstance(stored, np.ndarray):
+        return np.stack([stored.sum(0, dtype=float), np.einsum("ij,ij->j", stored, stored, dtype=float)])
     stored, left = stored.astype(float), left.astype(float)
     squares = (stored * stored).sum(0) + ((2 * left.T @ stored + left.T @ left @ right) * right).sum(0)
     return np.stack([stored.sum(0) + left.sum(0) @ right, squares])
@@ -167,7 +194,12 @@ def _column_sums(scaling: Scaling, block: Matrix) -> Array:
 def in_memory(for_obs: View, for_var: View) -> Projections:
     """Normalize both matrices and lay each out for its direction."""
 
-    to_obs, to_var = pmap(lambda up: lay_out((for_obs if up else for_var).normalized(), onto_obs=up), [True, False])
+    def laid_out(onto_obs: bool) -> Projection:  # only E_C is needed again
+        return lay_out(
+            normalize(for_obs.data.X, for_obs.scaling) if onto_obs else for_var.normalized, onto_obs=onto_obs
+        )
+
+    to_obs, to_var = pmap(laid_out, [True, False])
     return Projections(to_obs, to_var, for_obs.data.shape, for_var, Cross(to_obs, to_var, for_obs.data.shape[1]))
 
 
@@ -178,11 +210,14 @@ class Cross:
         self._to_obs, self._to_var = to_obs, to_var
         self._last = np.zeros(0, int), np.zeros((0, n_vars), np.float32)
 
-    def __call__(self, genes: Array) -> Array:
+    def __call__(self, genes: Array, apart: Array) -> Array:
         if not np.array_equal(genes, self._last[0]):
             parts = by_gene(self._to_obs, genes, self._to_var.of_dense)
             self._last = genes.copy(), np.concatenate([self._last[1][:0], *parts])
-        return self._last[1]
+        shares = np.concatenate(by_gene(self._to_obs, genes, lambda scores: scores @ apart))
+        along, out = self._to_var.of_dense(np.ascontiguousarray(apart.T)), np.empty_like(self._last[1])
+        pmap(lambda rows: np.subtract(self._last[1][rows], shares[rows] @ along, out[rows]), spans(len(genes), 128))
+        return out
 
 
 def by_gene(to_obs: Projection, genes: Array, then: Callable[[Array], Array]) -> list[Array]:
@@ -220,67 +255,55 @@ def _well_filled(stored: Matrix) -> Array:
 
 
 @fast_kernel
-def _renumber(indptr: Array, indices: Array, values: Array, position: Array) -> tuple[Array, Array, Array]:
+def _renumber(
+    indptr: Array, indices: Array, values: Array, position: Array, starts: Array, new_indices: Array, new_values: Array
+) -> None:
     """The entries that have a ``position``, under that number."""
-    starts, new_indices, new_values, kept = np.zeros_like(indptr), np.empty_like(indices), np.empty_like(values), 0
+    kept = np.uint64(0)
     for s in range(len(indptr) - 1):
-        for k in range(indptr[s], indptr[s + 1]):
-            new_indices[kept], new_values[kept] = position[indices[k]], values[k]
-            kept += new_indices[kept] >= 0
+        for k in range(np.uint64(indptr[s]), np.uint64(indptr[s + 1])):
+            new_indices[kept], new_values[kept] = position[np.uint32(indices[k])], values[k]
+            kept += np.uint64(new_indices[kept] >= 0)
         starts[s + 1] = kept
-    return starts, new_indices[:kept], new_values[:kept]
 
 
 @fast_kernel
-def _add_columns(out: Array, columns: Array, part: Array) -> Array:
+def _add_columns(out: Array, columns: Array, part: Array) -> None:
     for s in range(len(out)):
         for k in range(len(columns)):
             out[s, np.uint64(columns[k])] += part[s, k]
-    return out
 
 
 @fast_kernel
-def _scatter(
-    starts: Array, columns: Array, data: Array, width: int, indptr: Array, indices: Array, values: Array
-) -> Array:
-    out = np.zeros((len(indptr) - 1, width), np.float32)
-    one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)
+def _add_products(
+    starts: Array,
+    columns: Array,
+    data: Array,
+    with_matrix: bool,
+    left: Array,
+    right: Array,
+    indptr: Array,
+    indices: Array,
+    values: Array,
+    out: Array,
+) -> None:
+    """Add the vectors' products with the low-rank term, and perhaps with the sparse matrix."""
     for s in range(len(out)):
-        row = out[s]
-        for k in range(indptr[s], indptr[s + 1]):
-            weight, e, stop = values[k], starts[indices[k]], starts[indices[k] + 1]
-            # A row's columns are distinct, so four sums can be in flight at once.
-            while e + four <= stop:
-                a, b, c, d = columns[e], columns[e + one], columns[e + two], columns[e + three]
-                row[a], row[b], row[c], row[d] = (
-                    row[a] + weight * data[e],
-                    row[b] + weight * data[e + one],
-                    row[c] + weight * data[e + two],
-                    row[d] + weight * data[e + three],
-                )
-                e += four
-            while e < stop:
-                row[columns[e]] += weight * data[e]
-                e += one
-    return out
-
-
-@fast_kernel
-def _add_low_rank(out: Array, left: Array, right: Array, indptr: Array, indices: Array, values: Array) -> Array:
-    for s, row in enumerate(out):
+        first, last = np.uint64(indptr[s]), np.uint64(indptr[s + 1])
+        for k in range(first, last if with_matrix else first):
+            weight, row = values[k], np.uint64(indices[k])
+            for e in range(starts[row], starts[row + np.uint64(1)]):
+                out[s, columns[e]] += weight * data[e]
         for r in range(len(right)):
-            total, term = 0.0, right[r]
-            for k in range(indptr[s], indptr[s + 1]):
-                total += values[k] * left[indices[k], r]
-            for j in range(len(row)):
-                row[j] += np.float32(total) * term[j]
-    return out
+            total = 0.0
+            for k in range(first, last):
+                total += values[k] * left[np.uint32(indices[k]), r]
+            for j in range(out.shape[1]):
+                out[s, j] += np.float32(total) * right[r, j]
 
 
 @fast_kernel
-def _as_panels(length: int, indptr: Array, indices: Array, values: Array) -> Array:
-    panels = np.zeros((-(-(len(indptr) - 1) // LANES), length, LANES), np.float32)
+def _as_panels(indptr: Array, indices: Array, values: Array, panels: Array) -> None:
     for s in range(len(indptr) - 1):
-        for k in range(indptr[s], indptr[s + 1]):
+        for k in range(np.uint64(indptr[s]), np.uint64(indptr[s + 1])):
             panels[s // LANES, np.uint32(indices[k]), s % LANES] = values[k]
-    return panels

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..matrix.batches import centre_rows, indicators
+from ..matrix.batches import centre_rows, centred, indicators
 from ..types import Array
-from .projections import Projection, Projections, by_gene
+from .projections import DenseProjection, Projection, Projections, by_gene
 from .vectors import Vectors
 
 #: A gene with less than this share of its variance left is not scaled up further, as that would be mostly rounding.
@@ -21,9 +21,9 @@ def within_batches(maps: Projections, batches: Array) -> Projections:
     sums, sizes = maps.to_var.of_sparse(Vectors.from_columns(members)), np.maximum(np.bincount(batches), 1)
     gain, means = _gain(maps, sums / np.sqrt(sizes)[:, None]), (sums / sizes[:, None]).astype(np.float32)
 
-    def cross(genes: Array) -> Array:
+    def cross(genes: Array, apart: Array) -> Array:
         own = np.concatenate(by_gene(maps.to_obs, genes, lambda scores: scores @ members))
-        return (maps.cross(genes) - own @ means) * gain
+        return (maps.cross(genes, centred(apart, batches)) - own @ means) * gain
 
     to_obs, to_var = _Centred(maps.to_obs, batches), _Within(maps.to_var, batches, means, gain)
     return replace(maps, to_obs=to_obs, to_var=to_var, cross=cross)
@@ -34,11 +34,12 @@ def apart_from(maps: Projections, basis: Array) -> Projections:
     along = maps.to_var.of_dense(np.ascontiguousarray(basis.T))
     gain = _gain(maps, along)
 
-    def cross(genes: Array) -> Array:
-        shares = np.concatenate(by_gene(maps.to_obs, genes, lambda scores: scores @ basis))
-        return (maps.cross(genes) - shares @ along) * gain * gain[genes, None]
+    def cross(genes: Array, apart: Array) -> Array:
+        products = maps.cross(genes, np.column_stack([basis, apart - basis @ (basis.T @ apart)]))
+        products *= gain
+        return np.multiply(products, gain[genes, None], out=products)
 
-    to_obs, to_var = _Then(maps.to_obs, basis, gain), _First(maps.to_var, basis, along, gain)
+    to_obs, to_var = _Then(maps.to_obs, basis, gain), _First(maps.to_var, DenseProjection(basis), along, gain)
     return replace(maps, to_obs=to_obs, to_var=to_var, cross=cross)
 
 
@@ -96,7 +97,7 @@ class _Then:
         return self._rest(self.inner.of_dense(rows * self.gain))
 
     def _rest(self, scores: Array) -> Array:
-        return scores - scores @ self.basis @ self.basis.T
+        return np.subtract(scores, scores @ self.basis @ self.basis.T, out=scores)
 
 
 @dataclass(frozen=True)
@@ -104,13 +105,16 @@ class _First:
     """Takes the basis out, and then projects onto genes. ``along`` is the basis projected."""
 
     inner: Projection
-    basis: Array
+    basis: Projection
     along: Array
     gain: Array
 
     def of_sparse(self, vectors: Vectors) -> Array:
-        shares = vectors.to_columns(len(self.basis)).T @ self.basis
-        return (self.inner.of_sparse(vectors) - shares @ self.along) * self.gain
+        return self._rest(self.inner.of_sparse(vectors), self.basis.of_sparse(vectors))
 
     def of_dense(self, rows: Array) -> Array:
-        return (self.inner.of_dense(rows) - rows @ self.basis @ self.along) * self.gain
+        return self._rest(self.inner.of_dense(rows), self.basis.of_dense(rows))
+
+    def _rest(self, scores: Array, shares: Array) -> Array:
+        scores -= shares @ self.along
+        return np.multiply(scores, self.gain, out=scores)

@@ -33,7 +33,7 @@ class Vectors(NamedTuple):
     @classmethod
     def where(cls, scores: Array, keep: Array) -> Self:
         """The rows of ``scores``, cut down to the entries that ``keep`` marks."""
-        return cls(*compress(scores, keep, np.count_nonzero(keep)))
+        return cls(*compress(scores, keep))
 
     @classmethod
     def concat(cls, parts: Sequence["Vectors"]) -> Self:
@@ -49,11 +49,17 @@ class Vectors(NamedTuple):
 
     def take(self, which: Array) -> "Vectors":
         """The vectors at the given positions."""
-        return Vectors(*_take(*self, which))
+        first, indptr = self.indptr[which], np.zeros(len(which) + 1, np.int64)
+        np.cumsum(self.indptr[1:][which] - first, out=indptr[1:])
+        taken = Vectors(indptr, np.empty(indptr[-1], np.int32), np.empty(indptr[-1], np.float32))
+        _take(first, self.indices, self.values, *taken)
+        return taken
 
     def part(self, span: slice) -> "Vectors":
         """A copy of consecutive vectors."""
-        return self.take(np.arange(span.start, span.stop))
+        indptr = self.indptr[span.start : span.stop + 1]
+        entries = slice(indptr[0], indptr[-1])
+        return Vectors(indptr - indptr[0], self.indices[entries].copy(), self.values[entries].copy())
 
     def keep(self, entries: Array) -> "Vectors":
         """The same vectors with only the marked entries."""
@@ -77,9 +83,15 @@ class Vectors(NamedTuple):
         return ranks
 
     def rescaled(self) -> "Vectors":
-        """Scale each vector to a largest magnitude of 1 and drop zeros, in place."""
-        total = _rescale(*self, self.values.view(np.int32))
-        return Vectors(self.indptr, self.indices[:total], self.values[:total])
+        """Scale each vector to a largest magnitude of 1, in place, and drop zeros."""
+        has_zeros = _rescale(self.indptr, self.values, self.values.view(np.int32))
+        return self.keep(self.values != 0) if has_zeros else self
+
+    def sums(self, entries: Array) -> Array:
+        """For each vector, the sum of a number for each of its entries."""
+        filled, out = self.indptr[:-1] < self.indptr[1:], np.zeros(self.n, np.promote_types(entries.dtype, "u8"))
+        out[filled] = np.add.reduceat(entries, self.indptr[:-1][filled], dtype=out.dtype)
+        return out
 
     def to_columns(self, length: int) -> sp.csc_array:
         """A sparse matrix with a column per vector."""
@@ -92,35 +104,24 @@ class Vectors(NamedTuple):
 
 
 @kernel
-def _take(indptr: Array, indices: Array, values: Array, which: Array) -> tuple[Array, Array, Array]:
-    starts = np.zeros(len(which) + 1, np.int64)
-    for s, source in enumerate(which):
-        starts[s + 1] = starts[s] + indptr[source + 1] - indptr[source]
-    new_indices, new_values = np.empty(starts[-1], np.int32), np.empty(starts[-1], np.float32)
-    for s, source in enumerate(which):
-        old, new = np.uint64(indptr[source]), np.uint64(starts[s])
-        for k in range(np.uint64(starts[s + 1] - starts[s])):
+def _take(first: Array, indices: Array, values: Array, indptr: Array, new_indices: Array, new_values: Array) -> None:
+    for s in range(len(first)):
+        old, new = np.uint64(first[s]), np.uint64(indptr[s])
+        for k in range(np.uint64(indptr[s + 1] - indptr[s])):
             new_indices[new + k], new_values[new + k] = indices[old + k], values[old + k]
-    return starts, new_indices, new_values
 
 
 @fast_kernel
-def _rescale(indptr: Array, indices: Array, values: Array, bits: Array) -> int:
+def _rescale(indptr: Array, values: Array, bits: Array) -> bool:
     # Magnitudes compare like their bit patterns, and a maximum of integers vectorizes.
-    zeros = 0
+    has_zeros = False
     for s in range(len(indptr) - 1):
-        part, patterns, largest = values[indptr[s] : indptr[s + 1]], bits[indptr[s] : indptr[s + 1]], np.int32(0)
-        for k in range(len(part)):
-            largest = max(largest, np.int32(patterns[k] & 0x7FFFFFFF))
+        start, stop, largest = np.uint64(indptr[s]), np.uint64(indptr[s + 1]), np.int32(0)
+        for k in range(start, stop):
+            size = np.int32(bits[k] & 0x7FFFFFFF)
+            largest = size if size > largest else largest
         divisor = np.int32(largest).view(np.float32) if largest else np.float32(1)
-        for k in range(len(part)):
-            part[k] /= divisor
-            zeros += part[k] == 0
-    if zeros:
-        start = kept = 0
-        for s in range(1, len(indptr)):
-            for k in range(start, indptr[s]):
-                indices[kept], values[kept] = indices[k], values[k]
-                kept += values[k] != 0
-            start, indptr[s] = indptr[s], kept
-    return indptr[-1]
+        for k in range(start, stop):
+            values[k] /= divisor
+            has_zeros |= values[k] == 0
+    return has_zeros

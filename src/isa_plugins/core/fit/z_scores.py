@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from ..engine.projections import Projection, Projections, lay_out
+from ..engine.projections import Projection, Projections
 from ..engine.vectors import Vectors
 from ..matrix.batches import centred, indicators
 from ..parallel import checkpoint, pmap, spans
@@ -19,7 +19,7 @@ class ZScores(LinearOperator):
     def __init__(self, maps: Projections, batches: Array) -> None:
         super().__init__(np.float32, maps.shape)
         self._batches, self._members = batches, indicators(batches)
-        self._to_obs, self._to_var = lay_out(maps.for_var.normalized(), onto_obs=True), maps.to_var
+        self._to_obs, self._to_var = maps.for_var.onto_obs, maps.to_var
         self._mean, self._scale = maps.for_var.standardization
 
     def with_batches(self, var_vectors: Array) -> Array:

@@ -29,18 +29,24 @@ def centred(values: Array, batches: Array) -> Array:
     return centre_rows(np.array(values.T, np.float32, order="C"), batches).T if batches.any() else values
 
 
-@fast_kernel
 def centre_rows(rows: Array, batches: Array) -> Array:
     """The same for rows, in place."""
     sizes = np.maximum(np.bincount(batches), 1)
-    for row in rows:
-        level = np.zeros(len(sizes))
-        for i in range(len(row)):
-            level[np.uint64(batches[i])] += row[i]
-        level /= sizes
-        for i in range(len(row)):
-            row[i] -= level[np.uint64(batches[i])]
+    _centre_rows(rows, batches, sizes, np.empty(len(sizes)))
     return rows
+
+
+@fast_kernel
+def _centre_rows(rows: Array, batches: Array, sizes: Array, level: Array) -> None:
+    for s in range(len(rows)):
+        for b in range(len(level)):
+            level[b] = 0
+        for i in range(len(batches)):
+            level[np.uint64(batches[i])] += rows[s, i]
+        for b in range(len(level)):
+            level[b] /= sizes[b]
+        for i in range(len(batches)):
+            rows[s, i] -= level[np.uint64(batches[i])]
 
 
 def gaps(n: Array, std: Array, sizes: Array, common: Array) -> Array:

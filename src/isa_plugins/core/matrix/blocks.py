@@ -33,6 +33,16 @@ def flat(block: Matrix) -> tuple[Array, Array | None, Array]:
     return _frozen(block.data), _frozen(indices), block.indptr.astype(np.int64)
 
 
+def transposed(block: Matrix) -> Matrix:
+    """A row for each column. A dense block is copied in strips, which stay in the cache."""
+    if not isinstance(block, np.ndarray):
+        return sp.csr_array(block.T)
+    out = np.empty(block.shape[::-1], block.dtype)
+    for start in range(0, len(block), 64):
+        out[:, start : start + 64] = block[start : start + 64].T
+    return out
+
+
 def _frozen(array: Array) -> Array:
     view = np.ascontiguousarray(array).view()
     view.flags.writeable = False
@@ -51,34 +61,43 @@ class Survey(NamedTuple):
 
 def survey(block: Matrix) -> Survey:
     """Each gene's range, which rows vary, and what kind of numbers the block holds."""
-    return Survey(*_survey(*flat(block), block.shape[1]))
+    (n, width), (values, indices, indptr) = block.shape, flat(block)
+    low, high, stored = np.full(width, np.inf), np.full(width, -np.inf), np.zeros(width, np.int64)
+    nonzero, whole = _survey(values, indices, indptr, low, high, stored, varies := np.zeros(n, bool))
+    zero = np.where(stored < n, 0.0, np.nan)
+    return Survey(np.fmin(low, zero), np.fmax(high, zero), varies, nonzero, whole)
 
 
 @kernel
-def _survey(values: Array, indices: Array | None, indptr: Array, width: int) -> tuple[Array, Array, Array, int, bool]:
-    n = len(indptr) - 1
-    low, high, stored = np.full(width, np.inf), np.full(width, -np.inf), np.zeros(width, np.int64)
-    varies, nonzero, whole = np.zeros(n, np.bool_), 0, True
-    for i in range(n):
-        row_low, row_high = (0.0, 0.0) if indptr[i + 1] - indptr[i] < width else (np.inf, -np.inf)
-        for k in range(indptr[i], indptr[i + 1]):
-            j, x = k - indptr[i] if indices is None else indices[k], values[k]
+def _survey(
+    values: Array, indices: Array | None, indptr: Array, low: Array, high: Array, stored: Array, varies: Array
+) -> tuple[int, bool]:
+    nonzero, whole = 0, True
+    for i in range(len(varies)):
+        start, stop = np.uint64(indptr[i]), np.uint64(indptr[i + 1])
+        first = 0.0 if stop - start < len(low) else np.nan
+        for k in range(start, stop):
+            j, x = k - start if indices is None else np.uint64(indices[k]), np.float64(values[k])
             stored[j] += 1
             nonzero += x != 0
             if x == x:
-                low[j], high[j] = min(low[j], x), max(high[j], x)
-                row_low, row_high = min(row_low, x), max(row_high, x)
+                low[j], high[j] = x if x < low[j] else low[j], x if x > high[j] else high[j]
+                first = first if first == first else x
+                varies[i] |= x != first
                 whole = whole and x == np.floor(x)
-        varies[i] = row_high > row_low
-    for j in range(width):
-        if stored[j] < n:
-            low[j], high[j] = min(low[j], 0.0), max(high[j], 0.0)
-    return low, high, varies, nonzero, whole
+    return nonzero, whole
 
 
 def central_sums(block: Matrix, groups: Array, n_groups: int) -> Array:
     """Count, mean, and sums of squared and cubed deviations: 4 by groups by genes."""
-    return _central_sums(*flat(block), block.shape[1], groups, n_groups)
+    arrays, shape = flat(block), (n_groups, block.shape[1])
+    _powers(*arrays, groups, np.zeros(shape), raw := np.zeros((5, *shape)))
+    unstored = np.bincount(groups, minlength=n_groups)[:, None] - raw[4]
+    count = raw[0] + unstored
+    mean = raw[1] / np.maximum(count, 1)
+    _powers(*arrays, groups, mean, central := np.zeros((5, *shape)))
+    of_zeros = unstored * mean * mean
+    return np.stack([count, mean, central[2] + of_zeros, central[3] - of_zeros * mean])
 
 
 def merged_sums(first: Array, second: Array) -> Array:
@@ -94,33 +113,19 @@ def merged_sums(first: Array, second: Array) -> Array:
 
 
 @kernel
-def _central_sums(values: Array, indices: Array | None, indptr: Array, width: int, groups: Array, n: int) -> Array:
-    out, unstored = np.zeros((4, n, width)), np.zeros((n, width))
-    count, mean, squares, cubes = out[0], out[1], out[2], out[3]
-    sizes = np.zeros(n)
-    for i, g in enumerate(groups):
-        sizes[g] += 1
-        for k in range(indptr[i], indptr[i + 1]):
-            j, x = k - indptr[i] if indices is None else indices[k], values[k]
-            unstored[g, j] -= 1
-            if x == x:
-                mean[g, j] += x
-            else:
-                count[g, j] -= 1
-    for g in range(n):
-        for j in range(width):
-            count[g, j] += sizes[g]
-            mean[g, j] /= max(count[g, j], 1.0)
-            squares[g, j] = (unstored[g, j] + sizes[g]) * mean[g, j] ** 2
-            cubes[g, j] = -squares[g, j] * mean[g, j]
-    for i, g in enumerate(groups):
-        for k in range(indptr[i], indptr[i + 1]):
-            j = k - indptr[i] if indices is None else indices[k]
-            d = values[k] - mean[g, j]
+def _powers(values: Array, indices: Array | None, indptr: Array, groups: Array, center: Array, out: Array) -> None:
+    """Add up the powers 0 to 3 of the stored values about ``center``. Last comes their number, missing or not."""
+    for i in range(len(groups)):
+        g, start = np.uint64(groups[i]), np.uint64(indptr[i])
+        for k in range(start, np.uint64(indptr[i + 1])):
+            j = k - start if indices is None else np.uint64(indices[k])
+            d = values[k] - center[g, j]
+            out[4, g, j] += 1
             if d == d:
-                squares[g, j] += d * d
-                cubes[g, j] += d * d * d
-    return out
+                out[0, g, j] += 1
+                out[1, g, j] += d
+                out[2, g, j] += d * d
+                out[3, g, j] += d * d * d
 
 
 def lower_edge(block: Matrix) -> float:
@@ -141,17 +146,16 @@ def n_positive(block: Matrix) -> Array:
 
 def row_totals(block: Matrix, floor: Array) -> Array:
     """Per row: the number of entries above their gene's ``floor``, and the sum."""
-    return _row_totals(*flat(block), floor, np.count_nonzero(floor < 0))
+    _row_totals(*flat(block), floor, out := np.empty((block.shape[0], 2)))
+    return out + np.array([np.count_nonzero(floor < 0), 0])
 
 
 @kernel
-def _row_totals(values: Array, indices: Array | None, indptr: Array, floor: Array, zeros_above: int) -> Array:
-    out = np.empty((len(indptr) - 1, 2))
+def _row_totals(values: Array, indices: Array | None, indptr: Array, floor: Array, out: Array) -> None:
     for i in range(len(out)):
-        above, total = zeros_above, 0.0
-        for k in range(indptr[i], indptr[i + 1]):
-            j, x = k - indptr[i] if indices is None else indices[k], values[k]
-            above += int(x > floor[j]) - int(floor[j] < 0)
+        above, total, start = 0, 0.0, np.uint64(indptr[i])
+        for k in range(start, np.uint64(indptr[i + 1])):
+            least, x = floor[k - start if indices is None else np.uint64(indices[k])], values[k]
+            above += int(x > least) - int(least < 0)
             total += x if x == x else 0.0
         out[i, 0], out[i, 1] = above, total
-    return out

@@ -4,12 +4,13 @@ Depth acts twice. It sets how many genes a cell detects and, once the counts are
 single count looks. Shallow cells so have few but large values, and their rare genes seem to agree.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
+from ..simd import compress
 from ..types import Array, Matrix
 
 #: A gene this skewed is mostly undetected, and what it has are mostly single counts.
@@ -111,8 +112,7 @@ def _tamed(values: Array) -> Array:
 def _above(X: Matrix, cut: Array) -> sp.csr_array:
     """The entries that exceed their gene's ``cut``."""
     if isinstance(X, np.ndarray):
-        rows, columns = np.nonzero(cut < X)
-        return sp.csr_array((X[rows, columns], (rows, columns)), X.shape)
+        return sp.csr_array(compress(np.ascontiguousarray(X, np.float32), np.ascontiguousarray(cut < X))[::-1], X.shape)
     entries = X.tocoo()
     keep = entries.data > np.maximum(cut, 0)[entries.col]
     return sp.csr_array((entries.data[keep], (entries.row[keep], entries.col[keep])), X.shape)
@@ -124,20 +124,20 @@ def _count_sizes(detected: sp.csr_array, mean: Array) -> Array:
     Whether normalized, logged, scaled or corrected, a single count stands above its gene's zeros by a factor
     for the cell times one for the gene. Those are fitted to the lower edge, as some entries are several counts.
     """
-    (n, width), entries = detected.shape, detected.tocoo()
-    row, gene = entries.row, entries.col
-    zeros = (mean * n - np.bincount(gene, entries.data, width)) / np.maximum(n - np.bincount(gene, None, width), 1)
-    height = np.log(np.maximum(entries.data - zeros[gene], 1e-30))
-    weight, of_cell = np.ones(len(height)), np.zeros(n)
+    (n, width), gene = detected.shape, detected.indices
+    zeros = (mean * n - np.bincount(gene, detected.data, width)) / np.maximum(n - np.bincount(gene, None, width), 1)
+    height = np.log(np.maximum(detected.data - zeros[gene], 1e-30))
+    weight, of_cell = np.ones(len(height)), np.zeros(len(height))
 
-    def average(values: Array, by: Array, length: int) -> Array:
-        return np.bincount(by, values * weight, length) / np.maximum(np.bincount(by, weight, length), 1e-9)
+    def average(values: Array, sums: Callable[[sp.csr_array], Array]) -> Array:
+        total, count = (sums(sp.csr_array((x, gene, detected.indptr), (n, width))) for x in (values * weight, weight))
+        return total / np.maximum(count, 1e-9)
 
     for _ in range(6):
-        rest = height - average(height - of_cell[row], gene, width)[gene]
-        of_cell = average(rest, row, n)
-        weight = np.where(rest > of_cell[row], 0.05, 1)
-    return average(rest, 2 * row + gene % 2, 2 * n).reshape(n, 2)
+        rest = height - average(height - of_cell, lambda x: np.ones(n) @ x)[gene]
+        of_cell = np.repeat(average(rest, lambda x: x.sum(1)), np.diff(detected.indptr))
+        weight = 1 - 0.95 * (rest > of_cell)
+    return average(rest, lambda x: x @ np.eye(2)[np.arange(width) % 2])
 
 
 def _detection(detected: sp.csr_array) -> Array:

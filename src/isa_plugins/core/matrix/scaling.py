@@ -98,9 +98,11 @@ def normalize(block: Matrix, scaling: Scaling) -> Normalized:
     # Columns without gaps are centred explicitly: a large mean would cancel badly in float32.
     gaps = np.zeros(width) if isinstance(block, np.ndarray) else 1.0 * (np.bincount(block.indices, minlength=width) < n)
     zero = -center * factor * gaps
-    values, shift, gain, variance = _normalize(
-        *flat(block), groups, center, factor, zero, gaps, scaling.standardize_obs
-    )
+    arrays, by_row = flat(block), np.zeros((3, n))
+    values, zero_sums = np.empty(len(arrays[0]), np.float32), np.stack([zero.sum(1), (zero * zero).sum(1)])
+    genes = np.stack([center, factor, zero], axis=1)
+    _normalize(*arrays, groups, genes, zero_sums, gaps, scaling.standardize_obs, np.empty(width), values, by_row)
+    shift, gain, variance = by_row
     if not np.isfinite(variance).all():
         raise ValueError("the normalized values are infinite")
     if isinstance(block, np.ndarray):
@@ -120,42 +122,39 @@ def _normalize(
     indices: Array | None,
     indptr: Array,
     groups: Array,
-    center: Array,
-    factor: Array,
-    zero: Array,
+    genes: Array,
+    zero_sums: Array,
     gaps: Array,
     standardize: bool,
-) -> tuple[Array, Array, Array, Array]:
-    """Normalized values less what an unstored zero would become; each row's shift, gain and variance."""
-    n, width = len(groups), len(gaps)
-    out, shift, gain, variance = np.empty(len(values), np.float32), np.zeros(n), np.ones(n), np.zeros(n)
-    zero_sum, zero_squares = np.zeros(len(zero)), np.zeros(len(zero))
-    for g in range(len(zero)):
-        for value in zero[g]:
-            zero_sum[g] += value
-            zero_squares[g] += value**2
-    scaled = np.empty(width)
-    for i, g in enumerate(groups):
-        start, size = indptr[i], indptr[i + 1] - indptr[i]
-        row, row_out, centers, factors, zeros = values[start:], out[start:], center[g], factor[g], zero[g]
-        total, count, rest_sum, rest_squares = 0.0, width, zero_sum[g], zero_squares[g]
+    scaled: Array,
+    out: Array,
+    by_row: Array,
+) -> None:
+    """Normalized values less what an unstored zero would become; each row's shift, gain and variance.
+
+    For each group, ``genes`` has the centres, the factors, and what zeros become. ``scaled`` is to work in.
+    """
+    width = len(gaps)
+    for i in range(len(groups)):
+        g, start, size = np.uint64(groups[i]), np.uint64(indptr[i]), np.uint64(indptr[i + 1] - indptr[i])
+        total, count, rest_sum, rest_squares = 0.0, width, zero_sums[0, g], zero_sums[1, g]
         for k in range(size):
-            j = np.uint32(k) if indices is None else np.uint32(indices[start + k])
-            x = scaled[k] = (row[k] - centers[j]) * factors[j]
+            j = k if indices is None else np.uint64(indices[start + k])
+            x = scaled[k] = (values[start + k] - genes[g, 0, j]) * genes[g, 1, j]
             total += x if x == x else 0.0
             count -= x != x
-            rest_sum -= zeros[j]
-            rest_squares -= zeros[j] ** 2
-        mean = (total + rest_sum) / max(count, 1)
-        squares = max(rest_squares - 2 * mean * rest_sum + (width - size) * mean**2, 0.0) if size < width else 0.0
+            rest_sum -= genes[g, 2, j]
+            rest_squares -= genes[g, 2, j] * genes[g, 2, j]
+        mean = (total + rest_sum) / count if count else 0.0
+        squares = rest_squares - 2 * mean * rest_sum + (width - np.int64(size)) * mean * mean
+        squares = squares if squares > 0 and size < width else 0.0
         for k in range(size):
-            squares += (scaled[k] - mean) ** 2 if scaled[k] == scaled[k] else 0.0
+            squares += (scaled[k] - mean) * (scaled[k] - mean) if scaled[k] == scaled[k] else 0.0
+        shift, gain = 0.0, 1.0
         if standardize:
-            shift[i], gain[i] = mean, squares**-0.5 if squares > 1e-26 * width * mean**2 else 0.0
-        row_shift, row_gain = shift[i], gain[i]
-        variance[i] = squares * row_gain**2 / width
+            shift, gain = mean, 1 / np.sqrt(squares) if squares > 1e-26 * width * mean * mean else 0.0
+        by_row[0, i], by_row[1, i], by_row[2, i] = shift, gain, squares * gain * gain / width
         for k in range(size):
-            j = np.uint32(k) if indices is None else np.uint32(indices[start + k])
-            x = scaled[k] - row_shift if scaled[k] == scaled[k] else 0.0
-            row_out[k] = (x - zeros[j] + row_shift * gaps[j]) * row_gain
-    return out, shift, gain, variance
+            j = k if indices is None else np.uint64(indices[start + k])
+            x = scaled[k] - shift if scaled[k] == scaled[k] else 0.0
+            out[start + k] = (x - genes[g, 2, j] + shift * gaps[j]) * gain

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache, partial
+from itertools import pairwise
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from ..engine.iteration import Rule
 from ..engine.modules import Modules, stayed, unmeasured
-from ..engine.projections import Projection, by_gene
+from ..engine.projections import Projection
 from ..engine.vectors import Vectors
 from ..fit.model import Fit
 from ..fit.offsets import learn
@@ -25,6 +26,8 @@ from .finder import Finder, Grid
 
 #: A polished module keeps the test that it passed if its genes keep this squared cosine.
 _SAME = 0.8
+#: Test after test is given the same modules, so this many of their activities are kept.
+_REMEMBERED = 256
 
 
 class Context:
@@ -41,6 +44,7 @@ class Context:
         explore: Callable[[Array], Modules] | None = None,
     ) -> None:
         self._finder, self._polish, self._explore = finder, polish, explore
+        self._activity = lru_cache(_REMEMBERED)(partial(_activity, finder))
         #: The values and annotations. During the significance test these are null data.
         self.data: Data = finder.data
         #: The modules of the rounds so far. It is empty in the first round.
@@ -69,9 +73,7 @@ class Context:
 
         The orthonormal columns ``apart_from`` are taken out in between. Asking for the same genes again is cheap.
         """
-        maps = self._finder.maps
-        shares = np.concatenate(by_gene(maps.to_obs, genes, lambda scores: scores @ apart_from))
-        return maps.cross(genes) - shares @ self.score_var(apart_from).T
+        return self._finder.maps.cross(genes, np.asarray(apart_from, np.float32))
 
     def var_z(self, obs_vectors: Matrix) -> Array:
         """Like `score_var`, but as z-scores that discount depth and rarely detected genes."""
@@ -80,8 +82,11 @@ class Context:
 
     def adds(self, var_vectors: Matrix, others: Matrix) -> Array:
         """For each gene vector, whether its genes agree significantly once the modules ``others`` are allowed for."""
-        finder = self._finder
-        known = finder.coherence.activities(Vectors.from_columns(others))
+        finder, given = self._finder, Vectors.from_columns(others)
+        rows = [
+            self._activity(given.indices[a:b].tobytes(), given.values[a:b].tobytes()) for a, b in pairwise(given.indptr)
+        ]
+        known = np.reshape(np.array(rows, np.float32), (given.n, self.data.shape[0])).T
         return finder.p_given(Vectors.from_columns(var_vectors), known, down_to=finder.alpha) <= finder.alpha
 
     def test(self, var_vectors: Matrix) -> Modules:
@@ -161,6 +166,11 @@ class Context:
         t_var, t_obs = (np.broadcast_to(np.asarray(t, float), vectors.n) for t in (t_var, t_obs))
         modules, origin, _ = self._finder.fixed_points(vectors, t_var, t_obs, rule)
         return self._finder.tested(self._finder.measured(modules)), origin
+
+
+def _activity(finder: Finder, indices: bytes, values: bytes) -> Array:
+    genes, weights = np.frombuffer(indices, np.int32).copy(), np.frombuffer(values, np.float32).copy()
+    return finder.coherence.activities(Vectors(np.array([0, len(genes)]), genes, weights))[:, 0]
 
 
 def _project(through: Projection, columns: Matrix) -> Array:

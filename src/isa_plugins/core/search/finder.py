@@ -52,7 +52,7 @@ class _Measures:
     @cached_property
     def coherence(self) -> Coherence:
         data = self._data
-        return self._coherence or Coherence(self._maps.for_var.normalized(), data.depth_model, data.batches)
+        return self._coherence or Coherence(self._maps.for_var, data.depth_model, data.batches)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -27,6 +27,8 @@ _SAME = 0.9
 _MOST_TESTED = 200
 #: A fit is the better place to search on from, unless a round's seeds were too few: this share gave new modules.
 _CROWDED = 0.25
+#: What a fit leaves is iterated to this tolerance only, as the fit will settle the genes.
+_ROUGH = 0.05
 
 
 @dataclass(frozen=True)
@@ -114,7 +116,7 @@ def _refined(modules: Modules, finder: Finder, plan: Plan, rng: np.random.Genera
 
 def _explore(finder: Finder, plan: Plan, rng: np.random.Generator, activities: Array) -> Modules:
     activities = np.column_stack([activities, finder.data.depth_model.interactions(activities)])
-    rest = finder.apart_from(activities)
+    rest = replace(finder.apart_from(activities), rule=replace(plan.rule, tol=max(plan.rule.tol, _ROUGH)))
     seedings = [seeding for seeding, adaptive in zip(plan.seedings, plan.adaptive, strict=True) if adaptive]
     # What is left is small, and the fit will settle its size, so a few of the default thresholds do.
     var, obs = (
@@ -163,7 +165,7 @@ def with_test(
     def null_cells(rng: np.random.Generator) -> Normalized:
         for_var = plan.normalizer(data.imitated_by(plan.null(data, rng)))[1]
         advance(1)
-        return for_var.normalized()
+        return for_var.normalized
 
     def null_search(rng: np.random.Generator) -> Array:
         null = data.imitated_by(plan.null(data, rng))
@@ -173,7 +175,7 @@ def with_test(
     if not rngs:
         return finder
     if finder.of_cells:
-        matrices = [] if plan.null_keeps_only_strata else [finder.maps.for_var.normalized(), *pmap(null_cells, rngs)]
+        matrices = [] if plan.null_keeps_only_strata else [finder.maps.for_var.normalized, *pmap(null_cells, rngs)]
         return replace(finder, null=NullBaseline(matrices, data.strata, plan.alpha))
     # Small searches have many serial steps, so whole ones side by side use the cores better.
     side_by_side = np.prod(data.shape) <= 2**23 and plan.n_seeds <= 2000 and len(rngs) % pool_size() == 0

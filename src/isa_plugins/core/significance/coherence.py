@@ -9,22 +9,21 @@ has its own means, slopes and variances, so a program that is stronger in one ba
 """
 
 from copy import copy
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.linalg import solve_triangular
 from scipy.optimize import nnls
 from scipy.special import gammaln
 
-from ..engine.projections import projection
+from ..engine.projections import View
 from ..engine.vectors import Vectors
 from ..matrix.batches import centred
-from ..matrix.blocks import flat
+from ..matrix.blocks import flat, transposed
 from ..matrix.depth import Depth
-from ..matrix.scaling import Normalized
 from ..parallel import pmap, spans
-from ..types import Array, Matrix
+from ..types import Array
 from . import kernels
 
 #: A module's strongest genes are scored. More would add time, and only to what is beyond doubt.
@@ -56,43 +55,47 @@ def p_bound(z: Array, chance: Array) -> Array:
 class Coherence:
     """Measures agreement in one normalized matrix, E_C."""
 
-    def __init__(self, matrix: Normalized, depth: Depth, batches: Array) -> None:
+    def __init__(self, view: View, depth: Depth, batches: Array) -> None:
+        self._view, matrix = view, view.normalized
         # The kernels take the observations in order of batch.
         self._batches, self._order = batches, np.argsort(batches, kind="stable") if batches.any() else slice(None)
         self._bounds = np.append(0, np.unique(batches, return_counts=True)[1].cumsum())
         stored, n_vars = matrix.stored[self._order] if batches.any() else matrix.stored, matrix.stored.shape[1]
-        self._genes = np.ascontiguousarray(stored.T) if isinstance(stored, np.ndarray) else sp.csr_array(stored.T)
-        nothing = {"left": matrix.left[:, :0], "right": matrix.right[:0]}
-        self._to_obs = projection(matrix._replace(stored=self._genes.T, **nothing), onto_obs=True)
+        genes = transposed(stored)
         # Regressing out the low-rank part that centres sparse data is as good as adding it.
         centring = orthonormal(np.column_stack([np.ones(len(batches)), _centred(matrix.left, batches)]))
         self._trends = depth.trends()
         self.basis = _extended(centring, _centred(self._trends, batches))
-        self._regression = self._regressed(self._genes, self.basis, self._trends)
+        self._regression = self._regressed(self.basis, self._trends)
         # In units of one count, a shallow cell's few counts no longer look large.
         weight = depth.weights().astype(np.float32)
         self._weight = weight[self._order]
         left = _LEFT_OF_SIZE if depth.sources == ("values",) else _LEFT_OF_DEPTH
         slack = np.sqrt(left * np.mean(self._weight**2, dtype=float))
-        along_depth = (self._genes @ self.basis[self._order])[:, centring.shape[1] :]
-        self._doubtful = (slack * along_depth).astype(np.float32, order="C")
+        doubtful = (slack * (genes @ self.basis[self._order][:, centring.shape[1] :])).astype(np.float32, order="C")
         loudness = matrix.obs_variance * weight**2
         typical = np.array([np.median(loudness[depth.strata == code]) for code in range(depth.strata.max() + 1)])
         self._noise = np.maximum(typical, 1e-3 * loudness.mean() + 1e-30)[depth.strata[self._order]]
         self._complexity = depth.complexity - depth.complexity.mean()
         k = np.arange(1, min(_MOST_GENES, n_vars) + 1)
-        self._cost = gammaln(n_vars + 1) - gammaln(k + 1) - gammaln(n_vars - k + 1) + _FITTED * (k - 1)
+        cost = gammaln(n_vars + 1) - gammaln(k + 1) - gammaln(n_vars - k + 1) + _FITTED * (k - 1)
+        self._genes = kernels.Genes(*flat(genes), self._weight, doubtful, cost)
 
     def __call__(self, var: Vectors) -> Agreement:
         """The agreement of each gene vector, beyond depth."""
-        fixed = *flat(self._genes), *self._regression, self._weight
-        spread = _variance_model(self._noise, np.zeros(len(self._noise)), self._bounds)
-        parts = pmap(
-            lambda span: kernels.agreement(var.part(span), (*fixed, *spread, self._cost), self._doubtful, np.inf),
-            spans(var.n, 64),
-        )
+        variance, out = _variance_model(self._noise, np.zeros(len(self._noise)), self._bounds), np.empty((2, var.n))
+        # Vectors with the same strongest gene go together, as they share most of their work.
+        var = _strongest_first(var)
+        order = np.argsort(np.append(var.indices, 0)[var.indptr[:-1]], kind="stable")
+
+        def measure(span: slice) -> None:
+            out[:, order[span]] = kernels.agreement(
+                var.take(order[span]), self._genes, self._regression, variance, np.inf
+            )
+
+        pmap(measure, spans(var.n, min(max(var.n // 4, 32), 256)))
         # Versions of a module often tie, and rounding errors must not decide their order.
-        return Agreement(*np.concatenate([np.zeros((2, 0)), *parts], axis=1).round(3))
+        return Agreement(*out.round(3))
 
     def given(
         self, var: Vectors, others: Array, *, signed: bool, every: bool, down_to: float
@@ -103,44 +106,41 @@ class Coherence:
         modules may still have one of their own. Counts vary most where they are high, so variances follow that sum.
         The number of detected genes counts as one more activity. P-values below ``down_to`` need not be exact.
         """
-        known, own = self._beyond(np.column_stack([others, self._complexity])), self.activities(var)
-        n_others = known.shape[1]
+        known = self._beyond(np.column_stack([others, self._complexity]))
+        n_others, wide = known.shape[1], known.astype(float)
         always = every & (np.arange(n_others) < others.shape[1])
-        gram = known.T.astype(float) @ known + 1e-4 * np.eye(n_others)
+        products, targets = wide.T @ wide, self.activities(var).T @ wide
+        var, real = _strongest_first(var), np.diag(products) > 0.5
+        gram = products + 1e-4 * np.eye(n_others)
         root = np.linalg.cholesky(gram)
+        halves = solve_triangular(root, targets.T, lower=True, check_finite=False).T
 
-        leaders = var.keep(var.ranks() < len(self._cost))
+        @lru_cache(4)
+        def basis_with(used: tuple[int, ...]) -> Array:
+            mix = _orthonormalizing(products[np.ix_(used, used)]).T.astype(np.float32)
+            return np.vstack([self.basis.T, mix @ known.T[list(used)]]).T
 
         def one(s: int) -> tuple[float, float, float]:
-            target = known.T.astype(float) @ own[:, s]
-            half = solve_triangular(root, target, lower=True)
-            shares = np.linalg.solve(gram, target) if signed else nnls(root.T, half, maxiter=50 * n_others)[0]
-            _, genes, weights = leaders.part(slice(s, s + 1))
-            basis, rows = _extended(self.basis, known[:, always | (shares != 0)]), self._genes[genes]
-            vector = Vectors(np.array([0, len(genes)]), np.arange(len(genes), dtype=np.int32), weights)
+            shares = np.linalg.solve(gram, targets[s]) if signed else nnls(root.T, halves[s], maxiter=50 * n_others)[0]
             leading = np.argsort(-np.abs(shares), kind="stable")[: min(np.count_nonzero(shares), _OWN_SLOPES)]
-            regression = self._regressed(rows, basis, np.column_stack([known[:, leading], self._trends]))
-            fixed = *flat(rows), *regression, self._weight
-            spread = _variance_model(self._noise, (known @ shares)[self._order], self._bounds)
-            z, chance = kernels.agreement(
-                vector, (*fixed, *spread, self._cost), self._doubtful[genes], 1 - np.log(down_to)
-            )[:, 0]
-            return z, chance, shares @ target
+            basis = basis_with(tuple(np.flatnonzero(real & (always | (shares != 0)))))
+            regression = self._regressed(basis, known[:, leading], self._trends)
+            variance = _variance_model(self._noise, (wide @ shares)[self._order], self._bounds)
+            vector, enough = var.part(slice(s, s + 1)), 1 - np.log(down_to)
+            z, chance = kernels.agreement(vector, self._genes, regression, variance, enough)[:, 0]
+            return z, chance, shares @ targets[s]
 
         z, chance, explained = np.reshape(pmap(one, range(var.n)), (-1, 3)).T
         return Agreement(z, chance), explained
 
     def activities(self, var: Vectors) -> Array:
         """Observations by vectors: the weighted sums of their genes, less what follows depth, at unit length."""
-        ordered = self._to_obs.of_sparse(var).T
-        sums = np.empty_like(ordered)
-        sums[self._order] = ordered
-        return self._beyond(sums)
+        return self._beyond(self._view.onto_obs.of_sparse(var).T)
 
     def by_batch(self, first: Vectors, second: Vectors) -> Array:
         """Batches by pairs of gene vectors: the correlation of their sums within each batch, and its z-score."""
-        _, _, local, bounds, free = self._regressed(self._genes[:0], self.basis, self._trends)
-        spread, out = _variance_model(self._noise, 0 * self._noise, bounds), np.zeros((2, len(free), first.n))
+        _, local, bounds, free = self._regression
+        variance, out = _variance_model(self._noise, 0 * self._noise, bounds), np.zeros((2, len(free), first.n))
         for s, pair in enumerate(np.stack([self.activities(half)[self._order].T for half in (first, second)], axis=1)):
             x, y = pair = np.ascontiguousarray(pair)
             for row in pair:
@@ -149,33 +149,27 @@ class Coherence:
             products, *squares = np.add.reduceat([x * y, x * x, y * y], bounds[:-1], axis=1, dtype=float)
             out[0, :, s] = products / np.sqrt(np.maximum(np.prod(squares, axis=0), 1e-30))
             for b in range(len(free)):
-                out[1, b, s] = np.sqrt(
-                    2 * kernels.evidence_of(x, y, np.float32(-np.inf), 0.0, *spread, bounds[b : b + 2], free[[b]])
-                )
+                out[1, b, s] = np.sqrt(2 * kernels.evidence_of(x, y, variance, bounds[b : b + 2], free[[b]]))
         return out
 
     def apart_from(self, activities: Array) -> "Coherence":
         """The same measure, with the means that follow ``activities`` regressed out too."""
         other = copy(self)
         other.basis = _extended(self.basis, _centred(activities, self._batches))
-        other._regression = self._regressed(self._genes, other.basis, self._trends)
+        other._regression = self._regressed(other.basis, self._trends)
         return other
 
-    def _regressed(self, genes: Matrix, shared: Array, own: Array) -> tuple[Array, Array, Array, Array, Array]:
-        """What the kernel takes out of each gene: the ``shared`` basis, and the columns ``own`` in each batch.
-
-        Returns the shared rows, each gene along them, the batches' rows, their bounds, and the share of freedom left.
-        """
+    def _regressed(self, shared: Array, *own: Array) -> kernels.Regression:
+        """The ``shared`` basis is taken out of all observations, and the columns ``own`` out of each batch."""
         local, free = np.zeros((0, len(shared)), np.float32), np.ones(1)
         if len(self._bounds) > 2:
-            local = np.ascontiguousarray(np.column_stack([np.ones(len(own)), own[self._order]]).T, np.float32)
+            local = np.ascontiguousarray(np.column_stack([np.ones(len(shared)), *own])[self._order].T, np.float32)
             free = kernels.orthonormalize(local, self._bounds)
             rest = np.ascontiguousarray(shared[self._order].T)
             for row in rest:
                 kernels.take_out(row, local, self._bounds)
             shared = orthonormal(rest[np.linalg.norm(rest, axis=1) > 1e-2].T)
-        along = np.ascontiguousarray(genes @ shared, np.float32)
-        return np.ascontiguousarray(shared.T), along, local, self._bounds, free
+        return kernels.Regression(np.ascontiguousarray(shared.T), local, self._bounds, free)
 
     def _beyond(self, activities: Array) -> Array:
         rest = centred(activities, self._batches)
@@ -187,10 +181,21 @@ class Coherence:
 
 def orthonormal(columns: Array) -> Array:
     """A float32 basis of what the columns span."""
-    columns = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-30)
-    power, axes = np.linalg.eigh(columns.T.astype(float) @ columns)
+    columns = columns.astype(float)
+    return (columns @ _orthonormalizing(columns.T @ columns)).astype(np.float32)
+
+
+def _orthonormalizing(gram: Array) -> Array:
+    """The mixtures that are an orthonormal basis of the columns with these inner products."""
+    scale = np.maximum(np.diag(gram), 1e-60) ** -0.5
+    power, axes = np.linalg.eigh(gram * np.outer(scale, scale))
     real = power > 1e-8
-    return (columns @ (axes[:, real] / np.sqrt(power[real]))).astype(np.float32)
+    return scale[:, None] * axes[:, real] / np.sqrt(power[real])
+
+
+def _strongest_first(var: Vectors) -> Vectors:
+    order = var.by_magnitude()
+    return Vectors(var.indptr, var.indices[order], var.values[order])
 
 
 def _extended(basis: Array, columns: Array) -> Array:
@@ -206,13 +211,12 @@ def _centred(columns: Array, batches: Array) -> Array:
     return rest[:, np.linalg.norm(rest, axis=0) > 1e-4 * np.linalg.norm(columns, axis=0)]
 
 
-def _variance_model(noise: Array, expected: Array, bounds: Array) -> tuple[Array, Array]:
-    """Two patterns of variance across observations, and the rows that estimate how much of each a gene has."""
+def _variance_model(noise: Array, expected: Array, bounds: Array) -> Array:
+    """Four rows: two patterns of variance across observations, and two that estimate how much of each a gene has."""
 
     def batch_sum(values: Array) -> Array:
         return np.repeat(np.add.reduceat(values, bounds[:-1]), np.diff(bounds))
 
     rise, total = np.maximum(expected, 0), batch_sum(noise)
     rise = rise - batch_sum(rise * noise) / total
-    estimators = np.stack([1 / total, rise / np.maximum(batch_sum(rise**2 * noise), 1e-20)])
-    return np.stack([noise, noise * rise]).astype(np.float32), estimators.astype(np.float32)
+    return np.array([noise, noise * rise, 1 / total, rise / np.maximum(batch_sum(rise**2 * noise), 1e-20)], np.float32)

@@ -23,8 +23,8 @@ class Evidence:
     """
 
     def __init__(self, data: Data, maps: Projections, rule: Rule) -> None:
-        self._maps, self._strata, self._skew = maps, data.strata, data.moments().skew
-        variance = maps.for_var.normalized().obs_variance
+        self._maps, self._strata, self._skew = maps, data.strata, data.moments().skew.astype(np.float32)
+        variance = maps.for_var.normalized.obs_variance
         members = self._strata[:, None] == np.arange(self._strata.max() + 1)
         self._sizes = members.sum(0).astype(float)
         if len(self._sizes) > 1:  # among counts, noise follows depth, and a loud cell is one with a strong module
@@ -44,17 +44,43 @@ class Evidence:
 
     def of_genes(self, obs: Vectors) -> Array:
         """Every gene's z-score for each observation vector, a row per vector."""
-        return _discount_all(*self._plain_z(obs), self._skew)
+        scores, means, gain, skew = self._projected(obs)
+        scores -= means @ self._profiles
+        scores -= scores.mean(1, keepdims=True)
+        scores *= gain[:, None]
+        return _discounted(scores, np.outer(skew, self._skew))
 
     def _measure(self, var: Vectors, obs: Vectors) -> Array:
+        (scores, means, gain, skew), own = self._projected(obs), var.owners()
+        scores -= means @ self._profiles
+        z, average = scores[own, var.indices] * gain[own], (scores.mean(1) * gain)[own]
+        # A gene must differ both from 0 and from the average gene.
+        z -= np.clip(z, np.minimum(average, 0), np.maximum(average, 0))
+        total = var.sums(var.values * _discounted(z, skew[own] * self._skew[var.indices]))
         norm, reach = _norm_and_reach(var, self._var_extremes)
-        z = np.abs(_pool(*var, *self._plain_z(obs), self._skew)) / norm - _norm_and_reach(obs, self._obs_extremes)[1]
+        z = np.abs(total) / norm - _norm_and_reach(obs, self._obs_extremes)[1]
         return np.sqrt(2) * np.stack([np.maximum(z, 0), reach])
 
-    def _plain_z(self, obs: Vectors) -> tuple[Array, Array, Array]:
-        means, gain, skew = _centre(*obs, self._strata, self._sizes, self._variance, self._noise)
-        scores = self._maps.to_var.of_sparse(obs)
-        return scores, _standardize(scores, means @ self._profiles, gain), skew
+    def _projected(self, obs: Vectors) -> tuple[Array, Array, Array, Array]:
+        """Each vector's projections and stratum means; once centred, one over their deviation, and its skew."""
+        n_strata = len(self._sizes)
+        cell = obs.owners() * n_strata + self._strata[obs.indices]
+        means = np.bincount(cell, obs.values, obs.n * n_strata).reshape(obs.n, n_strata) / self._sizes
+        # All observations count as if they were 0, and the stored ones are then corrected.
+        m = means.ravel()[cell]
+        d = obs.values - m
+        noise = means**2 @ self._variance + obs.sums((d * d - m * m) * self._noise[obs.indices])
+        squares = means**2 @ self._sizes + obs.sums(d * d - m * m)
+        cubes = obs.sums(d * d * d + m * m * m) - (means**2 * means) @ self._sizes
+        noise, squares = (np.where((squares > 1e-6) & (noise > 0), x, np.inf) for x in (noise, squares))
+        means, gain, skew = (x.astype(np.float32) for x in (means, noise**-0.5, cubes / squares**1.5))
+        return self._maps.to_var.of_sparse(obs), means, gain, skew
+
+
+def _discounted(z: Array, skew: Array) -> Array:
+    """Bennett's bound: the normal deviate that is as rare as ``z`` is for a Poisson sum of this skew."""
+    u = np.maximum(z * skew, np.float32(1e-3))
+    return np.where(u > 1e-3, z * np.sqrt(2 * ((1 + u) * np.log1p(u) - u)) / u, z)
 
 
 def _extremes(n: int, direction: Direction) -> Array:
@@ -67,12 +93,12 @@ def _norm_and_reach(vectors: Vectors, extremes: Array) -> Array:
     """Each vector's length, and its best match to noise per unit length if its weights may be placed freely."""
     # One sort serves all vectors: magnitudes order like their bit patterns.
     keys = np.sort(vectors.owners() << 32 | np.abs(vectors.values).view(np.int32))
-    return _match(vectors.indptr, keys.astype(np.int32).view(np.float32), extremes)
+    _match(vectors.indptr, keys.astype(np.int32).view(np.float32), extremes, out := np.empty((2, vectors.n)))
+    return out
 
 
 @fast_kernel
-def _match(indptr: Array, ascending: Array, extremes: Array) -> Array:
-    out = np.zeros((2, len(indptr) - 1))
+def _match(indptr: Array, ascending: Array, extremes: Array, out: Array) -> None:
     for s in range(len(indptr) - 1):
         total = squares = 0.0
         for rank in range(indptr[s + 1] - indptr[s]):
@@ -80,75 +106,3 @@ def _match(indptr: Array, ascending: Array, extremes: Array) -> Array:
             total += x * extremes[rank]
             squares += x * x
         out[0, s], out[1, s] = np.sqrt(squares), total / np.sqrt(squares)
-    return out
-
-
-@fast_kernel
-def _centre(
-    indptr: Array, indices: Array, values: Array, strata: Array, sizes: Array, stratum_variance: Array, variance: Array
-) -> tuple[Array, Array, Array]:
-    """Each vector's stratum means; once centred, one over the deviation of its projections, and its skew."""
-    n = len(indptr) - 1
-    means, gain, skew = np.zeros((n, len(sizes)), np.float32), np.zeros(n), np.zeros(n)
-    for s in range(n):
-        mean = means[s]
-        for k in range(indptr[s], indptr[s + 1]):
-            mean[strata[indices[k]]] += values[k]
-        noise = squares = cubes = 0.0
-        for g in range(len(sizes)):
-            mean[g] /= sizes[g]
-            m = np.float64(mean[g])
-            noise += m * m * stratum_variance[g]
-            squares += m * m * sizes[g]
-            cubes -= m**3 * sizes[g]
-        for k in range(indptr[s], indptr[s + 1]):
-            m = np.float64(mean[strata[indices[k]]])
-            d = values[k] - m
-            noise += (d * d - m * m) * variance[indices[k]]
-            squares += d * d - m * m
-            cubes += d**3 + m**3
-        if squares > 1e-6 and noise > 0:
-            gain[s], skew[s] = noise**-0.5, cubes / squares**1.5
-    return means, gain, skew
-
-
-@fast_kernel
-def _standardize(scores: Array, expected: Array, gain: Array) -> Array:
-    """Turn projections into z-scores in place, and return each row's mean."""
-    means = np.zeros(len(scores))
-    for s in range(len(scores)):
-        row, total, factor = scores[s], np.float32(0), np.float32(gain[s])
-        for j in range(len(row)):
-            row[j] = (row[j] - expected[s, j]) * factor
-            total += row[j]
-        means[s] = total / len(row)
-    return means
-
-
-@fast_kernel
-def _discount(z: float, skew: float) -> float:
-    """Bennett's bound: the normal deviate that is as rare as ``z`` is for a Poisson sum of this skew."""
-    u = z * skew
-    return z * np.sqrt(2 * ((1 + u) * np.log1p(u) - u)) / u if u > 1e-3 else z
-
-
-@fast_kernel
-def _discount_all(scores: Array, means: Array, skew: Array, var_skew: Array) -> Array:
-    for s in range(len(scores)):
-        for j in range(len(var_skew)):
-            scores[s, j] = _discount(scores[s, j] - means[s], skew[s] * var_skew[j])
-    return scores
-
-
-@fast_kernel
-def _pool(
-    indptr: Array, indices: Array, values: Array, scores: Array, means: Array, skew: Array, var_skew: Array
-) -> Array:
-    """Sum the z-scores along each gene vector. A gene must differ both from 0 and from the average gene."""
-    out = np.zeros(len(scores))
-    for s in range(len(out)):
-        low, high = min(means[s], 0.0), max(means[s], 0.0)
-        for k in range(indptr[s], indptr[s + 1]):
-            z = scores[s, indices[k]]
-            out[s] += values[k] * _discount(z - min(max(z, low), high), skew[s] * var_skew[indices[k]])
-    return out

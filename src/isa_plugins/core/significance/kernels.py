@@ -1,11 +1,11 @@
 """The loops of `coherence`. Observations come in order of batch, and ``bounds`` says where each batch starts."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from ..engine.vectors import Vectors
-from ..simd import fast_kernel
+from ..simd import fast_kernel, kernel_part
 from ..types import Array
 
 #: A program in very few cells drowns in the noise of the rest, so genes are also scored where the sum is this high.
@@ -16,47 +16,74 @@ _PER_SLOPE = 5
 _HOPELESS = 16, 3
 #: The rise of the variance is extrapolated from at least this share of the cells that show it.
 _LEAST_SEEN = 0.2
+#: So many entries of regressed genes are kept for the next vectors.
+_KEPT = 2**23
 
 
-@fast_kernel
+class Regression(NamedTuple):
+    """What is taken out of each gene."""
+
+    #: Orthonormal rows over all observations, and rows that are orthonormal within each batch.
+    shared: Array
+    local: Array
+    bounds: Array
+    #: The share of freedom that each batch has left.
+    free: Array
+
+
 def orthonormalize(rows: Array, bounds: Array) -> Array:
     """Make the leading rows orthonormal in each batch, and the others 0. Returns the share of freedom that is left."""
-    free = np.ones(len(bounds) - 1)
-    for b in range(len(free)):
-        batch, size, used = bounds[b : b + 2], bounds[b + 1] - bounds[b], 0
-        for m in range(len(rows)):
-            part = rows[m, batch[0] : batch[1]]
-            before = _squares(part)
-            for _ in range(2):
-                take_out(rows[m], rows[:m], batch)
-            counts = used < max(size // _PER_SLOPE, 1) and _squares(part) > 1e-6 * before
-            part *= np.float32(_squares(part) ** -0.5 if counts else 0)
-            used += counts
-        free[b] = max(size - used, 1) / size
-    return free
+    sizes, used = np.diff(bounds), np.zeros(len(bounds) - 1)
+    for m, row in enumerate(rows):
+        before = np.add.reduceat(row * row, bounds[:-1])
+        for _ in range(2):
+            take_out(row, rows[:m], bounds)
+        squares = np.add.reduceat(row * row, bounds[:-1])
+        counts = (used < np.maximum(sizes // _PER_SLOPE, 1)) & (squares > 1e-6 * before)
+        row *= np.repeat(np.where(counts, squares, np.inf) ** -0.5, sizes)
+        used += counts
+    return np.maximum(sizes - used, 1) / sizes
 
 
 @fast_kernel
-def take_out(row: Array, local: Array, bounds: Array) -> None:
-    """Subtract from ``row`` its part along each of ``local``, batch by batch."""
-    for m in range(len(local)):
-        for b in range(len(bounds) - 1):
-            share, start, stop = np.float32(0), np.uint64(bounds[b]), np.uint64(bounds[b + 1])
+def take_out(row: Array, basis: Array, bounds: Array) -> None:
+    """Subtract from ``row`` its part along each row of ``basis``, batch by batch. It takes three in one pass."""
+    for m in range(0, len(basis), 3):
+        p, q = m + (m + 1 < len(basis)), m + 2 * (m + 2 < len(basis))
+        for batch in range(len(bounds) - 1):
+            a = b = c = np.float32(0)
+            start, stop = np.uint64(bounds[batch]), np.uint64(bounds[batch + 1])
             for i in range(start, stop):
-                share += row[i] * local[m, i]
+                a, b, c = a + row[i] * basis[m, i], b + row[i] * basis[p, i], c + row[i] * basis[q, i]
+            b, c = b * np.float32(p > m), c * np.float32(q > m)
             for i in range(start, stop):
-                row[i] -= share * local[m, i]
+                row[i] -= a * basis[m, i] + b * basis[p, i] + c * basis[q, i]
 
 
-def agreement(var: Vectors, fixed: tuple[Any, ...], doubtful: Array, enough: float) -> Array:
-    """The two rows of `Agreement`. ``fixed`` holds the other arrays of `_agreement`, in their order.
+class Genes(NamedTuple):
+    """A matrix with a row per gene, as `blocks.flat` gives it, and what holds for all gene vectors."""
+
+    values: Array
+    indices: Array | None
+    starts: Array
+    obs_weight: Array
+    #: For each gene, what depth may have left in it.
+    doubtful: Array
+    #: The price of choosing 1, 2, ... genes.
+    cost: Array
+
+
+def agreement(var: Vectors, genes: Genes, regression: Regression, variance: Array, enough: float) -> Array:
+    """The two rows of `Agreement`, for vectors that start with their strongest genes.
 
     A vector's weaker genes are skipped once its evidence exceeds the cost by ``enough``.
     """
-    order, out = var.by_magnitude(), np.empty((2, var.n))
-    row, total = np.empty((2, fixed[-2].shape[1]), np.float32)
-    along = np.empty(doubtful.shape[1])
-    _agreement(var.indptr, var.indices[order], var.values[order], *fixed, doubtful, enough, out, row, total, along)
+    n, out = len(genes.obs_weight), np.zeros((2, var.n))
+    out[1] = np.sqrt(2 * genes.cost[0])
+    rows = np.empty((1 + min(len(var.values), _KEPT // n) * (var.n > 1), n), np.float32)
+    work = rows, np.zeros(len(genes.doubtful), np.int64), np.empty(n, np.float32), np.empty(genes.doubtful.shape[1])
+    rises = bool(variance[1].any())
+    _agreement(*var, *genes, *regression, regression.bounds[[0, -1]], variance, rises, enough, *work, out)
     return out
 
 
@@ -68,107 +95,143 @@ def _agreement(
     values: Array,
     indices: Array | None,
     starts: Array,
-    basis: Array,
-    along_basis: Array,
+    obs_weight: Array,
+    doubtful: Array,
+    cost: Array,
+    shared: Array,
     local: Array,
     bounds: Array,
     free: Array,
-    obs_weight: Array,
-    patterns: Array,
-    estimators: Array,
-    cost: Array,
-    doubtful: Array,
+    whole: Array,
+    variance: Array,
+    rises: bool,
     enough: float,
-    out: Array,
-    row: Array,
+    rows: Array,
+    slot: Array,
     total: Array,
     total_along: Array,
+    out: Array,
 ) -> None:
-    """The matrix has a row per gene, and each vector starts with its strongest. The last arrays are to work in."""
-    n = len(obs_weight)
+    """A regressed gene stays in its ``slot`` of ``rows``. Those for which there is no room share the first."""
+    n, used = np.uint64(len(total)), 0
     for s in range(len(indptr) - 1):
-        best = -np.inf
         for i in range(n):
             total[i] = 0
         for m in range(len(total_along)):
             total_along[m] = 0
-        broad = rare = squares = 0.0
-        out[0, s], out[1, s] = 0, (2 * cost[0]) ** 0.5
-        for k in range(min(indptr[s + 1] - indptr[s], len(cost))):
-            entry = indptr[s] + k
-            j, start = genes[entry], np.uint64(starts[genes[entry]])
-            for i in range(np.uint64(n)):
-                row[i] = values[start + i] if indices is None else 0
-            if indices is not None:
-                for e in range(starts[j], starts[j + 1]):
-                    row[np.uint32(indices[e])] = values[e]
-            for m in range(len(basis)):
-                share, trend = along_basis[j, m], basis[m]
+        best, broad, rare, squares = -np.inf, 0.0, 0.0, 0.0
+        for k in range(indptr[s + 1] - indptr[s]):
+            j, weight = np.uint64(genes[indptr[s] + k]), weights[indptr[s] + k]
+            is_new = not slot[j]
+            if is_new and used + 1 < len(rows):
+                slot[j] = used = used + 1
+            row, start = rows[slot[j]], np.uint64(starts[j])
+            if is_new:
                 for i in range(n):
-                    row[i] -= share * trend[i]
-            take_out(row, local, bounds)
+                    row[i] = values[start + i] if indices is None else 0
+                if indices is not None:
+                    for e in range(start, np.uint64(starts[j + np.uint64(1)])):
+                        row[np.uint32(indices[e])] = values[e]
+                for basis, parts in ((shared, whole), (local, bounds)):
+                    take_out(row, basis, parts)
+                for i in range(n):
+                    row[i] *= obs_weight[i]
             doubt = 0.0
             for m in range(len(total_along)):
-                doubt += total_along[m] * weights[entry] * doubtful[j, m]
-                total_along[m] += weights[entry] * doubtful[j, m]
-            for i in range(n):
-                row[i] *= obs_weight[i] * weights[entry]
-            doubt = max(doubt, 0.0) / max(squares, 1e-30)
-            broad += evidence_of(row, total, np.float32(-np.inf), doubt, patterns, estimators, bounds, free)
-            rare += evidence_of(
-                row, total, np.float32(_OUTLYING * np.sqrt(squares / n)), doubt, patterns, estimators, bounds, free
-            )
-            for i in range(n):
-                total[i] += row[i]
-            squares, gain = _squares(total), max(broad, rare)
+                doubt += total_along[m] * weight * doubtful[j, m]
+                total_along[m] += weight * doubtful[j, m]
+            doubt = doubt / squares if doubt > 0 and squares > 1e-30 else 0.0
+            cut = np.float32(_OUTLYING * np.sqrt(squares / n))
+            in_all, in_high, squares = _evidence(row, weight, total, cut, doubt, variance, rises, bounds, free)
+            broad, rare = broad + in_all, rare + in_high
+            gain = broad if broad > rare else rare
             if k and gain - cost[k] > best:
                 best, out[0, s], out[1, s] = gain - cost[k], np.sqrt(2 * gain), np.sqrt(2 * cost[k])
-            if best > enough or (k >= _HOPELESS[0] and gain < cost[k] / _HOPELESS[1]):
+            if best > enough or k + 1 == len(cost) or (k >= _HOPELESS[0] and gain < cost[k] / _HOPELESS[1]):
                 break
 
 
 @fast_kernel
-def _squares(values: Array) -> float:
-    total = np.float32(0)
-    for i in range(len(values)):
-        total += values[i] * values[i]
-    return float(total)
+def evidence_of(row: Array, total: Array, variance: Array, bounds: Array, free: Array) -> float:
+    """Half the squared z-score of ``row`` along ``total``, to which it is then added."""
+    return _evidence(row, np.float32(1), total, np.float32(0), 0.0, variance, len(free) < 0, bounds, free)[0]
 
 
-@fast_kernel
-def evidence_of(
-    row: Array, total: Array, above: float, doubt: float, patterns: Array, estimators: Array, bounds: Array, free: Array
-) -> float:
-    """Half the squared z-score of one gene along ``total`` ``above`` a cut, less a slope of ``doubt``."""
-    base, rise, of_base, of_rise = patterns[0], patterns[1], estimators[0], estimators[1]
-    excess = plain = variance = plain_third = third = np.float64(0)
+@kernel_part
+def _evidence(
+    row: Array,
+    weight: float,
+    total: Array,
+    cut: float,
+    doubt: float,
+    variance: Array,
+    rises: bool,
+    bounds: Array,
+    free: Array,
+) -> tuple[float, float, float]:
+    """Half the squared z-score of one gene along ``total``, less a slope of ``doubt``: in all, and above ``cut``.
+
+    The gene is then added to ``total``, whose squared length comes last. Below, ``c`` is the total, ``h`` the same
+    where it is high, and ``x`` the gene. The digits are powers.
+    """
+    broad = high = (0.0, 0.0, 0.0, 0.0, 0.0)
+    squares = 0.0
     for b in range(len(free)):
-        product = along = c2 = c2_rise = c3 = c3_rise = x2 = x2_rise = x3 = x3_rise = seen = leak = np.float32(0)
-        for i in range(np.uint64(bounds[b]), np.uint64(bounds[b + 1])):
-            c, x = total[i] * np.float32(total[i] > above), row[i]
-            product += c * x
-            along += c * c
-            c2 += c * c * base[i]
-            c2_rise += c * c * rise[i]
-            c3 += c * c * c * base[i]
-            c3_rise += c * c * c * rise[i]
-            x2 += x * x * of_base[i]
-            outside = of_rise[i] * np.float32((c == 0) | (above < 0))
-            seen += outside * rise[i]
-            leak += outside * base[i]
-            x2_rise += x * x * outside
-            x3 += x * x * x * of_base[i]
-            x3_rise += x * x * x * outside
-        # The cells under test have no say in how the variance rises, or a rare module would explain itself away.
-        c2_rise, c3_rise = c2_rise / max(seen, np.float32(_LEAST_SEEN)), c3_rise / max(seen, np.float32(_LEAST_SEEN))
-        x2_rise, x3_rise = x2_rise - leak * x2, x3_rise - leak * x3
-        excess += product - doubt * along
-        plain += np.float64(c2) * x2 / free[b]
-        variance += (np.float64(c2) * x2 + max(np.float64(c2_rise) * x2_rise, 0.0)) / free[b]
-        plain_third += np.float64(c3) * x3 / free[b]
-        third += (np.float64(c3) * x3 + np.float64(c3_rise) * x3_rise) / free[b]
+        start, stop = np.uint64(bounds[b]), np.uint64(bounds[b + 1])
+        cx = cc = c2 = c3 = hx = hh = h2 = h3 = x2 = x3 = after = np.float32(0)
+        rc2 = rc3 = rh2 = rh3 = rx2 = rx3 = seen = leak = hx2 = hx3 = h_seen = h_leak = np.float32(0)
+        for i in range(start, stop if rises else start):
+            c, x, base, rise, of_rise = total[i], row[i] * weight, variance[0, i], variance[1, i], variance[3, i]
+            is_high = np.float32(c > cut)
+            rc2, rc3 = rc2 + c * c * rise, rc3 + c * c * rise * c
+            rh2, rh3 = rh2 + c * c * rise * is_high, rh3 + c * c * rise * c * is_high
+            rx2, rx3 = rx2 + x * x * of_rise, rx3 + x * x * x * of_rise
+            seen, leak = seen + rise * of_rise, leak + base * of_rise
+            # The cells under test have no say in how the variance rises, or a rare module would explain itself away.
+            of_rise -= of_rise * is_high
+            hx2, hx3 = hx2 + x * x * of_rise, hx3 + x * x * x * of_rise
+            h_seen, h_leak = h_seen + rise * of_rise, h_leak + base * of_rise
+        for i in range(start, stop):
+            c, x, base = total[i], row[i] * weight, variance[0, i]
+            h = c if c > cut else np.float32(0)
+            cx, cc, c2, c3 = cx + c * x, cc + c * c, c2 + c * c * base, c3 + c * c * base * c
+            hx, hh, h2, h3 = hx + h * x, hh + h * h, h2 + h * h * base, h3 + h * h * base * h
+            x2, x3, after = x2 + x * x, x3 + x * x * x, after + (c + x) * (c + x)
+            total[i] = c + x
+        squares, x2, x3 = squares + after, x2 * variance[2, start], x3 * variance[2, start]
+        broad = _added(broad, cx - doubt * cc, (c2, c3, x2, x3), (rc2, rc3, rx2, rx3), seen, leak, free[b])
+        high = _added(high, hx - doubt * hh, (h2, h3, x2, x3), (rh2, rh3, hx2, hx3), h_seen, h_leak, free[b])
+    return _bennett(broad), _bennett(high), squares
+
+
+@kernel_part
+def _added(
+    sums: tuple[float, ...],
+    excess: float,
+    base: tuple[float, ...],
+    rise: tuple[float, ...],
+    seen: float,
+    leak: float,
+    free: float,
+) -> tuple[float, ...]:
+    """Add a batch to the sums of the excess, and of its second and third moments without and with the rise."""
+    gain = 1 / (seen if seen > _LEAST_SEEN else _LEAST_SEEN)
+    second, third = np.float64(base[0]) * base[2] / free, np.float64(base[1]) * base[3] / free
+    more = gain * rise[0] * (rise[2] - leak * base[2]) / free
+    return (
+        sums[0] + excess,
+        sums[1] + second,
+        sums[2] + second + (more if more > 0 else 0.0),
+        sums[3] + third,
+        sums[4] + third + gain * rise[1] * (rise[3] - leak * base[3]) / free,
+    )
+
+
+@kernel_part
+def _bennett(sums: tuple[float, ...]) -> float:
+    """Bennett's bound, for a Poisson sum whose terms have this size: a coincidence of rare genes earns little."""
+    excess, plain, variance, plain_third, third = sums
     if excess <= 0 or plain <= 0:
         return 0.0
-    # Bennett's bound, for a Poisson sum whose terms have this size: a coincidence of rare genes earns little.
-    u = excess / variance * max(plain_third / plain, third / variance)
-    return excess**2 / variance * (((1 + u) * np.log1p(u) - u) / u**2 if u > 1e-3 else 0.5)
+    u = excess / variance * (plain_third / plain if plain_third / plain > third / variance else third / variance)
+    return excess * excess / variance * (((1 + u) * np.log1p(u) - u) / (u * u) if u > 1e-3 else 0.5)

@@ -12,9 +12,10 @@ from scipy.spatial import KDTree
 
 from ..engine.modules import Modules
 from ..engine.vectors import Vectors
+from ..matrix.blocks import transposed
 from ..matrix.scaling import Normalized
 from ..parallel import pmap, spans
-from ..types import Array, Matrix
+from ..types import Array
 from .coherence import p_bound
 
 #: Null fixed points that set the expectation for one shape.
@@ -40,7 +41,7 @@ class NullBaseline:
 
     def __init__(self, matrices: Sequence[Normalized], strata: Array, alpha: float) -> None:
         self.alpha = alpha
-        self._matrices = [matrix._replace(stored=_by_gene(matrix.stored)) for matrix in matrices]
+        self._matrices = [matrix._replace(stored=transposed(matrix.stored)) for matrix in matrices]
         self._strata = sp.csr_array((np.bincount(strata)[strata] ** -0.5, (strata, np.arange(len(strata)))), dtype="f4")
 
     def p_value(self, modules: Modules) -> Array:
@@ -76,10 +77,6 @@ class NullBaseline:
         sums = weights @ matrix.stored
         sums = (sums.toarray() if sp.issparse(sums) else sums) + weights @ matrix.right.T @ matrix.left.T
         return sums - sums @ self._strata.T @ self._strata
-
-
-def _by_gene(stored: Matrix) -> Matrix:
-    return np.ascontiguousarray(stored.T) if isinstance(stored, np.ndarray) else sp.csr_array(stored.T)
 
 
 class NullDistribution:
