@@ -19,6 +19,9 @@ from . import limits
 T = TypeVar("T")
 R = TypeVar("R")
 
+#: Waking a thread takes about as long as this many multiplications.
+_WORTH_A_THREAD = 4e6
+
 
 class _State(threading.local):
     pool: ThreadPoolExecutor | None = None
@@ -97,6 +100,22 @@ def pmap(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
     if _state.pool is None or len(items) < 2:
         return [function(item) for item in items]
     return list(_state.pool.map(function, items))
+
+
+def share_out(function: Callable[[slice], object], n: int, work: float) -> None:
+    """Call ``function`` on a part of ``range(n)`` for each thread, if so many multiplications are worth waking them.
+
+    The result must not depend on where the parts are cut.
+    """
+    count = min(_state.size, n, int(work // _WORTH_A_THREAD))
+    if _state.pool is None or count < 2:
+        function(slice(0, n))
+        return
+    first, *others = spans(n, -(-n // count))
+    waiting = [_state.pool.submit(function, part) for part in others]
+    function(first)
+    for future in waiting:
+        future.result()
 
 
 def pool_size() -> int:

@@ -15,6 +15,7 @@ from numba.core import cgutils
 from numba.cpython.unsafe.numbers import trailing_zeros
 from numba.extending import intrinsic
 
+from .parallel import share_out
 from .types import Array
 
 #: Columns in one panel. Their sums fill eight 256-bit registers.
@@ -101,16 +102,25 @@ def project_panels(panels: Array, width: int, indptr: Array, indices: Array, val
     """
     n, length = len(indptr) - 1, panels.shape[1]
     height = _TILES[0] if len(values) * _TILES[0] > _PER_TILE * n * length else _TILES[1]
-    # Where the vectors use most rows between them, each fetches its share of the next tile.
-    ahead = -(-height * LANES // (16 * n)) if len(values) > length else 0
-    starts, out = np.empty((max(-(-length // height), 1) + 1, n), np.int64), np.empty((n, width), np.float32)
-    _project_panels(panels, indptr, indices, values, height, ahead, starts, np.zeros(n * LANES, np.float32), out)
+    out, by_panel = np.empty((n, width), np.float32), len(panels) > n // LANES
+
+    def project(part: slice) -> None:
+        own, first, last = (slice(0, n), part.start, part.stop) if by_panel else (part, 0, len(panels))
+        count = own.stop - own.start
+        # Where the vectors use most rows between them, each fetches its share of the next tile.
+        ahead = -(-height * LANES // (16 * count)) if len(values) > length else 0
+        work = np.empty((max(-(-length // height), 1) + 1, count), np.int64), np.zeros(count * LANES, np.float32)
+        _project_panels(panels, first, last, indptr[own.start :], indices, values, height, ahead, *work, out[own])
+
+    share_out(project, len(panels) if by_panel else n, len(values) * len(panels) * LANES)
     return out
 
 
 @kernel
 def _project_panels(
     panels: Array,
+    first_panel: int,
+    last_panel: int,
     indptr: Array,
     indices: Array,
     values: Array,
@@ -129,7 +139,7 @@ def _project_panels(
                 middle = (low + high) // 2
                 low, high = (middle + 1, high) if indices[middle] < tile * height else (low, middle)
             starts[tile, s] = low
-    for number in range(len(panels)):
+    for number in range(first_panel, last_panel):
         panel, first = panels[number], number * LANES
         for tile in range(1, len(starts)):
             for s in range(n):

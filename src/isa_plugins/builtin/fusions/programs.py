@@ -1,6 +1,7 @@
 """The default fusion: one module for each program."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import scipy.sparse as sp
@@ -80,6 +81,8 @@ class _Judge:
         self._signed = context.direction[0] == "both"
         self._likeness = np.abs(self._correlation) if self._signed else self._correlation
         self._members = (modules.var_scores != 0).toarray()
+        # The same questions come again and again.
+        self._root, self._explained_by = lru_cache(1)(self._cholesky), lru_cache(None)(self._regress)
 
     def extend(self, chosen: list[int]) -> list[int]:
         """Add, in order, each later module that the chosen ones do not explain."""
@@ -110,10 +113,10 @@ class _Judge:
     def _is_mixture(self, i: int, others: list[int]) -> bool:
         genes, weights = self._genes(i)
         shared = weights @ self._members[genes][:, others]
-        parts = [j for j, share in zip(others, shared, strict=True) if share > 0]
+        parts = np.array(others, int)[shared > 0]
         if any(size[i] > _STRONGER * size[parts].max(initial=0) for size in (self._modules.z, self._modules.strength)):
             return False
-        parts = [j for j in parts if self._modules.z[j] > self._modules.z[i] / _SUBTYPE]
+        parts = parts[self._modules.z[parts] > self._modules.z[i] / _SUBTYPE].tolist()
         return self._leftover(i, parts)[1] >= _COVERED and not self._adds(i, parts)
 
     def _adds(self, i: int, others: list[int]) -> bool:
@@ -135,15 +138,18 @@ class _Judge:
         return novelty, weights @ self._members[np.ix_(genes, used)].any(1)
 
     def _explaining(self, i: int, others: list[int]) -> Array:
-        positions = np.array(others, int)
-        if self._signed or not others:
-            return positions
-        root = np.linalg.cholesky(self._gram(positions))
+        return np.array(others, int) if self._signed or not others else self._explained_by(i, tuple(others))
+
+    def _regress(self, i: int, others: tuple[int, ...]) -> Array:
+        positions, root = np.array(others), self._root(others)
         target = solve_triangular(root, self._correlation[positions, i], lower=True, check_finite=False)
         return positions[nnls(root.T, target, maxiter=50 * len(others))[0] > 0]
 
+    def _cholesky(self, positions: tuple[int, ...]) -> Array:
+        return np.linalg.cholesky(self._gram(np.array(positions)))
+
     def _gram(self, positions: Array) -> Array:
-        return self._correlation[np.ix_(positions, positions)] + 1e-4 * np.eye(len(positions))
+        return self._correlation[positions[:, None], positions] + 1e-4 * np.eye(len(positions))
 
     def _genes(self, i: int) -> tuple[Array, Array]:
         genes, scores = _column(self._modules.var_scores, i)

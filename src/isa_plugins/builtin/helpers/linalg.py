@@ -21,7 +21,13 @@ def unit(vectors: Array) -> Array:
 
 def without(basis: Array, vectors: Array) -> Array:
     """The part of each column that is orthogonal to an orthonormal ``basis``."""
-    return (vectors.T - vectors.T @ basis @ basis.T).T
+    return (vectors.T - (vectors.T @ basis).dot(basis.T)).T
+
+
+def power_sums(vectors: Array, power: int) -> Array:
+    """The sum of each column's third or fourth powers. ``**`` is far slower."""
+    squares = vectors * vectors
+    return (squares * {3: vectors, 4: squares}[power]).sum(0)
 
 
 def height(z: Array, direction: Direction) -> Array:

@@ -1,12 +1,11 @@
 """Estimates which genes and observations belong to a module, whatever its thresholds."""
 
 import numpy as np
-from scipy.special import expit
 
 from isa_plugins import Context, Modules
 from isa_plugins.hookspecs import Array, Direction
 
-from .linalg import height, unit
+from .linalg import height, power_sums, unit
 from .messages import pass_messages
 
 #: Below this gene threshold, the lowest that the paper uses on real data, a module needs a clear edge.
@@ -93,7 +92,7 @@ def _sharpened(z: Array, modules: Modules, context: Context) -> Array:
     )
     # Among correlated genes it may wander off to a stronger module instead.
     stayed = (unit(better) * unit(z[:, weak])).sum(0) > _STAYED
-    stayed &= (unit(better) ** 3).sum(0) > (unit(z[:, weak]) ** 3).sum(0)
+    stayed &= power_sums(unit(better), 3) > power_sums(unit(z[:, weak]), 3)
     z[:, weak[stayed]] = better[:, stayed] - better[:, stayed].mean(0)
     return z
 
@@ -130,17 +129,28 @@ def stand_out(z: Array, *, signed: bool) -> tuple[Array, bool]:
         background = u[np.abs(u) < 3]
         u = (u - background.mean()) / max(background.std() / 0.9866, 1e-3)  # undo the cut at 3
     u, z = (np.abs(u), np.abs(z)) if signed else (u, z)
-    weight = 1.0 * (u >= min(3, np.sort(u)[-3]))
-    for _ in range(20):  # a mixture of the background and a normal module
-        mean, share = max(weight @ u / weight.sum(), 2.5), np.clip(weight.mean(), 3 / len(u), 0.9)
-        std = max(np.sqrt(weight @ (u - mean) ** 2 / weight.sum()), 1)
-        odds = np.log(share / (1 - share) / std) + 0.5 * u**2 - 0.5 * (np.minimum(u - mean, 0) / std) ** 2
-        weight = np.where((u > 1) & (odds > -20), expit(odds), 1e-12)
+    weight = _probability(u)
     members = (weight > 0.5) & (z > _LEAST_Z)
     members |= z >= _NEAR_BEST * np.sort(z)[-5:].mean()
     if _has_edge(u, members, 0.5):
         return members, True
     return members | ((weight > _LIKELY) & (z > _LEAST_Z)), False
+
+
+def _probability(u: Array) -> Array:
+    """Of belonging, in a mixture of a standard normal background and a normal module above it."""
+    least = min(3, np.partition(u, -3)[-3])
+    possible, out = (u > 1) | (u >= least), np.zeros(len(u))
+    x = u[possible]
+    weight = 1.0 * (x >= least)
+    for _ in range(20):
+        total = weight.sum()
+        mean, share = max(weight @ x / total, 2.5), min(max(total, 3) / len(u), 0.9)
+        std = max(np.sqrt(weight @ (x - mean) ** 2 / total), 1)
+        odds = np.log(share / (1 - share) / std) + 0.5 * x**2 - 0.5 * (np.minimum(x - mean, 0) / std) ** 2
+        weight = np.where(x > 1, 1 / (1 + np.exp(-odds.clip(-28))), 1e-12)
+    out[possible] = weight
+    return out
 
 
 def _has_edge(values: Array, members: Array, reach: float) -> bool:

@@ -26,10 +26,12 @@ def pass_messages(context: Context, genes: Array, explained: Array, *, steps: in
     # Rows are starts, which keeps each start's numbers together in memory.
     genes = np.ascontiguousarray(unit(genes).T, np.float32)
     obs, slope = np.zeros((len(genes), n_obs), np.float32), np.zeros(len(genes), np.float32)
+    along = context.score_var(explained).T
     for _ in range(steps):
         scores = np.ascontiguousarray(without(explained, context.score_obs(genes.T)).T)
         _step(scores, obs_gain, obs, slope, hinge, echo)
-        scores = np.ascontiguousarray(context.score_var(without(explained, obs.T)).T)
+        scores = np.ascontiguousarray(context.score_var(obs.T).T)  # `obs` is mostly zeros, and stays so
+        scores -= (obs @ explained).dot(along)
         _step(scores, var_gain, genes, slope, hinge, echo)
     return scores.T
 

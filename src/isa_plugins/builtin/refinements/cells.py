@@ -9,7 +9,7 @@ from scipy.optimize import nnls
 from isa_plugins import Context, Fit, Modules
 from isa_plugins.hookspecs import Array
 
-from ..helpers.linalg import peaks, spread_over, unit, without
+from ..helpers.linalg import peaks, power_sums, spread_over, unit, without
 from ..helpers.members import likely_obs
 from .common import gene_step, starting_fit, unit_length, with_members
 
@@ -148,7 +148,7 @@ def _distinct(genes: Array, activity: Array, context: Context) -> Array:
 def _fitted(fit: Fit, strength: Array, steps: tuple[int, int], context: Context) -> Fit:
     """Alternate between activities and profiles. The fit gains a last profile, for depth."""
     data, weight, profiles, covariates = context.data, fit.var_weight, fit.profiles, context.covariates
-    low = np.nanmin(data.X, axis=0) if isinstance(data.X, np.ndarray) else data.X.nanmin(0).toarray().ravel()
+    low = np.fmin.reduce(data.X) if isinstance(data.X, np.ndarray) else data.X.nanmin(0).toarray().ravel()
     floor, n = weight * (low - data.moments().mean) / data.moments().std, data.shape[0]
     depth = unit(covariates @ (covariates.T @ np.log1p(data.depth)))
     along = weight[:, None] * (context.z_scores.T @ covariates)
@@ -157,7 +157,7 @@ def _fitted(fit: Fit, strength: Array, steps: tuple[int, int], context: Context)
     cut = partial(_cut, _following(activity, context) > np.minimum(_FOLLOWS[0], _FOLLOWS[1] / np.maximum(strength, 1)))
     for step in range(sum(steps)):
         # No cell counts more than the runner-up, or a module would shrink to one odd cell.
-        activity = np.minimum(activity, np.partition(activity, -2, axis=0)[-2])
+        activity = np.minimum(activity, _without_best(activity).max(0))
         # Least squares would lift all cells off zero, and take the difference out of the baseline.
         activity = np.maximum(activity - _off_level(activity), 0)
         free, mean = context.residual(activity), activity.mean(0)
@@ -180,9 +180,14 @@ def _fitted(fit: Fit, strength: Array, steps: tuple[int, int], context: Context)
     return replace(fit, background=float(np.linalg.norm(np.maximum(fit.baseline - floor, 0))))
 
 
+def _without_best(activity: Array) -> Array:
+    rest = activity.copy("F")
+    rest[rest.argmax(0), np.arange(rest.shape[1])] = 0
+    return rest
+
+
 def _off_level(activity: Array) -> Array:
-    centred = activity - activity.mean(0)
-    share = np.where((centred * centred * centred).sum(0) > 0, *_OFF)
+    share = np.where(power_sums(activity - activity.mean(0), 3) > 0, *_OFF)
     return np.sort(activity.T)[np.arange(len(share)), (share * len(activity)).astype(int)]
 
 
@@ -193,9 +198,7 @@ def _cut(allowed: Array, k: int, projection: Array) -> Array:
 
 def _following(activity: Array, context: Context) -> Array:
     """Each gene's z-score along each activity, apart from depth and from the most active cell."""
-    activity = activity.copy()
-    activity[activity.argmax(0), np.arange(activity.shape[1])] = 0
-    return context.var_z(context.residual(activity))
+    return context.var_z(context.residual(_without_best(activity)))
 
 
 def _thresholds(activity: Array) -> Array:
@@ -203,7 +206,8 @@ def _thresholds(activity: Array) -> Array:
     z = unit(activity) * len(activity) ** 0.5
     off = _off_level(z)
     raised = np.maximum(z - off, 0)
-    halfway = off + (raised**5).sum(0) / np.maximum((raised**4).sum(0), 1e-30) / 2
+    weight = np.square(raised * raised)
+    halfway = off + (weight * raised).sum(0) / np.maximum(weight.sum(0), 1e-30) / 2
     return np.minimum(halfway, likely_obs(z, "up", 3.0)[1])
 
 

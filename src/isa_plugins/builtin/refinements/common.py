@@ -30,7 +30,8 @@ def gene_step(profiles: Array, products: Array, gram: Array, cut: Callable[[int,
 
     ``products`` are the activities' inner products with the genes, and ``gram`` those with each other.
     """
-    profiles = np.array(profiles, np.float32, order="F")
+    profiles, gram = np.array(profiles, np.float32, order="F"), np.asfortranarray(gram, np.float32)
+    products = np.asfortranarray(products, np.float32)
     for k in range(profiles.shape[1]):
         profiles[:, k] = cut(k, profiles[:, k] + (products[:, k] - profiles @ gram[:, k]) / max(gram[k, k], 1e-12))
     return profiles

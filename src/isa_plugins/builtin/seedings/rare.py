@@ -48,10 +48,10 @@ def _peaked(context: Context, basis: Array, rng: np.random.Generator) -> sp.csr_
     """Observations by genes: 1 where a gene's residual is the highest of its group."""
     data = context.data
     genes = np.sort(np.argsort(data.moments().skew, kind="stable")[:_GENES])  # rarely detected genes are skewed
-    values = data.X[:, genes]
-    values = values.toarray() if isinstance(values, sp.sparray) else values
-    values = np.nan_to_num(values - data.moments().mean[genes]).astype(np.float32)
-    values -= basis @ (basis.T @ values)
+    values = data.X[:, genes].toarray() if isinstance(data.X, sp.sparray) else data.X.take(genes, axis=1)
+    values = np.subtract(values, data.moments().mean[genes], out=np.empty(values.shape, np.float32), casting="unsafe")
+    values[np.isnan(values)] = 0
+    values -= basis.dot(basis.T @ values)
     groups = np.array_split(np.lexsort((rng.random(len(values)), data.strata)), max(len(values) // _GROUP, 2))
     rows = np.concatenate([group[values[group].argmax(0)] for group in groups])
     columns = np.tile(np.arange(len(genes)), len(groups))

@@ -7,7 +7,7 @@ import numpy as np
 from isa_plugins import Context
 from isa_plugins.hookspecs import Array
 
-from ..helpers.linalg import explained, peaks, unit, without
+from ..helpers.linalg import explained, peaks, power_sums, unit, without
 from ..helpers.messages import pass_messages
 
 #: Seeds need only rough singular vectors, and a rough rotation.
@@ -44,12 +44,12 @@ class SpectralSeeds:
                 return np.zeros((n_vars, 0))
             vectors = vectors @ (rotation[:, real] / np.sqrt(power[real])).astype(np.float32)
         vectors = _varimax(vectors[:, -n_seeds:])
-        vectors *= np.where((vectors**3).sum(0) < 0, -1, 1)
+        vectors *= np.where(power_sums(vectors, 3) < 0, -1, 1)
         if context.direction[0] == "both":
             return peaks(vectors, signed=True)
         # Two programs that exclude each other share one vector, one at each end.
-        two_ended = (np.minimum(vectors, 0) ** 4).sum(0) > _OTHER_END[0] * (np.maximum(vectors, 0) ** 4).sum(0)
-        two_ended &= (vectors**4).sum(0) * n_vars > _OTHER_END[1]
+        two_ended = power_sums(np.minimum(vectors, 0), 4) > _OTHER_END[0] * power_sums(np.maximum(vectors, 0), 4)
+        two_ended &= power_sums(vectors, 4) * n_vars > _OTHER_END[1]
         two_ended[-1] = True
         return peaks(np.hstack([vectors, -vectors[:, two_ended]]))
 
@@ -69,7 +69,7 @@ class ResidualSeeds:
         profiles = unit(scores)
         alike = profiles.T @ profiles > _SAME
         chosen: list[int] = []
-        for start in np.argsort(-(profiles**3).sum(0), kind="stable"):  # a module shows as a long upper tail
+        for start in np.argsort(-power_sums(profiles, 3), kind="stable"):  # a module shows as a long upper tail
             if not alike[start][chosen].any():
                 chosen.append(start)
         return peaks(scores[:, chosen[: max(n_seeds // 2, 1)]])

@@ -15,7 +15,7 @@ import scipy.sparse as sp
 
 from ..matrix.data import Data
 from ..matrix.scaling import Normalized, Scaling, for_rows, normalize
-from ..parallel import checkpoint, pmap, spans
+from ..parallel import checkpoint, pmap, share_out, spans
 from ..simd import LANES, fast_kernel, project_panels
 from ..types import Array, Matrix
 from .vectors import Vectors
@@ -65,8 +65,12 @@ class DenseProjection:
         buffer = np.zeros(size + 16, np.float32)
         offset = -buffer.ctypes.data % 64 // 4  # start on a cache line
         self.panels = buffer[offset : offset + size].reshape(-1, self.length, LANES)
-        for panel, start in zip(self.panels, range(0, self.width, LANES), strict=True):
-            panel[:, : self.width - start] = matrix[:, start : start + LANES]
+
+        def fill(own: slice) -> None:
+            for panel, start in zip(self.panels[own], range(0, self.width, LANES)[own], strict=True):
+                panel[:, : self.width - start] = matrix[:, start : start + LANES]
+
+        share_out(fill, len(self.panels), 50 * size)
 
     def of_sparse(self, vectors: Vectors) -> Array:
         """Project sparse vectors."""
@@ -79,7 +83,10 @@ class DenseProjection:
         if not self._suits_blas(len(rows), np.count_nonzero(used := np.not_equal(rows, 0, order="C"))):
             return project_panels(self.panels, self.width, *Vectors.where(np.ascontiguousarray(rows, np.float32), used))
         out = np.empty((len(rows), len(self.panels), LANES), np.float32)
-        np.matmul(rows, self.panels, out=out.transpose(1, 0, 2))
+        by_panel = out.transpose(1, 0, 2)
+        share_out(
+            lambda own: np.matmul(rows, self.panels[own], out=by_panel[own]), len(by_panel), out.size * self.length
+        )
         return np.ascontiguousarray(out.reshape(len(rows), out.shape[1] * LANES)[:, : self.width])
 
     def _suits_blas(self, n_vectors: int, n_entries: int) -> bool:
@@ -216,7 +223,7 @@ class Cross:
             self._last = genes.copy(), np.concatenate([self._last[1][:0], *parts])
         shares = np.concatenate(by_gene(self._to_obs, genes, lambda scores: scores @ apart))
         along, out = self._to_var.of_dense(np.ascontiguousarray(apart.T)), np.empty_like(self._last[1])
-        pmap(lambda rows: np.subtract(self._last[1][rows], shares[rows] @ along, out[rows]), spans(len(genes), 128))
+        pmap(lambda rows: np.subtract(self._last[1][rows], shares[rows].dot(along), out[rows]), spans(len(genes), 128))
         return out
 
 

@@ -49,13 +49,10 @@ class Fit:
 
         From a ``start``, it only takes a few steps towards them.
         """
-        gram, targets = _normal_equations(self, projections)
-        if not self.nonnegative:
-            return np.linalg.solve(gram, targets.T).T.astype(np.float32)
-        activity = _nonnegative(targets, gram, start)
-        return (
-            activity / (activity.sum(1, keepdims=True) + np.float32(self.background)) if self.background else activity
-        )
+        activity = _solved(*_normal_equations(self, projections), self.nonnegative, start)
+        if not (self.nonnegative and self.background):
+            return activity
+        return activity / (activity.sum(1, keepdims=True) + np.float32(self.background))
 
 
 def reported(fit: Fit, projections: Array) -> Array:
@@ -63,7 +60,7 @@ def reported(fit: Fit, projections: Array) -> Array:
     if not fit.nonnegative:
         return fit.solve(projections)
     gram, targets = _normal_equations(fit, projections)
-    activity = _nonnegative(targets, gram, None)
+    activity = _solved(gram, targets, nonnegative=True)
     wish = (targets - activity @ gram) / np.diag(gram)
     total = activity.sum(1, keepdims=True) + fit.background if fit.background else 1
     return (np.where(activity > 0, activity, _LEAK * np.minimum(wish, 0)) / total).astype(np.float32)
@@ -114,11 +111,12 @@ def _projections(fit: Fit, batches: Array, gaps: dict[int, Array], scaling: Scal
     stored, left, right, _ = normalize(block, scaling)
     weighted = (fit.var_weight[:, None] * fit.profiles).astype(np.float32)
     projections = stored @ weighted + left @ (right @ weighted)
+    gram, offset = _normal_equations(fit, np.zeros(len(fit.penalty)))
     for rows, absent in _alike_in_gaps(block, batches, gaps):
-        present, lost = weighted * ~absent[:, None], fit.profiles[absent]
-        own = stored[rows] @ present + left[rows] @ (right @ present)
-        activity = replace(for_genes(fit, ~absent), background=0).solve(own)
-        projections[rows] = own + activity @ (lost.T @ lost) + fit.baseline[absent] @ lost
+        lost, weights = fit.profiles[absent].astype(float), weighted[absent]
+        own = projections[rows] - (stored[rows][:, absent] @ weights + left[rows] @ (right[:, absent] @ weights))
+        own, overlap = own + fit.baseline[absent] @ lost, lost.T @ lost
+        projections[rows] = own + _solved(gram - overlap, own + offset, fit.nonnegative) @ overlap
     return projections
 
 
@@ -132,8 +130,10 @@ def _alike_in_gaps(block: Matrix, batches: Array, gaps: dict[int, Array]) -> Ite
         yield rows, np.unpackbits(np.frombuffer(bits, np.uint8), count=block.shape[1]).astype(bool)
 
 
-def _nonnegative(targets: Array, gram: Array, start: Array | None) -> Array:
-    """The activities that cannot be negative, stored module by module."""
+def _solved(gram: Array, targets: Array, nonnegative: bool, start: Array | None = None) -> Array:
+    """The activities, stored module by module."""
+    if not nonnegative:
+        return np.linalg.solve(gram, targets.T).T.astype(np.float32)
     n, k = targets.shape
     activity = np.zeros((k, n), np.float32) if start is None else np.array(start.T, np.float32, order="C")
     scaled, coupling = np.ascontiguousarray((targets / np.diag(gram)).T), np.zeros((k, -(-k // 4) * 4))

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator
 from ..engine.projections import Projection, Projections
 from ..engine.vectors import Vectors
 from ..matrix.batches import centred, indicators
-from ..parallel import checkpoint, pmap, spans
+from ..parallel import checkpoint
 from ..types import Array
 
 
@@ -41,7 +41,7 @@ class ZScores(LinearOperator):
 
     def _rmatmat(self, obs_vectors: Array) -> Array:
         # The means come out afterwards, so that vectors with many zeros keep them.
-        products = _through(self._to_var, obs_vectors) - self._levels.T @ (self._members.T @ obs_vectors)
+        products = _through(self._to_var, obs_vectors) - self._levels.T.dot(self._members.T @ obs_vectors)
         return (products * self._scale[:, None]).astype(np.float32)
 
     @cached_property
@@ -53,6 +53,4 @@ class ZScores(LinearOperator):
 
 def _through(projection: Projection, columns: Array) -> Array:
     checkpoint()
-    vectors = Vectors.from_columns(columns)
-    halves = spans(vectors.n, max(8, -(-vectors.n // 2))) or [slice(0, 0)]
-    return np.concatenate(pmap(lambda span: projection.of_sparse(vectors.part(span)), halves)).T
+    return projection.of_sparse(Vectors.from_columns(columns)).T

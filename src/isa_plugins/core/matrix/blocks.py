@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from ..parallel import pmap, spans
 from ..simd import kernel
 from ..types import Array, Matrix
 
@@ -38,8 +39,7 @@ def transposed(block: Matrix) -> Matrix:
     if not isinstance(block, np.ndarray):
         return sp.csr_array(block.T)
     out = np.empty(block.shape[::-1], block.dtype)
-    for start in range(0, len(block), 64):
-        out[:, start : start + 64] = block[start : start + 64].T
+    pmap(lambda rows: np.copyto(out[:, rows], block[rows].T), spans(len(block), 128))
     return out
 
 

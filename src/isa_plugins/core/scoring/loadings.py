@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..matrix.rows import Rows
-from ..parallel import spans
+from ..parallel import pmap, spans
 from ..types import Array, Matrix
 
 #: Keeps modules with like activities from getting large loadings of opposite signs.
@@ -47,6 +47,6 @@ def _sums(activity: Array, block: Matrix) -> Array:
         gaps = sp.csr_array((~finite, block.indices, block.indptr), block.shape, copy=True)
         gaps.eliminate_zeros()
         values = sp.csr_array((np.where(finite, block.data.astype(float), 0), block.indices, block.indptr), block.shape)
-    products = ones @ values
-    present = np.broadcast_to(ones.sum(1, keepdims=True), products.shape) - (ones @ gaps if gaps.sum() else 0)
+    products = np.vstack(pmap(lambda part: ones[part] @ values, spans(len(ones), 64)))
+    present = np.broadcast_to(ones.sum(1, keepdims=True), products.shape) - ones @ sp.csr_array(gaps)
     return np.vstack([present[0], products[0], (values * values).sum(0), products[1:], present[1:]])

@@ -38,10 +38,12 @@ def _agreement(finder: Finder, genes: Array, scores: Array, picking: Array) -> A
     """For the genes that the ``picking`` observations choose: their agreement in those, and in the others."""
     z = finder.evidence.of_genes(Vectors.from_columns(_centred(scores, picking))).T
     z *= np.where((z * genes).sum(0) < 0, -1, 1)
-    height = np.where((genes < 0).any(0), np.abs(z), z)
-    rank = _ranks(height)
-    chosen = z * (rank < np.count_nonzero(genes, axis=0))
-    first, second = (finder.coherence.activities(Vectors.from_columns(chosen * (rank % 2 == i))) for i in (0, 1))
+    height = np.ascontiguousarray(np.where((genes < 0).any(0), np.abs(z), z).T)
+    sizes = np.count_nonzero(genes, axis=0)
+    least = np.sort(height)[np.arange(len(sizes)), -sizes]
+    chosen = Vectors.where(np.ascontiguousarray(z.T), height >= least[:, None])
+    hand = chosen.ranks() % 2
+    first, second = (finder.coherence.activities(chosen.keep(hand == i)) for i in (0, 1))
     return np.stack([(_centred(first, side) * second).sum(0) / side.sum(0) for side in (picking, ~picking)])
 
 

@@ -119,7 +119,7 @@ class Finder:
         good = np.flatnonzero(ends.outcome == Outcome.converged)
         var, obs = ends.var.take(good), ends.obs.take(good)
         # Of a module and its mirror image, keep the one whose strongest genes are positive.
-        sign = np.where(np.bincount(var.owners(), var.values**3, var.n) < 0, -1, 1).astype(np.float32)
+        sign = np.where(np.bincount(var.owners(), var.values**2 * var.values, var.n) < 0, -1, 1).astype(np.float32)
         probe = np.flatnonzero(sign < 0)[:4]
         if len(probe) and self._mirrors(var.take(probe), t_var[good[probe]], t_obs[good[probe]]):
             var, obs = (v._replace(values=v.values * sign[v.owners()]) for v in (var, obs))

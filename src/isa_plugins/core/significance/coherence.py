@@ -173,7 +173,7 @@ class Coherence:
 
     def _beyond(self, activities: Array) -> Array:
         rest = centred(activities, self._batches)
-        rest = rest - self.basis @ (self.basis.T @ rest)
+        rest = rest - self.basis.dot(self.basis.T @ rest)
         return (
             rest / np.maximum(np.linalg.norm(rest, axis=0), 1e-3 * np.linalg.norm(activities, axis=0) + 1e-30)
         ).astype(np.float32)

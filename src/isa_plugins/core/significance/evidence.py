@@ -45,14 +45,14 @@ class Evidence:
     def of_genes(self, obs: Vectors) -> Array:
         """Every gene's z-score for each observation vector, a row per vector."""
         scores, means, gain, skew = self._projected(obs)
-        scores -= means @ self._profiles
+        scores -= means.dot(self._profiles)
         scores -= scores.mean(1, keepdims=True)
         scores *= gain[:, None]
         return _discounted(scores, np.outer(skew, self._skew))
 
     def _measure(self, var: Vectors, obs: Vectors) -> Array:
         (scores, means, gain, skew), own = self._projected(obs), var.owners()
-        scores -= means @ self._profiles
+        scores -= means.dot(self._profiles)
         z, average = scores[own, var.indices] * gain[own], (scores.mean(1) * gain)[own]
         # A gene must differ both from 0 and from the average gene.
         z -= np.clip(z, np.minimum(average, 0), np.maximum(average, 0))
