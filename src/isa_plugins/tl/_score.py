@@ -10,8 +10,8 @@ from anndata import AnnData
 from ..core.engine.projections import View
 from ..core.engine.streaming import streamed
 from ..core.engine.vectors import Vectors
-from ..core.fit.model import Fit, apply, for_genes, project, reported
-from ..core.fit.offsets import Typical
+from ..core.fit.model import Fit, apply, for_genes, project
+from ..core.fit.offsets import Typical, aligned
 from ..core.matrix.data import Data, refuse_infinity
 from ..core.matrix.rows import refuse_by_columns
 from ..core.matrix.scaling import Scaling, checked
@@ -113,7 +113,7 @@ def score(
                 gaps[known < 0] = data.gaps(batches, stored.common[genes])[known < 0]
             projections = project(fit, view, gaps)
             offsets = _offsets(stored.offsets, stored.typical, fit, projections, data, known)
-            raw = reported(fit, projections - offsets)[:, model.columns[chosen]]
+            raw = aligned(fit, projections, offsets, batches)[:, model.columns[chosen]]
         elif joint is not None:
             raw = apply(for_genes(joint, genes), view, model.columns[chosen])
         else:
@@ -121,7 +121,7 @@ def score(
             # Absent genes would have added to the sum, and to the length of a standardized observation.
             raw = raw * (len(genes) / len(weights)) ** (0.5 * recipe.standardize_obs) / np.where(present, present, 1)
             if stored is not None:
-                raw = raw - _offsets(stored.offsets[:, chosen], stored.typical, None, raw, data, known)
+                raw = raw - _offsets(stored.offsets[:, chosen], stored.typical, None, raw, data, known)[batches]
     activity = (raw - model.activity_mean[chosen]) / model.activity_std[chosen]
     activity *= data.survey.obs_varies[:, None] & (present > 0)
     query = query.copy() if copy else query
@@ -130,12 +130,12 @@ def score(
 
 
 def _offsets(stored: Array, typical: Typical, fit: Fit | None, projections: Array, data: Data, known: Array) -> Array:
-    """Each observation's offsets: those that are ``stored`` for a known batch, and else its batch's own."""
+    """Each batch's offsets: those that are ``stored`` for a known one, and else its own."""
     offsets = stored[known]
     if (new := (known[data.batches] < 0) & data.survey.obs_varies).any():
         codes = np.unique(data.batches[new])
         offsets[codes] = typical.offsets(fit, projections[new], data.batches[new])[codes]
-    return offsets[data.batches]
+    return offsets
 
 
 def _scaling(data: Data, result: Result, recipe: Recipe, genes: Array) -> Scaling:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import IntEnum
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -76,12 +77,12 @@ def _run_block(maps: Projections, rule: Rule, genes: Vectors, t_var: Array, t_ob
 
     live, genes = np.arange(genes.n), genes.rescaled()
     recent, old = np.full((genes.n, _LONGEST_CYCLE, 2), np.inf), np.zeros(maps.shape[1], np.float32)
-    parts, order = [], []
+    probes, parts, order = _probes(maps.shape[1]), [], []
     for n_iter in range(1, rule.max_iter + 1):
         checkpoint()
         obs = step(maps.to_obs, genes, t_obs, rule.obs_direction)
         previous, genes = genes, step(maps.to_var, obs, t_var, rule.var_direction)
-        _judge(*previous, *genes, old, rule.tol, recent, live, n_iter, outcome := np.zeros(len(live), np.int64))
+        _judge(*previous, *genes, old, probes, rule.tol, recent, live, n_iter, outcome := np.zeros(len(live), np.int64))
         ended = np.flatnonzero(outcome) if n_iter < rule.max_iter else np.arange(len(live))
         if len(ended):
             parts.append(Ends(genes.take(ended), obs.take(ended), outcome[ended], np.full(len(ended), n_iter)))
@@ -107,6 +108,11 @@ _LONGEST_CYCLE = 16
 _, _CONVERGED, _DIED, _OSCILLATED = map(int, Outcome)
 
 
+@lru_cache(maxsize=4)
+def _probes(length: int) -> Array:
+    return np.random.default_rng(0).uniform(-1, 1, (length, 2)).astype(np.float32)
+
+
 @kernel
 def _judge(
     old_indptr: Array,
@@ -116,6 +122,7 @@ def _judge(
     indices: Array,
     values: Array,
     old: Array,
+    probes: Array,
     tol: float,
     recent: Array,
     live: Array,
@@ -124,8 +131,8 @@ def _judge(
 ) -> None:
     """Apply the paper's test, |g' - g| / |g' + g| < tol, and look for cycles.
 
-    A cycle is a return to a recent state, known by two hashed sums, that is far closer than a step is long.
-    ``old`` is zeros to work in.
+    A cycle is a return to a recent state that is far closer than a step is long. A state is known by its products
+    with two random ``probes``. ``old`` is zeros to work in.
     """
     for s in range(len(live)):
         seed, before, after = live[s], np.uint64(old_indptr[s]), np.uint64(old_indptr[s + 1])
@@ -136,10 +143,8 @@ def _judge(
             j, x = np.uint32(indices[k]), np.float64(values[k])
             squares += x * x
             product += x * old[j]
-            mixed = (np.int64(j) + 1) * 0x9E3779B1 & 0xFFFFFFF
-            mixed = (mixed ^ mixed >> 13) * 0x85EBCA6B
-            first += x * ((mixed >> 12 & 0xFFFF) / 0x8000 - 1)
-            second += x * ((mixed >> 28 & 0xFFFF) / 0x8000 - 1)
+            first += x * probes[j, 0]
+            second += x * probes[j, 1]
         for k in range(before, after):
             old[np.uint32(old_indices[k])] = 0
             squares += np.float64(old_values[k]) * old_values[k]

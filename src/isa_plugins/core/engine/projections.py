@@ -80,7 +80,7 @@ class DenseProjection:
 
     def of_dense(self, rows: Array) -> Array:
         """Project the rows of a float32 matrix."""
-        if not self._suits_blas(len(rows), np.count_nonzero(used := np.not_equal(rows, 0, order="C"))):
+        if not self._suits_blas(len(rows), int(np.count_nonzero(used := np.not_equal(rows, 0, order="C")))):
             return project_panels(self.panels, self.width, *Vectors.where(np.ascontiguousarray(rows, np.float32), used))
         out = np.empty((len(rows), len(self.panels), LANES), np.float32)
         by_panel = out.transpose(1, 0, 2)

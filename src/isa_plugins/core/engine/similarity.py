@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 import scipy.sparse as sp
 
-from ..simd import kernel, kernel_part
+from ..simd import kernel
 from ..types import Array
 from .vectors import Vectors
 
@@ -48,16 +48,17 @@ def leaders(var: Vectors, obs: Vectors, n_vars: int, n_obs: int, limit: float) -
     buckets = (_mix(a << np.uint64(32) | b) % np.uint64(2 * n + 1)).astype(np.int64, order="C") + bands * (2 * n + 1)
     # Each band is a hash table of linked lists.
     table, following = np.full((len(bands) * (2 * n + 1), 2), (-1, 0), np.int32), np.empty((n, len(bands)), np.int32)
-    axes = [(*v, _moments(v, length), np.zeros(length, np.float32)) for v, length in ((var, n_vars), (obs, n_obs))]
-    _leaders(buckets, *axes, limit, table, following, np.full(n, -1), leader := np.arange(n))
+    both = Vectors.concat([var, obs._replace(indices=obs.indices + n_vars)])
+    moments, dense = np.vstack([_moments(var, n_vars), _moments(obs, n_obs)]), np.zeros(n_vars + n_obs, np.float32)
+    _leaders(buckets, *both, moments, limit, dense, table, following, np.full(n, -1), leader := np.arange(n))
     return leader
 
 
 def _moments(vectors: Vectors, length: int) -> Array:
-    """Each vector's sum and centred norm. A constant vector is left uncentred."""
+    """Each vector's part along the constant, and its norm without that. A constant vector is left uncentred."""
     total, squares = vectors.sums(vectors.values), vectors.sums(np.square(vectors.values, dtype=float))
     total = np.where(squares - total**2 / length > 1e-9 * squares, total, 0.0)
-    return np.column_stack([total, np.sqrt(squares - total**2 / length)])
+    return np.column_stack([total / length**0.5, np.sqrt(squares - total**2 / length)])
 
 
 @kernel
@@ -69,50 +70,47 @@ def _min_hashes(indptr: Array, indices: Array, table: Array, out: Array) -> None
                 out[s, h] = table[j, h] if table[j, h] < out[s, h] else out[s, h]
 
 
-@kernel_part
-def _correlation(axis: tuple[Array, ...], s: int, other: int) -> float:
-    indptr, indices, values, moments, dense = axis
-    product = np.float32(0)
-    for k in range(np.uint64(indptr[other]), np.uint64(indptr[other + 1])):
-        product += values[k] * dense[np.uint32(indices[k])]
-    return (product - moments[s, 0] * moments[other, 0] / len(dense)) / (moments[s, 1] * moments[other, 1])
-
-
-@kernel_part
-def _spread(axis: tuple[Array, ...], s: int, factor: float) -> None:
-    indptr, indices, values, _, dense = axis
-    for k in range(np.uint64(indptr[s]), np.uint64(indptr[s + 1])):
-        dense[np.uint32(indices[k])] = factor * values[k]
-
-
 @kernel
 def _leaders(
     buckets: Array,
-    var: tuple[Array, ...],
-    obs: tuple[Array, ...],
+    indptr: Array,
+    indices: Array,
+    values: Array,
+    moments: Array,
     limit: float,
+    dense: Array,
     table: Array,
     following: Array,
     compared: Array,
     leader: Array,
 ) -> None:
-    """An axis holds the vectors, their moments, and zeros to work in. ``table`` has each bucket's head and size."""
-    for s in range(len(buckets)):
-        for axis in (var, obs):
-            _spread(axis, s, 1.0)
+    """All gene vectors come first, and then those of observations. ``table`` has each bucket's head and size."""
+    n = len(leader)
+    for s in range(n):
+        for own in range(s, 2 * n, n):
+            for k in range(np.uint64(indptr[own]), np.uint64(indptr[own + 1])):
+                dense[np.uint32(indices[k])] = values[k]
         for band in range(buckets.shape[1]):
             other = table[buckets[s, band], 0]
             while other >= 0:
-                if other < leader[s] and compared[other] != s:
-                    compared[other] = s
-                    r = _correlation(var, s, other)
-                    if abs(r) >= limit and (1 if r > 0 else -1) * _correlation(obs, s, other) >= limit:
-                        leader[s] = other
+                alike, sign = other < leader[s] and compared[other] != s, 0.0
+                compared[other] = s
+                for shift in range(0, 2 * n, n):
+                    if not alike:
+                        break
+                    a, b, r = s + shift, other + shift, np.float32(0)
+                    for k in range(np.uint64(indptr[b]), np.uint64(indptr[b + 1])):
+                        r += values[k] * dense[np.uint32(indices[k])]
+                    correlation = (r - moments[a, 0] * moments[b, 0]) / (moments[a, 1] * moments[b, 1])
+                    sign = sign or (1.0 if correlation > 0 else -1.0)
+                    alike = sign * correlation >= limit
+                leader[s] = other if alike else leader[s]
                 other = following[other, band]
         for band in range(buckets.shape[1] if leader[s] == s else 0):
             bucket = buckets[s, band]
             if table[bucket, 1] < _BUCKET:
                 following[s, band], table[bucket, 0] = table[bucket, 0], s
                 table[bucket, 1] += 1
-        for axis in (var, obs):
-            _spread(axis, s, 0.0)
+        for own in range(s, 2 * n, n):
+            for k in range(np.uint64(indptr[own]), np.uint64(indptr[own + 1])):
+                dense[np.uint32(indices[k])] = 0

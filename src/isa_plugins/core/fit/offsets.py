@@ -9,8 +9,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..matrix.batches import centred, means
+from ..parallel import spans
 from ..types import Array
-from .model import Fit
+from .model import Fit, reported
 
 #: Rounds of deciding which modules are on, and of estimating the offsets from that.
 _ROUNDS = 6
@@ -20,6 +21,8 @@ _PRIOR = 1.0
 _GRADED = 0.2
 #: A gene that was measured in less than this share of a module is too uncertain to be scaled up in full.
 _LEAST_SEEN = 0.25
+#: About so many observations are worked on at once, which bounds the memory.
+_AT_ONCE = 2**16
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -35,10 +38,15 @@ class Typical:
         """Batches by profiles: what to subtract from the projections. Signed activities are simply centred."""
         if fit is None or not fit.nonnegative:
             return means(projections, batches)
-        offsets, activity = np.zeros((batches.max() + 1, projections.shape[1])), None
-        for _ in range(_ROUNDS):
-            activity = _activity(fit, projections - offsets[batches], activity)
-            offsets = self._given(activity, projections, batches)
+        sizes, order = np.bincount(batches), np.argsort(batches, kind="stable")
+        # Each batch stands on its own, so a few at a time will do, and of a huge one a part.
+        order = order[np.arange(len(order)) % (-(-sizes // _AT_ONCE))[batches[order]] == 0]
+        offsets, turn = np.zeros((len(sizes), projections.shape[1])), np.bincount(batches[order]).cumsum() // _AT_ONCE
+        for rows in np.split(order, np.flatnonzero(np.diff(turn[batches[order]])) + 1):
+            (codes, own), part, activity = np.unique(batches[rows], return_inverse=True), projections[rows], None
+            for _ in range(_ROUNDS):
+                activity = _activity(fit, part - offsets[batches[rows]], activity)
+                offsets[codes] = self._given(activity, part, own)
         return offsets
 
     def _given(self, activity: Array, projections: Array, batches: Array) -> Array:
@@ -67,6 +75,13 @@ def learn(fit: Fit | None, projections: Array, batches: Array, start: Array | No
         if rounds_left:
             activity = _activity(fit, projections - offsets[batches], activity)
     return typical, offsets
+
+
+def aligned(fit: Fit, projections: Array, offsets: Array, batches: Array) -> Array:
+    """Turn ``projections`` into the activities that are reported once each batch's offsets are out, in place."""
+    for rows in spans(len(projections), _AT_ONCE):
+        projections[rows] = reported(fit, projections[rows] - offsets[batches[rows]])
+    return projections
 
 
 def across_gaps(fit: Fit, activity: Array, batches: Array, gaps: Array) -> Fit:

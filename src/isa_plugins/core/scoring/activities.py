@@ -10,8 +10,8 @@ from ..engine.modules import Modules
 from ..engine.projections import View
 from ..engine.streaming import streamed
 from ..engine.vectors import Vectors
-from ..fit.model import Fit, apply, for_normalized, project, reported
-from ..fit.offsets import CENTRED, Typical, learn
+from ..fit.model import Fit, apply, for_normalized, project
+from ..fit.offsets import CENTRED, Typical, aligned, learn
 from ..matrix import memory
 from ..matrix.sampling import Sample
 from ..search.finder import Finder
@@ -111,7 +111,7 @@ def _fitted(fit: Fit, view: View, n_modules: int, sample: Sample, gaps: Array | 
     projections, batches = project(fit, view, gaps), sample.whole.batches
     typical = learn(fit, projections[sample.rows], sample.data.batches)[0]
     offsets = typical.offsets(fit, projections, batches)
-    return _Raw(reported(fit, projections - offsets[batches])[:, :n_modules], typical, offsets)
+    return _Raw(np.ascontiguousarray(aligned(fit, projections, offsets, batches)[:, :n_modules]), typical, offsets)
 
 
 def _centred(activity: Array, batches: Array) -> _Raw:

@@ -17,7 +17,7 @@ _HOPELESS = 16, 3
 #: The rise of the variance is extrapolated from at least this share of the cells that show it.
 _LEAST_SEEN = 0.2
 #: So many entries of regressed genes are kept for the next vectors.
-_KEPT = 2**23
+_KEPT = 2**21
 
 
 class Regression(NamedTuple):
@@ -80,8 +80,9 @@ def agreement(var: Vectors, genes: Genes, regression: Regression, variance: Arra
     """
     n, out = len(genes.obs_weight), np.zeros((2, var.n))
     out[1] = np.sqrt(2 * genes.cost[0])
-    rows = np.empty((1 + min(len(var.values), _KEPT // n) * (var.n > 1), n), np.float32)
-    work = rows, np.zeros(len(genes.doubtful), np.int64), np.empty(n, np.float32), np.empty(genes.doubtful.shape[1])
+    rows = np.empty((max(min(len(var.values), _KEPT // n), 1) if var.n > 1 else 1, n), np.float32)
+    slots = np.zeros(len(genes.doubtful), np.int64), np.full(len(rows), -1)
+    work = rows, *slots, np.empty(n, np.float32), np.empty(genes.doubtful.shape[1])
     rises = bool(variance[1].any())
     _agreement(*var, *genes, *regression, regression.bounds[[0, -1]], variance, rises, enough, *work, out)
     return out
@@ -108,11 +109,12 @@ def _agreement(
     enough: float,
     rows: Array,
     slot: Array,
+    holder: Array,
     total: Array,
     total_along: Array,
     out: Array,
 ) -> None:
-    """A regressed gene stays in its ``slot`` of ``rows``. Those for which there is no room share the first."""
+    """A regressed gene stays in its ``slot`` of ``rows`` until that gets another ``holder``."""
     n, used = np.uint64(len(total)), 0
     for s in range(len(indptr) - 1):
         for i in range(n):
@@ -122,9 +124,10 @@ def _agreement(
         best, broad, rare, squares = -np.inf, 0.0, 0.0, 0.0
         for k in range(indptr[s + 1] - indptr[s]):
             j, weight = np.uint64(genes[indptr[s] + k]), weights[indptr[s] + k]
-            is_new = not slot[j]
-            if is_new and used + 1 < len(rows):
-                slot[j] = used = used + 1
+            is_new = holder[slot[j]] != np.int64(j)
+            if is_new:
+                slot[j] = used = (used + 1) % len(rows)
+                holder[used] = j
             row, start = rows[slot[j]], np.uint64(starts[j])
             if is_new:
                 for i in range(n):
@@ -160,9 +163,9 @@ def evidence_of(row: Array, total: Array, variance: Array, bounds: Array, free: 
 @kernel_part
 def _evidence(
     row: Array,
-    weight: float,
+    weight: np.float32,
     total: Array,
-    cut: float,
+    cut: np.float32,
     doubt: float,
     variance: Array,
     rises: bool,
