@@ -41,6 +41,22 @@ def analysed(_analysed):
     return _analysed.copy()
 
 
+@pytest.fixture
+def pair():
+    return samples.paired()
+
+
+@pytest.fixture(scope="session")
+def _comodules():
+    return isa.tl.comodules(samples.paired(), copy=True)
+
+
+@pytest.fixture
+def comodules(_comodules):
+    """Two simulated sides with their three co-modules found."""
+    return _comodules.copy()
+
+
 @pytest.fixture(params=["h5ad", "zarr"])
 def reloaded(request, tmp_path):
     """Saves an object and reads it again."""

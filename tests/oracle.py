@@ -56,3 +56,17 @@ def assert_fixed_points(adata, key="isa"):
         expected = f(projection, table[f"{axis}_threshold"].to_numpy(), params["direction"][way], params["weight"])
         np.testing.assert_array_equal(stored != 0, expected != 0)
         np.testing.assert_allclose(stored, expected, atol=1e-3)
+
+
+def ping_pong(maps, genes, t_var, t_obs, max_iter=200):
+    """Upwards, from one seed of the first side: both sides' genes, and the observations that the second's pick."""
+
+    def cut(scores, t):
+        kept = scores * (scores > scores.mean() + t * scores.std())
+        return kept / np.abs(kept).max()
+
+    for _ in range(max_iter):
+        second = cut(maps[1][1].T @ cut(maps[0][0] @ genes, t_obs), t_var[1])
+        obs = cut(maps[1][0] @ second, t_obs)
+        genes = cut(maps[0][1].T @ obs, t_var[0])
+    return genes, second, obs

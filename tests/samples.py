@@ -1,6 +1,7 @@
 """Small data sets and settings that many tests share."""
 
 import anndata as ad
+import mudata
 import numpy as np
 import scipy.sparse as sp
 
@@ -63,3 +64,13 @@ def study(rng=0, *, effect=0.7, planted=True, n_batches=4, n_obs=1200):
 def bare(adata):
     """Without any result."""
     return ad.AnnData(adata.X.copy(), adata.obs.copy(), adata.var.copy())
+
+
+def paired(**options):
+    """Two sides that share three modules, and have two each of their own."""
+    settings = {"n_obs": 200, "n_vars": (300, 120), "n_shared": 3, "n_own": 2, "noise": 0.35} | options
+    rna, other = isa.datasets.two_sides(**settings)
+    rna.var["symbol"] = [f"SYM{j}" for j in range(rna.n_vars)]
+    rna.obs["state"] = np.where(rna.obsm["truth"][:, :1].any(1), "on", "off")
+    rna.obsm["X_umap"] = np.random.default_rng(0).normal(size=(rna.n_obs, 2))
+    return mudata.MuData({"rna": rna, "other": other})

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from .core.matrix.scaling import Scaling
     from .core.search.context import Context
     from .hookspecs import hookimpl
-    from .host.iterate import Iteration, iterate
+    from .host.iterate import Iteration, PairIteration, iterate, iterate_pair
     from .host.names import membership
     from .host.registry import disable, register
     from .reporting import report
@@ -28,6 +28,7 @@ __all__ = [
     "IsaWarning",
     "Iteration",
     "Modules",
+    "PairIteration",
     "PluginError",
     "Scaling",
     "builtin",
@@ -38,6 +39,7 @@ __all__ = [
     "hookspecs",
     "io",
     "iterate",
+    "iterate_pair",
     "membership",
     "pl",
     "register",
@@ -53,10 +55,12 @@ _HOMES = {
     "Fit": "core.fit.model",
     "Iteration": "host.iterate",
     "Modules": "core.engine.modules",
+    "PairIteration": "host.iterate",
     "Scaling": "core.matrix.scaling",
     "disable": "host.registry",
     "hookimpl": "hookspecs",
     "iterate": "host.iterate",
+    "iterate_pair": "host.iterate",
     "membership": "host.names",
     "register": "host.registry",
     "report": "reporting",

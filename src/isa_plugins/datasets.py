@@ -12,7 +12,7 @@ from anndata import AnnData
 
 from .core.types import Array
 
-__all__ = ["cells", "many_modules", "recovery", "relevance", "rescale", "two_modules"]
+__all__ = ["cells", "many_modules", "recovery", "relevance", "rescale", "two_modules", "two_sides"]
 
 
 def two_modules(
@@ -122,6 +122,30 @@ def cells(
     return _with_truth(X, obs, var)
 
 
+def two_sides(
+    *,
+    n_obs: int = 400,
+    n_vars: tuple[int, int] = (1000, 300),
+    n_shared: int = 6,
+    n_own: int = 3,
+    noise: float = 0.7,
+    rng: Any = 0,
+) -> tuple[AnnData, AnnData]:
+    """Two data sets on the same observations, for `tl.comodules`. The truth is the modules that they share.
+
+    Each of those adds 1 to a twentieth of each side's genes, in a tenth of the observations. Each side also has
+    ``n_own`` modules of its own, which are twice as strong. ``noise`` is the deviation of the normal noise.
+    """
+    generator = np.random.default_rng(rng)
+    shared, sides = generator.random((n_obs, n_shared)) < 0.1, []
+    for prefix, width in zip(("gene", "feature"), n_vars, strict=True):
+        var = generator.random((width, n_shared + n_own)).argsort(0) < -(-width // 20)
+        activity = np.hstack([shared, 2 * (generator.random((n_obs, n_own)) < 0.1)])
+        X = activity @ var.T + generator.normal(0, noise, (n_obs, width))
+        sides.append(_with_truth(X.astype(np.float32), shared.copy(), var[:, :n_shared], prefix))
+    return sides[0], sides[1]
+
+
 def recovery(truth: Any, found: Any) -> float:
     """The mean, over true modules, of the best Jaccard index with a found one.
 
@@ -146,8 +170,8 @@ def _additive(obs: Array, var: Array, noise: float, generator: np.random.Generat
     return _with_truth(X + noise * (2 * generator.random(X.shape, np.float32) - 1), obs, var)
 
 
-def _with_truth(X: Any, obs: Array, var: Array) -> AnnData:
+def _with_truth(X: Any, obs: Array, var: Array, prefix: str = "gene") -> AnnData:
     adata = AnnData(X, obsm={"truth": obs}, varm={"truth": var})
     adata.obs_names = [f"obs{i}" for i in range(adata.n_obs)]
-    adata.var_names = [f"gene{j}" for j in range(adata.n_vars)]
+    adata.var_names = [f"{prefix}{j}" for j in range(adata.n_vars)]
     return adata

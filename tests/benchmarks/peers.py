@@ -30,6 +30,20 @@ cat(took)
 """
 
 
+_PPA = """
+arguments <- commandArgs(TRUE)
+setwd(arguments[1])
+n <- as.integer(arguments[2:4])
+values <- lapply(1:2, function(i) matrix(readBin(paste0("x", i), "double", n[1] * n[i + 1]), nrow = n[i + 1]))
+suppressMessages(library(isa2))
+set.seed(0)
+took <- system.time(result <- ppa(values, direction = "up"))[["elapsed"]]
+writeBin(as.double(result$rows1), "genes1")
+writeBin(as.double(result$rows2), "genes2")
+cat(took)
+"""
+
+
 @cache
 def has_isa2():
     check = ["Rscript", "-e", "library(isa2)"]
@@ -41,11 +55,56 @@ def isa2(adata):
     X = np.asarray(dense(adata.X), float)
     with tempfile.TemporaryDirectory() as folder:
         X.tofile(Path(folder, "x"))
-        Path(folder, "run.R").write_text(_R)
-        command = ["Rscript", Path(folder, "run.R"), folder, *map(str, X.shape)]
-        took = float(subprocess.run(command, capture_output=True, check=True, text=True).stdout.split()[-1])
+        took = _in_r(_R, folder, X.shape)
         genes = np.fromfile(Path(folder, "genes")).reshape(-1, X.shape[1]).T
     return genes != 0, _standardized(X, 1) @ genes, took
+
+
+def ppa(first, second):
+    """isa2's ping-pong at its defaults, upwards. Membership is a pair, and the time comes last."""
+    sides = [np.asarray(dense(adata.X), float) for adata in (first, second)]
+    with tempfile.TemporaryDirectory() as folder:
+        for i, X in enumerate(sides, 1):
+            X.tofile(Path(folder, f"x{i}"))
+        took = _in_r(_PPA, folder, (first.n_obs, first.n_vars, second.n_vars))
+        genes = [np.fromfile(Path(folder, f"genes{i}")).reshape(-1, X.shape[1]).T for i, X in enumerate(sides, 1)]
+    activity = sum(_standardized(_standardized(X, 1) @ own, 0) for X, own in zip(sides, genes, strict=True))
+    return [own != 0 for own in genes], activity, took
+
+
+def _in_r(script, folder, sizes):
+    Path(folder, "run.R").write_text(script)
+    command = ["Rscript", Path(folder, "run.R"), folder, *map(str, sizes)]
+    return float(subprocess.run(command, capture_output=True, check=True, text=True).stdout.split()[-1])
+
+
+def has_mofa():
+    return find_spec("mofapy2") is not None
+
+
+def mofa(first, second, k):
+    """mofapy2 with ``k`` factors. Both ends of each are co-modules if they have members on both sides.
+
+    A member's weight lies 2.5 deviations out, or 1.5 in a side of ten features, which cannot reach more.
+    """
+    from mofapy2.run.entry_point import entry_point
+
+    with redirect_stdout(StringIO()), warnings.catch_warnings(action="ignore"):
+        model = entry_point()
+        model.set_data_options(scale_views=True)
+        model.set_data_matrix([[np.asarray(dense(adata.X), float)] for adata in (first, second)])
+        model.set_model_options(factors=k, spikeslab_weights=True, ard_weights=True)
+        model.set_train_options(seed=0)
+        model.build()
+        model.run()
+    weights, factors = (model.model.nodes[name].getExpectation() for name in "WZ")
+    # A factor is shared if, on each side, it explains a tenth of what the median factor that is active there does.
+    shares = np.array([(own**2).sum(0) * factors.var(0) / len(own) for own in weights])
+    shared = np.all([own > 0.1 * np.median(own[own > 0.01 * own.max()]) for own in shares], axis=0)
+    signs = [_standardized(np.hstack([own, -own]), 0) for own in weights]
+    genes = [own > (2.5 if len(own) > 10 else 1.5) for own in signs]
+    kept = np.tile(shared, 2) & genes[0].any(0) & genes[1].any(0)
+    return [own[:, kept] for own in genes], np.hstack([factors, -factors])[:, kept]
 
 
 def ica(adata, k):

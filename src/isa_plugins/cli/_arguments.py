@@ -23,10 +23,24 @@ _PLAIN: dict[str, tuple[type, str]] = {
     "mask_obs": (str, "a boolean column of obs"),
     "mask": (str, "a mask by its place, such as var.chosen"),
     "use": (str, "a layer by its place, such as layers.scaled"),
-    "key_added": (str, "where to store the result (default: isa)"),
+    "key_added": (str, "where to store the result (default: isa, or comodules)"),
     "rng": (int, "the random seed (default: 0)"),
     "n_jobs": (int, "threads (default: the cores that this process was given)"),
 }
+
+
+#: The flags that the second of two modalities may have for itself.
+_SECOND = (
+    "var_threshold",
+    "obs_threshold",
+    "direction",
+    "normalizer",
+    "weight",
+    "threshold",
+    "layer",
+    "mask_var",
+    "genes_in",
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -50,12 +64,12 @@ def parser() -> argparse.ArgumentParser:
     demo = command("demo", "analyse the blood cells that ship with scanpy")
     demo.add_argument("-o", "--output", default="isa-demo.html", help="the report to write (default: %(default)s)")
     command("plugins", "list the plugins")
-    _add_run(command("run", "find the modules in a file"))
+    _add_run(command("run", "find the modules in a file, or the co-modules of two modalities"))
     report = command("report", "write a stored result as one HTML page")
-    report.add_argument("input", metavar="RESULT", help="an h5ad file or zarr store with a result")
+    report.add_argument("input", metavar="RESULT", help="an h5ad or h5mu file or a zarr store with a result")
     report.add_argument("-o", "--output", required=True, help="the page to write")
     report.add_argument("--lazy", action=argparse.BooleanOptionalAction, help=_LAZY)
-    report.add_argument("--key", default="isa", help="the result's key (default: %(default)s)")
+    report.add_argument("--key", default="isa", help="the result's key (default: isa, or comodules for a MuData)")
     report.add_argument("--gene-symbols", metavar="COLUMN", help="the column of var with the names to show")
     return top
 
@@ -69,8 +83,9 @@ class _Version(argparse.Action):
 
 
 def _add_run(run: argparse.ArgumentParser) -> None:
-    run.add_argument("input", metavar="INPUT", help="h5ad, zarr, loom, 10x h5, matrix or folder, a table or a workbook")
-    run.add_argument("-o", "--output", required=True, help="the .h5ad or .zarr to write; it may be the input")
+    run.add_argument("input", metavar="INPUT", help="h5ad, h5mu, zarr, loom, 10x, a table or a workbook")
+    run.add_argument("second", metavar="SECOND", nargs="?", help="another kind of data on the same observations")
+    run.add_argument("-o", "--output", required=True, help="the .h5ad, .h5mu or .zarr to write; it may be the input")
     run.add_argument("-q", "--quiet", action="store_true", help="report only warnings and errors")
     add = run.add_argument_group("input").add_argument
     add("--preprocess", action="store_true", help="normalize raw counts, take log1p and pick variable genes")
@@ -116,6 +131,14 @@ def _add_run(run: argparse.ArgumentParser) -> None:
     add("--polish", action=argparse.BooleanOptionalAction, help="iterate modules until their members are exact")
     for name, (kind, summary) in _PLAIN.items():
         add(_flag(name), type=kind, metavar="NAME" if kind is str else "N", help=summary)
+    about = "For a MuData or two inputs. The flags above hold for both sides, unless the second has its own."
+    add = run.add_argument_group("co-modules", about).add_argument
+    add("--mods", nargs=2, metavar="NAME", help="two modalities of a MuData, or names for the two inputs")
+    add("--obs-direction", choices=["up", "down", "both"], help="the direction of the observations")
+    for name in _SECOND:
+        like = next(action for action in run._actions if action.dest == name)
+        kinds: dict[str, Any] = {field: getattr(like, field) for field in ("nargs", "type", "choices", "metavar")}
+        add(_flag(f"second_{name}"), **kinds, help=f"its {_flag(name)}")
 
 
 def _flag(name: str) -> str:
@@ -132,8 +155,12 @@ def _numbers(text: str) -> list[float]:
         raise argparse.ArgumentTypeError(f"{text!r} is no number, list a,b,c or range START:STOP:STEP") from None
 
 
-def isa_options(args: argparse.Namespace) -> dict[str, Any]:
-    """The arguments of `tl.isa` that the flags give. The others keep their defaults."""
+def isa_options(args: argparse.Namespace, other: argparse.Namespace | None = None) -> dict[str, Any]:
+    """The arguments of `tl.isa` that the flags give. The others keep their defaults.
+
+    An ``--option`` may also be for a plugin that only the ``other`` side has.
+    """
+    elsewhere = [name for stage in _STAGES if getattr(other, stage, None) for name in (stage, getattr(other, stage))]
     options = {name: getattr(args, name) for name in (*_PLAIN, "polish") if getattr(args, name) is not None}
     if options.get("mask_var", "").lower() == "none":
         options["mask_var"] = None
@@ -151,7 +178,7 @@ def isa_options(args: argparse.Namespace) -> dict[str, Any]:
         target, equals, value = text.partition("=")
         owner, _, name = target.rpartition(".")
         matches = [choice for stage, choice in chosen if owner.replace("-", "_") == stage or owner == choice["name"]]
-        if not equals or not matches:
+        if not equals or not (matches or owner in elsewhere):
             raise ValueError(
                 f"--option {text} must have the form PLUGIN.OPTION=VALUE, and a flag must choose that plugin."
             )
@@ -160,6 +187,18 @@ def isa_options(args: argparse.Namespace) -> dict[str, Any]:
     for stage, choice in chosen:
         options[stage] = [*options.get(stage, []), choice] if stage == "seeding" else choice
     return options
+
+
+def sides(args: argparse.Namespace) -> list[argparse.Namespace]:
+    """The flags as they hold for each of two modalities."""
+    own = {name: value for name in _SECOND if (value := getattr(args, f"second_{name}")) is not None}
+    return [args, argparse.Namespace(**vars(args) | own | {"input": args.second})]
+
+
+def pair_flags(args: argparse.Namespace) -> list[str]:
+    """Those that were given, of the flags that only co-modules have."""
+    names = ("mods", "obs_direction", *(f"second_{name}" for name in _SECOND))
+    return [_flag(name) for name in names if getattr(args, name) is not None]
 
 
 def _value(text: str) -> Any:

@@ -11,10 +11,15 @@ import pandas as pd
 import scanpy as sc
 
 from .. import get, io, reporting, tl
-from ..host.names import column_of, labels
+from ..host.names import annotations, column_of, labels
+from ..io._formats import holds_mudata
 from ..io._write import names_zarr
 from ..io.files import check_writable
-from ._arguments import READING, isa_options
+from ..results.layout import is_mudata
+from ..results.read import Holder
+from ..tl._pair_input import modalities
+from . import _pairs
+from ._arguments import READING, isa_options, pair_flags
 from ._large import is_lazy, scheduler
 from ._preprocess import preprocess
 
@@ -42,15 +47,18 @@ def plugins(args: Namespace) -> None:
 
 def report(args: Namespace) -> None:
     """Write a stored result's page."""
-    _check_outputs(args.input, args.output)
+    _check_outputs([args.input], args.output)
     adata = io.read(args.input, lazy=is_lazy(args))
     reporting.report(adata, args.output, key=args.key, gene_symbols=args.gene_symbols, title=_title(args.input))
 
 
 def run(args: Namespace) -> None:
     """Read, analyse and write."""
-    options = isa_options(args)
-    _check_outputs(args.input, args.report, args.gmt, result=args.output)
+    paired = args.second is not None or holds_mudata(Path(args.input).expanduser())
+    if not paired and (flags := pair_flags(args)):
+        raise ValueError(f"{flags[0]} is for co-modules, which need a MuData or a second input.")
+    options = _pairs.options_of_sides(args) if paired else [isa_options(args)]
+    _check_outputs([args.input, args.second], args.report, args.gmt, result=args.output, paired=paired)
     if args.tables and not Path(args.tables).is_dir():
         check_writable(args.tables, zarr=True)
     elif args.tables:
@@ -58,16 +66,14 @@ def run(args: Namespace) -> None:
     gene_sets = io.read_gmt(args.enrich) if args.enrich else None
     with _logging(quiet=args.quiet):
         reading = {name: getattr(args, name) for name in READING}
-        adata = io.read(args.input, lazy=is_lazy(args), **reading)
-        labels(adata.var, args.gene_symbols)
-        for column in filter(None, [*args.associate, args.sample]):
-            column_of(adata.obs, column, "obs")
-        matched_by = None if gene_sets is None else _names_for(gene_sets, adata.var, args.gene_symbols)
+        adata = _pairs.read_two(args) if args.second else io.read(args.input, lazy=is_lazy(args), **reading)
+        matched_by = _check_names(adata, args, gene_sets)
         with scheduler(args.scheduler):
-            if args.preprocess:
-                options = preprocess(adata, options, args.n_top_genes)
-            tl.isa(adata, **options)
-        naming = {"key": options.get("key_added", "isa"), "gene_symbols": args.gene_symbols}
+            if paired:
+                _pairs.analyse(adata, args, options)
+            else:
+                tl.isa(adata, **preprocess(adata, options[0], args.n_top_genes) if args.preprocess else options[0])
+        naming = {"key": options[0].get("key_added", "isa"), "gene_symbols": args.gene_symbols}
         failures: list[tuple[str, Exception]] = []
         if gene_sets is not None:
             with _optional("--enrich", failures):
@@ -99,17 +105,27 @@ def _optional(flag: str, failures: list[tuple[str, Exception]]) -> Iterator[None
         failures.append((flag, error))
 
 
-def _check_outputs(source: str, *others: str | None, result: str | None = None) -> None:
+def _check_outputs(sources: list[str], *others: str | None, result: str | None = None, paired: bool = False) -> None:
     """Only the result may replace the input, and no output another."""
-    taken = {Path(source).expanduser().resolve()}
+    taken = {Path(source).expanduser().resolve() for source in filter(None, sources)}
     if result is not None:
-        taken.add(check_writable(result, zarr=names_zarr(result)))
+        taken.add(check_writable(result, zarr=names_zarr(result, paired=paired)))
     for path in filter(None, others):
         if (target := check_writable(path)) in taken or not taken.isdisjoint(target.parents):
             raise ValueError(
                 f"{path} would overwrite the input or another output, or lie inside one. Choose another name."
             )
         taken.add(target)
+
+
+def _check_names(adata: Holder, args: Namespace, gene_sets: dict[str, list[str]] | None) -> str | None:
+    """Refuse unknown columns before the search. Returns the column of ``var`` that the gene sets use."""
+    sides = modalities(adata, args.mods) if is_mudata(adata) else {}
+    var = pd.concat([own.var for own in sides.values()]) if sides else adata.var
+    labels(var, args.gene_symbols)
+    for column in filter(None, [*args.associate, args.sample]):
+        column_of(annotations(adata, sides), column, "obs")
+    return None if gene_sets is None else _names_for(gene_sets, var, args.gene_symbols)
 
 
 def _names_for(gene_sets: dict[str, list[str]], var: pd.DataFrame, gene_symbols: str | None) -> str | None:

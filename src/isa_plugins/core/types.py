@@ -9,3 +9,6 @@ from numpy.typing import NDArray
 Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = np.ndarray | sp.sparray
 Direction: TypeAlias = Literal["up", "down", "both"]
+
+#: How far scores go in each direction.
+HEIGHT: dict[str, np.ufunc] = {"up": np.positive, "down": np.negative, "both": np.abs}

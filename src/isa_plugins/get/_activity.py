@@ -5,12 +5,12 @@ from copy import deepcopy
 import pandas as pd
 from anndata import AnnData
 
-from ..host.names import frame, loaded
-from ..results.read import Result, Which
+from ..host.names import loaded
+from ..results.read import Holder, Result, Which, is_embedding
 from ._tables import modules
 
 
-def activity(adata: AnnData, module: Which = None, *, key: str = "isa") -> pd.DataFrame:
+def activity(adata: Holder, module: Which = None, *, key: str = "isa") -> pd.DataFrame:
     """Observations by modules: z-scores, not thresholded."""
     result = Result(adata, key)
     chosen = result.positions(module)
@@ -18,7 +18,7 @@ def activity(adata: AnnData, module: Which = None, *, key: str = "isa") -> pd.Da
 
 
 def activity_adata(
-    adata: AnnData, module: Which = None, *, key: str = "isa", gene_symbols: str | None = None
+    adata: Holder, module: Which = None, *, key: str = "isa", gene_symbols: str | None = None
 ) -> AnnData:
     """The activities as an AnnData with modules for genes, which ``sc.pl.*`` takes directly.
 
@@ -28,12 +28,8 @@ def activity_adata(
     chosen = result.positions(module)
     return AnnData(
         result.activity[:, chosen],
-        obs=frame(adata.obs).copy(),
+        obs=result.obs.copy(),
         var=modules(adata, key=key, gene_symbols=gene_symbols).iloc[chosen].copy(),
-        obsm={
-            name: loaded(value).copy()
-            for name, value in adata.obsm.items()
-            if name.startswith("X_") or name == "spatial"
-        },
+        obsm={name: loaded(value).copy() for name, value in result.embeddings.items() if is_embedding(name)},
         uns={name: deepcopy(loaded(value)) for name, value in adata.uns.items() if name.endswith("_colors")},
     )

@@ -2,17 +2,16 @@
 
 import numpy as np
 import pandas as pd
-from anndata import AnnData
 
 from ..results.genes import analysed_names
 from ..results.layout import text_index
-from ..results.read import Result, Which
+from ..results.read import Holder, Result, Which
 
 #: A gene is named if it differs by this many standard errors.
 _SURE = 4
 
 
-def batches(adata: AnnData, module: Which = None, *, key: str = "isa") -> pd.DataFrame:
+def batches(adata: Holder, module: Which = None, *, key: str = "isa") -> pd.DataFrame:
     """A row for each module and batch, after ``tl.isa(adata, batch_key=...)``.
 
     ``n_obs`` is the size of the batch, ``share`` the part of it that belongs to the module, and ``activity`` its
@@ -23,14 +22,20 @@ def batches(adata: AnnData, module: Which = None, *, key: str = "isa") -> pd.Dat
     return Result(adata, key).table("batches", module, "Run isa.tl.isa on this object with batch_key=.")
 
 
-def batch_effects(adata: AnnData, *, key: str = "isa", gene_symbols: str | None = None, n_top: int = 5) -> pd.DataFrame:
+def batch_effects(adata: Holder, *, key: str = "isa", gene_symbols: str | None = None, n_top: int = 5) -> pd.DataFrame:
     """What was set aside, with a row per batch: how it differs from others where the same modules are active.
 
     ``size`` is the mean squared difference of the genes, less what chance gives, as a share of their variance.
     ``higher`` and ``lower`` are the ``n_top`` genes that differ most, if beyond chance. ``n_missing`` counts the
-    genes that the batch lacks altogether, and ``missing`` names the first.
+    genes that the batch lacks altogether, and ``missing`` names the first. Co-modules have a row for each side, named in ``mod``.
     """
     result = Result(adata, key)
+    if result.sides:
+        parts = result.parts(gene_symbols)
+        tables = {
+            mod: batch_effects(side.adata, key=side.key, gene_symbols=names, n_top=n_top) for mod, side, names in parts
+        }
+        return pd.concat([table.assign(mod=mod) for mod, table in tables.items()])
     if (stored := result.model.batches) is None:
         raise KeyError(f".uns[{key!r}] has no batches. Run isa.tl.isa with batch_key=.")
     names, rows = analysed_names(result, gene_symbols), []

@@ -6,18 +6,17 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import pandas as pd
-from anndata import AnnData
 
 from ..io.files import replacing
 from ..results.layout import TABLES
-from ..results.read import Result, Which
+from ..results.read import Holder, Result, Which
 from ._activity import activity
 from ._batches import batch_effects
 from ._tables import genes, modules, obs
 
 
 def to_gmt(
-    adata: AnnData,
+    adata: Holder,
     path: str | os.PathLike[str],
     module: Which = None,
     *,
@@ -39,7 +38,7 @@ def to_gmt(
 
 
 def to_csv(
-    adata: AnnData,
+    adata: Holder,
     folder: str | os.PathLike[str],
     module: Which = None,
     *,
@@ -60,7 +59,7 @@ def to_csv(
         "obs": obs(adata, module, key=key) if result.has_obs_scores else None,
         "activity": activity(adata, module, key=key).rename_axis("obs").reset_index(),
         **{name: result.table(name, module) if result.has(name) else None for name in TABLES},
-        "batch_effects": result.model.batches
+        "batch_effects": result.parts()[0][1].model.batches
         and batch_effects(adata, key=key, gene_symbols=gene_symbols).reset_index(),
     }
     Path(folder).mkdir(parents=True, exist_ok=True)

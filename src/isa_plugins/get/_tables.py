@@ -5,25 +5,30 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-from anndata import AnnData
 
 from ..core.types import Array
 from ..host.names import frame, labels
-from ..results.read import Result, Which
+from ..results.layout import OF_A_SIDE
+from ..results.read import Holder, Result, Which
 
 
-def modules(adata: AnnData, *, key: str = "isa", gene_symbols: str | None = None, n_top: int = 5) -> pd.DataFrame:
-    """A row per module, strongest first: the stored table, and the ``n_top`` first genes as ``top_genes``."""
+def modules(adata: Holder, *, key: str = "isa", gene_symbols: str | None = None, n_top: int = 5) -> pd.DataFrame:
+    """A row per module, strongest first: the stored table, and the ``n_top`` first genes as ``top_genes``.
+
+    For co-modules these are the first of each side, with a bar between.
+    """
     result = Result(adata, key)
     table = result.modules.set_axis(result.names).copy()
     if n_top:
-        top = genes(adata, key=key, gene_symbols=gene_symbols, n_top=n_top).groupby("module", observed=False)["gene"]
-        table["top_genes"] = [", ".join(names) for _, names in top]
+        parts = result.parts(gene_symbols)
+        tops = [genes(part.adata, key=part.key, gene_symbols=names, n_top=n_top) for _, part, names in parts]
+        texts = [[", ".join(names) for _, names in top.groupby("module", observed=False)["gene"]] for top in tops]
+        table["top_genes"] = [" | ".join(sides) for sides in zip(*texts, strict=True)]
     return table
 
 
 def genes(
-    adata: AnnData,
+    adata: Holder,
     module: Which = None,
     *,
     key: str = "isa",
@@ -39,19 +44,27 @@ def genes(
     With ``loadings``, all genes of the object are ranked by their loading, which is then the score.
     That includes genes that were masked out. Those that fall with the activity are left out, unless the
     module has such genes.
+
+    For co-modules each side is ranked on its own, and the column ``mod`` names it.
     """
     result = Result(adata, key)
+    if result.sides:
+        tables = [
+            genes(side.adata, module, key=side.key, gene_symbols=names, n_top=n_top, loadings=loadings).assign(mod=mod)
+            for mod, side, names in result.parts(gene_symbols)
+        ]
+        return pd.concat(tables).sort_values("module", kind="stable").reset_index(drop=True)
     scores = result.signed_loadings if loadings else result.var_scores
     return _ranked(result, module, scores, labels(frame(adata.var), gene_symbols), "gene", n_top)
 
 
-def obs(adata: AnnData, module: Which = None, *, key: str = "isa", n_top: int | None = None) -> pd.DataFrame:
+def obs(adata: Holder, module: Which = None, *, key: str = "isa", n_top: int | None = None) -> pd.DataFrame:
     """The observations of all modules or of some, as a long table: ``module``, ``obs``, ``score``, ``rank``."""
     result = Result(adata, key)
     return _ranked(result, module, np.nan_to_num(result.obs_scores), adata.obs_names, "obs", n_top)
 
 
-def network(adata: AnnData, module: Which = None, *, key: str = "isa", gene_symbols: str | None = None) -> pd.DataFrame:
+def network(adata: Holder, module: Which = None, *, key: str = "isa", gene_symbols: str | None = None) -> pd.DataFrame:
     """The modules as a network for decoupler: ``source``, ``target``, ``weight``. A name counts once in each."""
     table = genes(adata, module, key=key, gene_symbols=gene_symbols).drop_duplicates(["module", "gene"])
     columns = {"source": table["module"].astype(str), "target": table["gene"], "weight": table["score"].astype(float)}
@@ -59,7 +72,7 @@ def network(adata: AnnData, module: Which = None, *, key: str = "isa", gene_symb
 
 
 def overlap(
-    adata: AnnData, module: Which = None, *, key: str = "isa", axis: Literal["var", "obs"] = "var"
+    adata: Holder, module: Which = None, *, key: str = "isa", axis: Literal["var", "obs"] = "var"
 ) -> pd.DataFrame:
     """Modules by modules: the Jaccard index of their genes, or of their observations."""
     if axis not in ("var", "obs"):
@@ -71,12 +84,12 @@ def overlap(
     return pd.DataFrame(shared / np.maximum(members.sum(0)[:, None] + members.sum(0) - shared, 1), names, names)
 
 
-def enrichment(adata: AnnData, module: Which = None, *, key: str = "isa") -> pd.DataFrame:
+def enrichment(adata: Holder, module: Which = None, *, key: str = "isa") -> pd.DataFrame:
     """The stored table of `tl.enrich`."""
     return Result(adata, key).table("enrichment", module, "Run isa.tl.enrich first.")
 
 
-def associations(adata: AnnData, module: Which = None, *, key: str = "isa") -> pd.DataFrame:
+def associations(adata: Holder, module: Which = None, *, key: str = "isa") -> pd.DataFrame:
     """The stored table of `tl.associate`."""
     return Result(adata, key).table("associations", module, "Run isa.tl.associate first.")
 
@@ -99,9 +112,18 @@ def _ranked(
     return table if n_top is None else table[table["rank"] <= n_top].reset_index(drop=True)
 
 
-def params(adata: AnnData, *, key: str = "isa") -> dict[str, Any]:
-    """The arguments that repeat a run: ``isa.tl.isa(adata, **isa.get.params(adata))``."""
-    stored = Result(adata, key).entry("params")
+def params(adata: Holder, *, key: str = "isa") -> dict[str, Any]:
+    """The arguments that repeat a run: ``isa.tl.isa(adata, **isa.get.params(adata))``, or `tl.comodules`."""
+    result = Result(adata, key)
+    stored = result.entry("params")
+    if result.sides:
+        first, second = (params(side.adata, key=side.key) for side in result.sides.values())
+        shared = {name: value for name, value in first.items() if name != "null_model"} | {
+            "mask_obs": stored.get("mask_obs")
+        }
+        both = shared | {name: (first[name], second[name]) for name in OF_A_SIDE} | {"mods": tuple(result.sides)}
+        ways = first["direction"], second["direction"]
+        return both | {"direction": (ways[0][0], ways[1][0]), "obs_direction": ways[0][1]}
     arguments: dict[str, Any] = {name: stored.get(name) for name in ("layer", "mask_var", "mask_obs", "batch_key")}
     arguments |= {name: np.asarray(stored[name]).item() for name in _NUMBERS}
     arguments["direction"] = tuple(map(str, stored["direction"]))

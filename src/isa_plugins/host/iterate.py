@@ -1,5 +1,6 @@
 """The iteration on plain arrays."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,14 +8,15 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from ..core.engine.iteration import Outcome, run
+from ..core.engine.iteration import Outcome, Rule, Side, places, run
 from ..core.engine.projections import in_memory
 from ..core.engine.vectors import Vectors
 from ..core.matrix.data import Data, usable
+from ..core.matrix.pairing import in_common
 from ..core.parallel import threads
-from ..core.types import Array
+from ..core.types import Array, Direction
 from . import options
-from .stages import Choice, resolve
+from .stages import Choice, Stage, resolve
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,19 @@ class Iteration:
     converged: Array
     n_iter: Array
     #: ``"converged"``, ``"died"``, ``"oscillated"``, or ``"unfinished"`` at ``max_iter``.
+    outcome: Array
+
+
+@dataclass(frozen=True)
+class PairIteration:
+    """Where each seed of `iterate_pair` ended. The fields are those of `Iteration`."""
+
+    #: For each side, genes by seeds.
+    var_scores: tuple[Array, Array]
+    #: The observations that the second side's genes pick.
+    obs_scores: Array
+    converged: Array
+    n_iter: Array
     outcome: Array
 
 
@@ -62,29 +77,110 @@ def iterate(
         ``max_iter=1`` is the non-iterative signature algorithm.
     """
     rule = options.rule(resolve("threshold", threshold), resolve("weight", weight), direction, tol, max_iter)
-    stage, full = resolve("normalizer", normalizer), Data(X)
-    starts = _checked_seeds(seeds, full.shape[1])
-    n_seeds = starts.shape[1]
+    (var,), rest = _iterate(
+        [Data(X)], seeds, [rule], [resolve("normalizer", normalizer)], [var_threshold], [obs_threshold], n_jobs
+    )
+    return Iteration(var, *rest)
+
+
+def iterate_pair(
+    X1: Any,
+    X2: Any,
+    seeds: Any,
+    *,
+    var_threshold: Any = 2.0,
+    obs_threshold: Any = 1.0,
+    direction: Any = "up",
+    obs_direction: Direction | None = None,
+    normalizer: Choice | Sequence[Choice] = "builtin:standard",
+    weight: Choice | Sequence[Choice] = "builtin:linear",
+    threshold: Choice | Sequence[Choice] = "builtin:zscore",
+    tol: float = 1e-5,
+    max_iter: int = 200,
+    n_jobs: int | None = None,
+) -> PairIteration:
+    """The ping-pong iteration of two matrices with the same rows.
+
+    One step goes from the first's genes to the observations, to the second's genes, to the observations, and back.
+    The thresholds, the direction and the plugins may each be a pair, with a value for each side.
+
+    Parameters
+    ----------
+    X1, X2
+        Observations by genes or other features, as in `iterate`. A row that is constant in either scores 0.
+    seeds
+        The columns of ``X1`` by seeds.
+    var_threshold, obs_threshold
+        A number, or one for each seed. Two values are always those of the two sides.
+    direction
+        That of a side's genes: ``"up"``, ``"down"`` or ``"both"``.
+    obs_direction
+        That of the observations. It is ``"both"`` if both sides' genes go both ways, and else ``"up"``.
+    normalizer, weight, threshold, tol, max_iter, n_jobs
+        As in `iterate`. The first side's genes say when a seed has converged.
+    """
+    ways = options.of_sides("direction", direction)
+    obs_way = obs_direction or ("both" if ways == ["both", "both"] else "up")
+    cuts, weights, stages = (
+        [resolve(kind, own) for own in options.of_sides(kind, choice)]
+        for kind, choice in (("threshold", threshold), ("weight", weight), ("normalizer", normalizer))
+    )
+    rules = [
+        options.rule(cuts[i], weights[i], options.side_directions(ways[i], obs_way), tol, max_iter) for i in (0, 1)
+    ]
+    sides = [Data(X1), Data(X2)]
+    if sides[0].shape[0] != sides[1].shape[0]:
+        raise ValueError(
+            f"X1 and X2 must have the same observations as rows; got shapes {sides[0].shape} and {sides[1].shape}."
+        )
+    t_var, t_obs = options.of_sides("var_threshold", var_threshold), options.of_sides("obs_threshold", obs_threshold)
+    (first, second), rest = _iterate(sides, seeds, rules, stages, t_var, t_obs, n_jobs)
+    return PairIteration((first, second), *rest)
+
+
+def _iterate(
+    full: Sequence[Data],
+    seeds: Any,
+    rules: Sequence[Rule],
+    normalizers: Sequence[Stage],
+    var_threshold: Sequence[ArrayLike],
+    obs_threshold: Sequence[ArrayLike],
+    n_jobs: int | None,
+) -> tuple[list[Array], tuple[Array, Array, Array, Array]]:
+    """Each side's gene scores, and the other fields of an `Iteration`."""
+    starts = _checked_seeds(seeds, full[0].shape[1])
     t_var, t_obs = (
-        _per_seed("var_threshold", var_threshold, n_seeds),
-        _per_seed("obs_threshold", obs_threshold, n_seeds),
+        np.column_stack([_per_seed(name, own, starts.shape[1]) for own in values])
+        for name, values in (("var_threshold", var_threshold), ("obs_threshold", obs_threshold))
     )
     with threads(options.n_jobs(n_jobs)):
-        data = usable(full, at_least=2)
-        maps = in_memory(*stage.normalize(data.loaded()))
-        ends = run(maps, rule, Vectors.from_columns(starts[data.rows.columns]), t_var, t_obs)
-    var_scores, obs_scores = (np.zeros((n, n_seeds), np.float32) for n in full.shape[::-1])
-    var_scores[data.rows.columns] = ends.var.to_rows(data.shape[1]).T
-    obs_scores[data.rows.rows] = ends.obs.to_rows(data.shape[0]).T
+        parts = [usable(data, at_least=2) for data in full]
+        parts = parts if len(parts) == 1 else in_common(parts, at_least=2)
+        sides = [
+            Side(in_memory(*stage.normalize(data.loaded())), rule)
+            for data, stage, rule in zip(parts, normalizers, rules, strict=True)
+        ]
+        ends = run(sides, Vectors.from_columns(starts[parts[0].rows.columns]), t_var, t_obs)
+    var_scores = [
+        _placed(ends.var.within(own), part.rows.columns, data.shape[1])
+        for own, part, data in zip(places(sides), parts, full, strict=True)
+    ]
     names = np.array([outcome.name for outcome in Outcome])
-    return Iteration(var_scores, obs_scores, ends.outcome == Outcome.converged, ends.n_iter, names[ends.outcome])
+    obs_scores = _placed(ends.obs, parts[0].rows.rows, full[0].shape[0])
+    return var_scores, (obs_scores, ends.outcome == Outcome.converged, ends.n_iter, names[ends.outcome])
+
+
+def _placed(vectors: Vectors, positions: Array, length: int) -> Array:
+    return vectors._replace(indices=positions[vectors.indices]).to_rows(length).T
 
 
 def _checked_seeds(seeds: Any, n_vars: int) -> sp.csr_array:
     seeds = seeds if sp.issparse(seeds) else np.asarray(seeds, dtype=np.float32)
     seeds = seeds.reshape(-1, 1) if seeds.ndim == 1 else seeds
     if seeds.ndim != 2 or seeds.shape[0] != n_vars:
-        raise ValueError(f"seeds must be genes by seeds, with {n_vars} rows as X has columns; got shape {seeds.shape}.")
+        raise ValueError(
+            f"seeds must be genes by seeds, with {n_vars} rows as the matrix has columns; got shape {seeds.shape}."
+        )
     seeds = sp.csr_array(seeds)
     if not np.isfinite(seeds.data).all():
         raise ValueError("seeds hold NaN or infinity. Use 0 for genes outside a seed.")

@@ -16,6 +16,19 @@ def frame(annotations: Any) -> pd.DataFrame:
     return annotations if isinstance(annotations, pd.DataFrame) else annotations.to_memory()
 
 
+def annotations(holder: Any, sides: Mapping[str, Any]) -> pd.DataFrame:
+    """``obs``, and for a MuData also the columns of the modalities ``sides``, as ``"rna:name"`` and as ``"name"``."""
+    obs = frame(holder.obs)
+    more: dict[str, pd.Series] = {}
+    for mod, adata in sides.items():
+        for name, column in frame(adata.obs).items():
+            column = (column.astype("boolean") if column.dtype == bool else column).reindex(obs.index)
+            more[f"{mod}:{name}"] = column
+            more.setdefault(str(name), column)
+    more = {name: column for name, column in more.items() if name not in obs}
+    return pd.concat([obs, pd.DataFrame(more)], axis=1) if more else obs
+
+
 def loaded(value: Any) -> Any:
     """A table, an array or a mapping of such in memory, also when it was read lazily."""
     if hasattr(value, "to_memory"):

@@ -1,7 +1,7 @@
-"""Checks the options that `iterate` and `tl.isa` share."""
+"""Checks the options that the iterations and the tools share."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any, TypeAlias, get_args
 
@@ -45,6 +45,25 @@ def directions(value: Any) -> tuple[Direction, Direction]:
     if len(pair) != 2 or not all(isinstance(way, str) and way in get_args(Direction) for way in pair):
         raise ValueError(f"direction must be 'up', 'down', 'both' or a (var, obs) pair of them; got {value!r}.")
     return str(pair[0]), str(pair[1])  # type: ignore[return-value]
+
+
+def side_directions(var: Any, obs: Any) -> tuple[Direction, Direction]:
+    """Check the directions of one side of a pair."""
+    for name, way in (("direction", var), ("obs_direction", obs)):
+        if not isinstance(way, str) or way not in get_args(Direction):
+            pair = ", or one of them for each side" * (name == "direction")
+            raise ValueError(f"{name} must be 'up', 'down' or 'both'{pair}; got {way!r}.")
+    return var, obs
+
+
+def of_sides(name: str, value: Any, mods: Sequence[str] = (), default: Any = None) -> list[Any]:
+    """An option for each of two sides, from one for both, a pair, or a mapping from the names ``mods``."""
+    if isinstance(value, Mapping) and mods and ("name" not in value or "name" in mods):
+        if unknown := [mod for mod in value if mod not in mods]:
+            raise ValueError(f"{name} is given for {unknown[0]!r}, and the modalities are {mods[0]!r} and {mods[1]!r}.")
+        return [value.get(mod, default) for mod in mods]
+    is_pair = isinstance(value, tuple | list) or (isinstance(value, np.ndarray) and value.ndim > 0)
+    return list(value) if is_pair and len(value) == 2 else [value, value]
 
 
 def n_jobs(value: int | None) -> int | None:

@@ -113,6 +113,8 @@ class Stage:
             if not isinstance(pair, tuple) or len(pair) != 2 or not isinstance(pair[1], Fit | None):
                 raise ValueError(f"it returned {type(pair).__name__}; return a pair (Modules, Fit or None)")
             modules, fit = _checked_modules(pair[0], context), pair[1]
+            if fit is not None and len(context.sides) > 1:
+                raise ValueError("it fits one matrix, and co-modules have two")
             return modules, None if fit is None else _checked_fit(fit, context.data.shape[1], len(modules))
 
     def explores(self, context: Context) -> bool:

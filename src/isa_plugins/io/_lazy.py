@@ -12,6 +12,9 @@ import zarr
 
 from ..core.matrix.rows import BLOCK_ENTRIES
 from ..host.names import loaded
+from ..results.layout import is_mudata
+from ..results.read import Holder
+from . import _mudata
 from .files import is_zarr
 
 
@@ -47,6 +50,9 @@ def read_lazily(path: Path) -> ad.AnnData:
         raise ValueError("reading lazily needs Dask. Install this package with its extra: pip install '.[dask]'")
     if (store := open_store(path)) is None:
         raise ValueError("only h5ad files and zarr stores can be read lazily, and not when gzipped or very old")
+    if _mudata.is_stored(store):
+        getattr(store, "close", lambda: None)()
+        raise ValueError("a MuData cannot be read lazily. Load it, or give its two modalities as files of their own")
 
     def parts(group: Any) -> dict[str, Any]:
         return {name: part(name, group[name]) for name in group}
@@ -73,8 +79,10 @@ def _in_blocks(element: Any) -> Any:
     return ad.experimental.read_elem_lazy(element, chunks=(max(min(int(BLOCK_ENTRIES / max(per_row, 1)), n), 1), width))
 
 
-def writable(adata: ad.AnnData, *, matrices: bool) -> ad.AnnData:
+def writable(adata: Holder, *, matrices: bool) -> Holder:
     """An object that anndata can write, however ``adata`` was opened. Its matrices are not loaded."""
+    if is_mudata(adata):
+        return _mudata.with_modalities(adata, {mod: writable(own, matrices=matrices) for mod, own in adata.mod.items()})
     parts: dict[str, Any] = {name: loaded(getattr(adata, name)) for name in ("obs", "var", "uns", "obsm", "varm")}
     if not matrices:
         return ad.AnnData(**parts)

@@ -8,15 +8,17 @@ from pathlib import Path
 
 import anndata as ad
 
+from ..results.layout import is_mudata
+from ..results.read import Holder
 from ._lazy import writable
 from .files import replacing
 
 
-def write(adata: ad.AnnData, path: str | os.PathLike[str], *, matrices: bool = True) -> None:
+def write(adata: Holder, path: str | os.PathLike[str], *, matrices: bool = True) -> None:
     """Save ``adata`` with its results as h5ad or zarr, whether it is in memory, backed or lazy.
 
     A lazy matrix is copied block by block. Nothing at ``path`` changes until all is written, so that may be the
-    file from which ``adata`` was opened. Open it anew afterwards.
+    file from which ``adata`` was opened. Open it anew afterwards. A MuData goes to h5mu or zarr.
 
     Parameters
     ----------
@@ -24,25 +26,28 @@ def write(adata: ad.AnnData, path: str | os.PathLike[str], *, matrices: bool = T
         If False, ``X``, the layers, ``raw`` and the graphs are left out, and are not read. The small file that is
         left serves `get`, `pl`, `report` and `tl.score`, but for heatmaps.
     """
-    with replacing(path, zarr=names_zarr(path)) as temporary:
+    with replacing(path, zarr=names_zarr(path, paired=is_mudata(adata))) as temporary:
         _write(adata, temporary, path, matrices=matrices)
 
 
-def names_zarr(path: str | os.PathLike[str]) -> bool:
-    """Whether the name is that of a zarr store, and not of an h5ad file."""
-    if (suffix := Path(path).suffix.lower()) not in (".h5ad", ".zarr"):
-        raise ValueError(f"The output must end in .h5ad or .zarr; got {path}.")
+def names_zarr(path: str | os.PathLike[str], *, paired: bool) -> bool:
+    """Whether the name is that of a zarr store, and not of an h5ad file or, if ``paired``, an h5mu file."""
+    if (suffix := Path(path).suffix.lower()) not in (file := ".h5mu" if paired else ".h5ad", ".zarr"):
+        raise ValueError(f"The output{' of two modalities' * paired} must end in {file} or .zarr; got {path}.")
     return suffix == ".zarr"
 
 
-def _write(adata: ad.AnnData, temporary: Path, shown: str | os.PathLike[str], *, matrices: bool) -> None:
+def _write(adata: Holder, temporary: Path, shown: str | os.PathLike[str], *, matrices: bool) -> None:
     """Write the file that will become ``shown``."""
     plain = writable(adata, matrices=matrices)
     try:
         # h5py prints a traceback for each object that it fails to close, and goes on.
         with redirect_stderr(StringIO()) as printed, ad.settings.override(allow_write_nullable_strings=True):
-            save = plain.write_zarr if names_zarr(shown) else plain.write_h5ad
-            save(temporary, convert_strings_to_categoricals=False)
+            is_zarr = names_zarr(shown, paired=is_mudata(plain))
+            if is_mudata(plain):
+                (plain.write_zarr if is_zarr else plain.write_h5mu)(temporary)
+            else:
+                (plain.write_zarr if is_zarr else plain.write_h5ad)(temporary, convert_strings_to_categoricals=False)
         if "Exception ignored in: 'h5py" in printed.getvalue():
             raise OSError("HDF5 could not finish the file")
         sys.stderr.write(printed.getvalue())

@@ -1,11 +1,10 @@
 """Modules by batches."""
 
 import numpy as np
-from anndata import AnnData
 from matplotlib.axes import Axes
 
 from .. import get
-from ..results.read import Result, Which
+from ..results.read import Holder, Result, Which
 from . import _canvas
 
 #: More batches than this get no labels.
@@ -13,7 +12,7 @@ _LABELLED = 80
 
 
 def batches(
-    adata: AnnData,
+    adata: Holder,
     module: Which = None,
     *,
     key: str = "isa",

@@ -73,7 +73,9 @@ def plain(text: object, most: int = 45) -> str:
 
 def titles(result: Result, gene_symbols: str | None, n_top: int = 3) -> list[str]:
     """Each module's name with its top genes."""
-    table = modules(result.adata, key=result.key, gene_symbols=gene_symbols, n_top=n_top)
+    table = modules(
+        result.adata, key=result.key, gene_symbols=gene_symbols, n_top=min(n_top, 2) if result.sides else n_top
+    )
     return [f"{name}: {top}" for name, top in table["top_genes"].items()]
 
 

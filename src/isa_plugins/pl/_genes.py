@@ -1,8 +1,10 @@
 """The genes of modules."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
-from anndata import AnnData
 from matplotlib.axes import Axes
 
 from .. import get
@@ -10,13 +12,13 @@ from ..core.matrix.data import Data
 from ..core.types import Array
 from ..host.names import frame, labels
 from ..results.genes import analysed as analysed_genes
-from ..results.read import Result, Which
+from ..results.read import Holder, Result, Which
 from ..tl._input import matrix
 from . import _canvas
 
 
 def genes(
-    adata: AnnData,
+    adata: Holder,
     module: Which = None,
     *,
     key: str = "isa",
@@ -27,26 +29,31 @@ def genes(
     ax: Axes | None = None,
     show: bool | None = None,
 ) -> Axes | list[Axes] | None:
-    """The scores of the top genes, a panel per module. With ``loadings``, the top loadings among all genes."""
+    """The scores of the top genes, a panel per module. With ``loadings``, the top loadings among all genes.
+
+    Each side of a co-module gets half of the ``n_genes``, with a line between.
+    """
     result = Result(adata, key)
     if not len(result.positions(module)):
         return _canvas.nothing(ax, show)
-    table = get.genes(adata, module, key=key, gene_symbols=gene_symbols, n_top=n_genes, loadings=loadings)
-    sizes = np.count_nonzero(result.var_scores, axis=0)
+    n_top = max(n_genes // len(result.parts()), 1)
+    table = get.genes(adata, module, key=key, gene_symbols=gene_symbols, n_top=n_top, loadings=loadings)
     drawn = _canvas.panels(result, module, ax, ncols, (2.7, 0.7 + _canvas.ROW * n_genes))
     for position, panel in drawn.items():
         top = table[table["module"] == result.names[position]]
         panel.barh(range(len(top)), top["score"], color=np.where(top["score"] > 0, _canvas.UP, _canvas.DOWN))
         _canvas.label(panel, y=[_canvas.shortened(name, 20) for name in top["gene"]])
-        panel.set_ylim(n_genes - 0.4, -0.6)
-        panel.set_title(_canvas.plain(f"{result.names[position]} ({sizes[position]} genes)"), fontsize=9)
+        for start in np.flatnonzero(top["rank"] == 1)[1:]:
+            panel.axhline(start - 0.5, color="black", linewidth=0.8)
+        panel.set_ylim(max(n_genes, len(top)) - 0.4, -0.6)
+        panel.set_title(_canvas.plain(f"{result.names[position]} ({_sizes(result, position)})"), fontsize=9)
         panel.tick_params(axis="x", labelsize=8)
         panel.spines[["top", "right"]].set_visible(False)
     return _canvas.finish(drawn.values(), show)
 
 
 def heatmap(
-    adata: AnnData,
+    adata: Holder,
     module: str | int = 0,
     *,
     key: str = "isa",
@@ -61,34 +68,86 @@ def heatmap(
 
     Values are z-scores of each gene, in the layer that was analysed unless ``layer`` names another.
     Observations go by activity; at most ``n_obs`` members and as many others are drawn.
+    A co-module shows both of its sides, one above the other, in the same observations.
     """
     result = Result(adata, key)
     if not len(result.names):
         return _canvas.nothing(ax, show)
     position = result.position(module)
-    scores, activity = result.var_scores[:, position], np.nan_to_num(result.activity)
+    activity = np.nan_to_num(result.activity)
+    order = np.argsort(-activity[:, position], kind="stable")
+    order = order[np.count_nonzero(activity, axis=1)[order] > 0]
+    for side in result.sides.values():
+        order = order[adata.obs_names[order].isin(side.adata.obs_names)]
+    is_member = result.obs_members[order, position]
+    members, others = _canvas.spread(order[is_member], n_obs), _canvas.spread(order[~is_member], n_obs)
+    shown, parts = np.concatenate([members, others]), result.parts(gene_symbols)
+    blocks = [
+        _block(
+            part,
+            position,
+            part.adata.obs_names.get_indexer(adata.obs_names[shown]) if mod else shown,
+            names,
+            layer,
+            max(n_genes // len(parts), 1),
+        )
+        for mod, part, names in parts
+    ]
+    ax = _canvas.axes(ax, 6.5, 1 + 0.14 * sum(len(block.names) for block in blocks))
+    _canvas.signed_image(ax, np.hstack([block.z for block in blocks]).T, 3, "z-score")
+    _canvas.label(ax, y=[_canvas.shortened(name, 20) for block in blocks for name in block.names])
+    start = 0
+    for (mod, _, _), block in zip(parts, blocks, strict=True):
+        for text in ax.get_yticklabels()[start + block.n_members : start + len(block.names)]:
+            text.set_color("0.5")
+        ax.axhline(start + block.n_members - 0.5, color="black", linewidth=1)
+        if start:
+            ax.axhline(start - 0.5, color="black", linewidth=3)
+        if mod:
+            style: dict[str, Any] = {
+                "ha": "right",
+                "va": "top",
+                "fontsize": 8,
+                "bbox": {"facecolor": "white", "pad": 2, "linewidth": 0.5},
+            }
+            ax.text(0.99, start, _canvas.plain(mod), transform=ax.get_yaxis_transform(), **style)
+        start += len(block.names)
+    ax.axvline(len(members) - 0.5, color="black", linewidth=1)
+    ticks = [len(members) / 2 - 0.5, len(members) + len(others) / 2 - 0.5]
+    ax.set_xticks(ticks, [f"{is_member.sum():,} in the module", f"{(~is_member).sum():,} others"], fontsize=8)
+    count = "" if result.sides else f"{blocks[0].n_members} of "
+    ax.set_title(_canvas.plain(f"{result.names[position]}: {count}{_sizes(result, position)}"), fontsize=9)
+    return _canvas.finish(ax, show)
+
+
+def _sizes(result: Result, position: int) -> str:
+    return " + ".join(
+        f"{np.count_nonzero(part.var_scores[:, position])} {mod or 'genes'}" for mod, part, _ in result.parts()
+    )
+
+
+class _Block(NamedTuple):
+    """A module's top genes, and then some others."""
+
+    names: pd.Index
+    n_members: int
+    #: Observations by these genes.
+    z: Array
+
+
+def _block(
+    result: Result, position: int, obs: Array, gene_symbols: str | None, layer: str | None, n_genes: int
+) -> _Block:
+    adata, scores = result.adata, result.var_scores[:, position]
     top = np.argsort(-np.abs(scores), kind="stable")[: min(n_genes, np.count_nonzero(scores))]
     analysed = analysed_genes(result)
     analysed = analysed[analysed >= 0]
     rows = np.concatenate([top, _canvas.spread(analysed[scores[analysed] == 0], max(len(top) // 2, 5))])
-    order = np.argsort(-activity[:, position], kind="stable")
-    order = order[np.count_nonzero(activity, axis=1)[order] > 0]
-    is_member = result.obs_members[order, position]
-    members, others = _canvas.spread(order[is_member], n_obs), _canvas.spread(order[~is_member], n_obs)
     if layer is None and result.entry("params").get("layer") in list(adata.layers):
         layer = result.entry("params").get("layer")
-    z = _z_scores(Data(matrix(adata, layer)), np.concatenate([members, others]), rows)
-    ax = _canvas.axes(ax, 6.5, 1 + 0.14 * len(rows))
-    _canvas.signed_image(ax, z.T, 3, "z-score")
-    _canvas.label(ax, y=[_canvas.shortened(name, 20) for name in labels(frame(adata.var), gene_symbols)[rows]])
-    for text in ax.get_yticklabels()[len(top) :]:
-        text.set_color("0.5")
-    ax.axhline(len(top) - 0.5, color="black", linewidth=1)
-    ax.axvline(len(members) - 0.5, color="black", linewidth=1)
-    ticks = [len(members) / 2 - 0.5, len(members) + len(others) / 2 - 0.5]
-    ax.set_xticks(ticks, [f"{is_member.sum():,} in the module", f"{(~is_member).sum():,} others"], fontsize=8)
-    ax.set_title(_canvas.plain(f"{result.names[position]}: {len(top)} of {np.count_nonzero(scores)} genes"), fontsize=9)
-    return _canvas.finish(ax, show)
+    return _Block(
+        labels(frame(adata.var), gene_symbols)[rows], len(top), _z_scores(Data(matrix(adata, layer)), obs, rows)
+    )
 
 
 def _z_scores(data: Data, obs: Array, var: Array) -> Array:

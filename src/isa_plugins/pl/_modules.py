@@ -4,16 +4,15 @@ from typing import Literal
 
 import numpy as np
 import pandas as pd
-from anndata import AnnData
 from matplotlib.axes import Axes
 
 from .. import get
-from ..results.read import Result, Which
+from ..results.read import Holder, Result, Which
 from . import _canvas
 
 
 def overview(
-    adata: AnnData,
+    adata: Holder,
     module: Which = None,
     *,
     key: str = "isa",
@@ -46,7 +45,7 @@ def overview(
 
 
 def overlap(
-    adata: AnnData,
+    adata: Holder,
     module: Which = None,
     *,
     key: str = "isa",
@@ -69,7 +68,7 @@ def overlap(
 
 
 def enrichment(
-    adata: AnnData,
+    adata: Holder,
     module: Which = None,
     *,
     key: str = "isa",

@@ -8,13 +8,13 @@ import scanpy as sc
 from anndata import AnnData
 from matplotlib.axes import Axes
 
-from ..host.names import column_of, frame, listed
-from ..results.read import Result, Which
+from ..host.names import column_of, listed
+from ..results.read import Holder, Result, Which
 from . import _canvas
 
 
 def embedding(
-    adata: AnnData,
+    adata: Holder,
     basis: str = "umap",
     module: Which = None,
     *,
@@ -27,14 +27,15 @@ def embedding(
 ) -> Axes | list[Axes] | None:
     """Activities on an embedding, a panel per module. Other arguments go to ``sc.pl.embedding``."""
     result = Result(adata, key)
-    name = next((name for name in (basis, f"X_{basis}") if name in adata.obsm), None)
+    embeddings, (mod, colon, short) = result.embeddings, basis.rpartition(":")
+    name = next((name for name in (basis, f"{mod}{colon}X_{short}") if name in embeddings), None)
     if name is None:
-        others = listed(name[2:] for name in adata.obsm if name.startswith("X_")) or "none"
+        others = listed(name[2:] for name in embeddings if name.startswith("X_")) or "none"
         raise KeyError(f"There is no embedding {basis!r}. Run sc.tl.umap, or choose from: {others}.")
     if not len(result.positions(module)):
         return _canvas.nothing(ax, show)
     drawn, titles = _canvas.panels(result, module, ax, ncols, (3.3, 2.8)), _canvas.titles(result, gene_symbols)
-    points = AnnData(np.nan_to_num(result.activity), obsm={name: np.asarray(adata.obsm[name])})
+    points = AnnData(np.nan_to_num(result.activity), obsm={basis: np.asarray(embeddings[name])})
     for position, panel in drawn.items():
         limit = max(np.sort(np.abs(points.X[:, position]))[-max(1, min(adata.n_obs // 200, 20))], 1)
         style = {"cmap": _canvas.SIGNED, "vmin": -limit, "vmax": limit, "frameon": False}
@@ -53,7 +54,7 @@ def embedding(
 
 
 def activity(
-    adata: AnnData,
+    adata: Holder,
     groupby: str,
     module: Which = None,
     *,
@@ -63,7 +64,8 @@ def activity(
     show: bool | None = None,
 ) -> Axes | None:
     """The mean activity of each module in each group of the column ``groupby`` of ``obs``."""
-    result, groups = Result(adata, key), column_of(frame(adata.obs), groupby, "obs")
+    result = Result(adata, key)
+    groups = column_of(result.obs, groupby, "obs")
     if not 0 < groups.nunique() <= 200:
         raise ValueError(f"obs[{groupby!r}] has {groups.nunique()} different values. Use a column of groups.")
     if not len(chosen := result.positions(module)):

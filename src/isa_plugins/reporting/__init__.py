@@ -11,14 +11,13 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
-from anndata import AnnData
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from .. import get, pl
 from ..host.names import frame, labels
 from ..io.files import check_writable, replacing
 from ..results.genes import analysed
-from ..results.read import Result
+from ..results.read import Holder, Result
 
 #: Later modules get tables but no plots, which keeps the page small enough to send.
 _PLOTTED = 100
@@ -27,7 +26,7 @@ _LOADINGS = 30
 
 
 def report(
-    adata: AnnData,
+    adata: Holder,
     path: str | os.PathLike[str],
     *,
     key: str = "isa",
@@ -37,12 +36,12 @@ def report(
     """Write a page that needs no network: the modules, their genes and plots, and the settings.
 
     It includes the results of `tl.enrich` and `tl.associate`, and a UMAP, t-SNE or spatial embedding,
-    where ``adata`` has them. The first 100 modules get plots.
+    where ``adata`` has them. The first 100 modules get plots. Of a MuData it shows both sides of the co-modules.
     """
     result = Result(adata, key)
     naming: dict[str, Any] = {"key": key, "gene_symbols": gene_symbols}
     check_writable(path)
-    table = get.modules(adata, key=key, gene_symbols=gene_symbols, n_top=6)
+    table = get.modules(adata, key=key, gene_symbols=gene_symbols, n_top=4 if result.sides else 6)
     first = list(range(min(len(table), _PLOTTED)))
     plots: dict[str, Callable[..., Any]] = {}
     if first:
@@ -50,27 +49,40 @@ def report(
     if first and result.has("associations"):
         tests = result.table("associations")
         for column, groups in tests[tests["test"] != "spearman"].groupby("column", sort=False)["group"]:
-            if column in adata.obs and groups.nunique() <= 50:
+            if column in result.obs and groups.nunique() <= 50:
                 plots[f"Activity by {column}"] = partial(pl.activity, adata, column, first, **naming)
     in_batches = result.has("batches")
-    params = dict(result.entry("params"))
+    params, parts = dict(result.entry("params")), result.parts(gene_symbols)
+    plugins = [
+        row | {"mod": mod}
+        for mod, part, _ in parts
+        for row in frame(part.entry("params")["plugins"]).to_dict("records")
+    ]
+    for mod, side in result.sides.items():
+        params |= {
+            f"{mod}: {name}": value
+            for name, value in side.entry("params").items()
+            if name not in result.entry("params")
+        }
     environment = Environment(loader=PackageLoader(__name__, "."), autoescape=True, undefined=StrictUndefined)
     page = environment.get_template("page.html").render(
         title=title,
         shape=adata.shape,
-        n_analysed=len(analysed(result)),
+        sides=[(mod, len(analysed(part))) for mod, part, _ in parts],
         plots=_images(plots),
         batches=get.batch_effects(adata, **naming).reset_index().to_dict("records") if in_batches else [],
         batch_plots=_images(
             {"Modules by batches": partial(pl.batches, adata, first, **naming)} if in_batches and first else {}
         ),
-        fitted=result.model.fit is not None,
+        fitted=bool(result.sides) or result.model.fit is not None or "agreement" in table,
         modules=[_module(result, i, row, gene_symbols) for i, row in enumerate(table.reset_index().to_dict("records"))],
-        replicated="replication" in table and bool(table["replication"].notna().all()),
+        held_out=next(
+            (name for name in ("replication", "agreement") if name in table and table[name].notna().all()), None
+        ),
         enriched=result.has("enrichment"),
         associated=result.has("associations"),
-        plugins=frame(params.pop("plugins")).to_dict("records"),
-        settings={name: _setting(value) for name, value in params.items()},
+        plugins=plugins,
+        settings={name: _setting(value) for name, value in params.items() if not name.endswith("plugins")},
         versions={"Python": platform.python_version()}
         | {name: metadata.version(name) for name in ("isa-plugins", "anndata", "scanpy", "numpy", "numba")},
     )
@@ -81,26 +93,32 @@ def report(
 def _module(result: Result, position: int, row: dict[Any, Any], gene_symbols: str | None) -> dict[str, Any]:
     adata = result.adata
     naming: dict[str, Any] = {"key": result.key, "gene_symbols": gene_symbols}
-    scores, var = result.var_scores[:, position], frame(adata.var)
-    order = np.argsort(-np.abs(scores), kind="stable")[: np.count_nonzero(scores)]
+    parts = result.parts(gene_symbols)
     plots: dict[str, Callable[..., Any]] = {}
     if position < _PLOTTED:
-        if adata.X is not None or result.entry("params").get("layer") in adata.layers:
+        if all(
+            part.adata.X is not None or part.entry("params").get("layer") in part.adata.layers for _, part, _ in parts
+        ):
             plots["Heatmap"] = partial(pl.heatmap, adata, position, n_genes=20, **naming)
-        if basis := next((name for name in ("X_umap", "X_tsne", "spatial") if name in adata.obsm), None):
+        if basis := next((name for name in ("X_umap", "X_tsne", "spatial") if name in result.embeddings), None):
             plots["Embedding"] = partial(pl.embedding, adata, basis, position, **naming)
     active = np.argsort(-np.abs(np.nan_to_num(result.activity[:, position])), kind="stable")
     active = active[result.obs_members[active, position]]
     return row | {
         "n_obs": len(active),
-        "genes": list(zip(labels(var, gene_symbols)[order], var.index[order], scores[order], strict=True)),
-        "masked": _masked(result, position, gene_symbols),
+        "sides": [(mod, _genes(part, position, names), _masked(part, position, names)) for mod, part, names in parts],
         "obs": list(zip(adata.obs_names[active[:12]], result.activity[active[:12], position], strict=True)),
         "plots": _images(plots),
         "batches": result.table("batches", position).to_dict("records") if result.has("batches") else [],
         "terms": _best(result, "enrichment", position, ["p_value"], ascending=True),
         "groups": _best(result, "associations", position, ["difference", "effect"], ascending=False),
     }
+
+
+def _genes(result: Result, position: int, gene_symbols: str | None) -> list[tuple[str, str, float]]:
+    scores, var = result.var_scores[:, position], frame(result.adata.var)
+    order = np.argsort(-np.abs(scores), kind="stable")[: np.count_nonzero(scores)]
+    return list(zip(labels(var, gene_symbols)[order], var.index[order], scores[order], strict=True))
 
 
 def _masked(result: Result, position: int, gene_symbols: str | None) -> list[tuple[str, str, float]]:

@@ -1,5 +1,6 @@
 """Where a result lives in an AnnData, and in which types."""
 
+import sys
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,22 +11,31 @@ from ..core.types import Array
 FORMAT_VERSION = 2
 #: Suffixes of a result's key in ``obsm`` and in ``varm``.
 ACTIVITY, LOADINGS = "_activity", "_loadings"
+#: The default keys of modules and of co-modules.
+KEY, PAIR_KEY = "isa", "comodules"
+#: The options of co-modules that each side has for itself.
+OF_A_SIDE = ("var_threshold", "obs_threshold", "direction", "normalizer", "weight", "threshold", "layer", "mask_var")
 #: The entries of ``uns`` that are long tables, with a column ``module``.
 TABLES = ("enrichment", "associations", "batches")
 
 
 class Matrices(NamedTuple):
-    """What a result keeps in ``varm`` and ``obsm``. Data that was only scored lacks some."""
+    """What a result keeps in ``varm`` and ``obsm``. Data that was only scored lacks some, and so does a MuData."""
 
-    var_scores: Array
+    var_scores: Array | None
     loadings: Array | None
     obs_scores: Array | None
-    activity: Array
+    activity: Array | None
 
 
 def is_result(entry: object) -> bool:
     """Whether an entry of ``uns`` is a result, of any version."""
     return hasattr(entry, "keys") and "format_version" in entry and "modules" in entry  # type: ignore[operator]
+
+
+def is_mudata(value: object) -> bool:
+    """Whether it is a MuData, without importing that optional package."""
+    return isinstance(value, getattr(sys.modules.get("mudata"), "MuData", ()))
 
 
 def text_index(values: Any, name: str | None = None) -> pd.Index:

@@ -3,36 +3,92 @@
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from numbers import Integral
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, Union
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ..core.types import Array
+from ..core.types import HEIGHT, Array
 from ..errors import warn
-from ..host.names import frame, listed, loaded
-from .layout import ACTIVITY, LOADINGS, is_result
+from ..host.names import annotations, frame, listed, loaded
+from .layout import ACTIVITY, KEY, LOADINGS, PAIR_KEY, is_mudata, is_result
 from .migrations import upgraded
 from .model import Model, unpacked
 
+if TYPE_CHECKING:
+    from mudata import MuData
+
+#: An AnnData with modules, or a MuData with co-modules.
+Holder: TypeAlias = Union[AnnData, "MuData"]
 #: A module's name or position, several of them, or None for all.
 Which: TypeAlias = str | int | Sequence[str | int] | None
 
 
-class Result:
-    """The tables and matrices under one key."""
+def is_embedding(name: str) -> bool:
+    """Whether an entry of ``obsm`` is one, by scanpy's conventions."""
+    return name.startswith("X_") or name == "spatial"
 
-    def __init__(self, adata: AnnData, key: str) -> None:
+
+class Result:
+    """The tables and matrices under one key. Those of co-modules' genes are in its `sides`."""
+
+    def __init__(self, adata: Holder, key: str) -> None:
+        key = PAIR_KEY if key == KEY and is_mudata(adata) and key not in adata.uns else key
         if not is_result(adata.uns.get(key)):
             others = [name for name, value in adata.uns.items() if is_result(value)]
-            hint = f"Results exist under: {listed(others)}." if others else "Run isa.tl.isa(adata) first."
+            remedy = (
+                "Run isa.tl.comodules(mdata), or pass one modality."
+                if is_mudata(adata)
+                else "Run isa.tl.isa(adata) first."
+            )
+            hint = f"Results exist under: {listed(others)}." if others else remedy
             if key + ACTIVITY in adata.obsm:
                 hint = "Its scores are in .obsm, so concatenation dropped it: pass merge='same', uns_merge='same'."
             raise KeyError(f"There is no ISA result in .uns[{key!r}]. {hint}")
         self.adata, self.key = adata, key
         self._entry: Mapping[str, Any] = upgraded(adata.uns[key], key)
         self._loaded: dict[str, Any] = {}
+
+    @cached_property
+    def sides(self) -> dict[str, "Result"]:
+        """For co-modules, the result in each modality. For modules it is empty."""
+        sides = {}
+        for mod in map(str, self.entry("mods") if self.has("mods") else ()):
+            adata = getattr(self.adata, "mod", {}).get(mod)
+            if adata is not None and is_result(adata.uns.get(self.key)):
+                sides[mod] = Result(adata, self.key)
+            if mod not in sides or not np.array_equal(sides[mod].modules["z"], self.modules["z"]):
+                raise KeyError(
+                    f"The modality {mod!r} is gone, or no longer holds its side of {self.key!r}. "
+                    "Run isa.tl.comodules again."
+                )
+        return sides
+
+    def parts(self, gene_symbols: str | None = None) -> list[tuple[str, "Result", str | None]]:
+        """The results that have genes, each with its modality's name or "", and the column to name its genes by.
+
+        It will do if one of two sides has that column.
+        """
+        having = [mod for mod, side in self.sides.items() if gene_symbols in side.adata.var.columns] or list(self.sides)
+        sides = [(mod, side, gene_symbols if mod in having else None) for mod, side in self.sides.items()]
+        return sides or [("", self, gene_symbols)]
+
+    @property
+    def obs(self) -> pd.DataFrame:
+        """The observations' annotations, for co-modules with those of both modalities."""
+        return annotations(self.adata, {mod: side.adata for mod, side in self.sides.items()})
+
+    @cached_property
+    def embeddings(self) -> dict[str, Any]:
+        """``obsm``, for co-modules with the modalities' embeddings, as ``"rna:X_umap"`` and as ``"X_umap"``."""
+        found = {name: value for name, value in self.adata.obsm.items() if name not in getattr(self.adata, "mod", ())}
+        for mod, side in self.sides.items():
+            for name in filter(is_embedding, side.embeddings):
+                points = pd.DataFrame(np.asarray(side.embeddings[name]), side.adata.obs_names)
+                found[f"{mod}:{name}"] = points.reindex(self.adata.obs_names).to_numpy()
+                found.setdefault(name, found[f"{mod}:{name}"])
+        return found
 
     @cached_property
     def model(self) -> Model:
@@ -51,7 +107,9 @@ class Result:
 
     @cached_property
     def var_scores(self) -> Array:
-        """Genes by modules."""
+        """Genes by modules; for co-modules, one side's and then the other's."""
+        if self.sides:
+            return np.vstack([side.var_scores for side in self.sides.values()])
         return self._members("varm", "n_vars", "genes")
 
     @property
@@ -93,11 +151,11 @@ class Result:
     @cached_property
     def obs_members(self) -> Array:
         """Observations by modules, boolean. Observations that were only scored belong where they pass the threshold."""
-        if self.has_obs_scores:
+        if self.has_obs_scores or self.sides:
             return np.nan_to_num(self.obs_scores) != 0
         params, z = self.entry("params"), self.activity
-        heights = {"up": z, "down": -z, "both": np.abs(z)}[str(params["direction"][1])]
-        is_z = params["threshold"] == "zscore" or self.model.fit is not None
+        heights = HEIGHT[str(params["direction"][1])](z)
+        is_z = params["threshold"] == "zscore" or params["refinement"] == "joint" or self.model.fit is not None
         return heights > (self.modules["obs_threshold"].to_numpy() if is_z else 2)
 
     def has(self, name: str) -> bool:

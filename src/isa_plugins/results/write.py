@@ -1,9 +1,9 @@
 """Writes results, whole or not at all."""
 
-from collections.abc import MutableMapping
+from collections.abc import Mapping, MutableMapping
 from copy import deepcopy
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,9 +11,12 @@ from anndata import AnnData
 
 from ..core.types import Array
 from ..errors import warn
-from .layout import ACTIVITY, FORMAT_VERSION, LOADINGS, TABLES, Matrices, is_result, storable
+from .layout import ACTIVITY, FORMAT_VERSION, LOADINGS, TABLES, Matrices, is_mudata, is_result, storable
 from .model import Model
 from .read import Result
+
+#: An AnnData or a MuData, one of its slots, a key there, and the new value.
+_Change: TypeAlias = tuple[Any, str, str, Any]
 
 
 def check_writable(adata: AnnData, key: object, *, copy: bool = False) -> None:
@@ -35,18 +38,41 @@ def check_writable(adata: AnnData, key: object, *, copy: bool = False) -> None:
         raise ValueError("A view of a backed AnnData cannot take results. Pass the whole object with mask_obs=.")
 
 
+def detached(holder: Any) -> Any:
+    """The same object, ready for results. A view of a MuData becomes one of its own, as that of an AnnData would."""
+    if is_mudata(holder) and holder.is_view:
+        holder.uns = dict(holder.uns)
+    return holder
+
+
 def write(adata: AnnData, key: str, matrices: Matrices, model: Model, **entries: Any) -> None:
     """Replace everything under ``key``, or nothing."""
-    _assign(
-        adata,
-        [
-            ("varm", key, matrices.var_scores),
-            ("varm", key + LOADINGS, matrices.loadings),
-            ("obsm", key, matrices.obs_scores),
-            ("obsm", key + ACTIVITY, matrices.activity),
-            ("uns", key, {"format_version": FORMAT_VERSION, "model": model.packed(), **entries}),
-        ],
-    )
+    _assign(_changes(adata, key, matrices, {"model": model.packed(), **entries}))
+
+
+def write_pair(
+    mdata: Any, key: str, sides: Mapping[str, tuple[Matrices, dict[str, Any]]], both: Matrices, entries: dict[str, Any]
+) -> None:
+    """The same for co-modules: a result in each of the two modalities, and what they share in ``mdata``."""
+    earlier = mdata.uns[key].get("mods", ()) if is_result(mdata.uns.get(key)) else ()
+    changes = [
+        change
+        for mod in set(map(str, earlier)) & mdata.mod.keys() - sides.keys()
+        for change in _changes(mdata.mod[mod], key, Matrices(None, None, None, None), None)
+    ]
+    for mod, (matrices, own) in sides.items():
+        changes += _changes(mdata.mod[mod], key, matrices, own)
+    _assign(changes + _changes(mdata, key, both, {"mods": np.array(list(sides), object), **entries}))
+
+
+def _changes(holder: Any, key: str, matrices: Matrices, entries: dict[str, Any] | None) -> list[_Change]:
+    return [
+        (holder, "varm", key, matrices.var_scores),
+        (holder, "varm", key + LOADINGS, matrices.loadings),
+        (holder, "obsm", key, matrices.obs_scores),
+        (holder, "obsm", key + ACTIVITY, matrices.activity),
+        (holder, "uns", key, None if entries is None else {"format_version": FORMAT_VERSION, **entries}),
+    ]
 
 
 def write_scored(
@@ -58,7 +84,8 @@ def write_scored(
         if np.array_equal(own.model.scores, scores):
             # The query is the reference or a part of it, so the rest of its result still holds.
             table = storable(own.modules.assign(missing_share=missing))
-            _assign(query, [("obsm", key + ACTIVITY, activity), ("uns", key, {**query.uns[key], "modules": table})])
+            entry = {**query.uns[key], "modules": table}
+            _assign([(query, "obsm", key + ACTIVITY, activity), (query, "uns", key, entry)])
             return
         warn(f"The query's own result under {key!r} is replaced by the reference's modules. key_added= keeps both.")
     var_scores = np.zeros((query.n_vars, len(chosen)), np.float32)
@@ -85,12 +112,15 @@ def write_part(source: "Result", key: str, chosen: Array) -> None:
 
 def add_table(result: "Result", name: str, table: pd.DataFrame) -> None:
     """Add a table to a result. The entry is copied, as views and shallow copies share it."""
-    result.adata.uns[result.key] = {**result.adata.uns[result.key], name: storable(table.reset_index(drop=True))}
+    detached(result.adata).uns[result.key] = {
+        **result.adata.uns[result.key],
+        name: storable(table.reset_index(drop=True)),
+    }
 
 
-def _assign(adata: AnnData, changes: list[tuple[str, str, Any]]) -> None:
-    """Set each ``adata.<slot>[key]``, or remove it for None, and undo all if one step fails."""
-    before = [(slot, key, getattr(adata, slot).get(key)) for slot, key, _ in changes]
+def _assign(changes: list[_Change]) -> None:
+    """Set each ``holder.<slot>[key]``, or remove it for None, and undo all if one step fails."""
+    before = [(holder, slot, key, getattr(holder, slot).get(key)) for holder, slot, key, _ in changes]
 
     def put(mapping: MutableMapping[str, Any], key: str, value: Any) -> None:
         if value is not None:
@@ -99,9 +129,9 @@ def _assign(adata: AnnData, changes: list[tuple[str, str, Any]]) -> None:
             del mapping[key]
 
     try:
-        for slot, key, value in changes:
-            put(getattr(adata, slot), key, value)
+        for holder, slot, key, value in changes:
+            put(getattr(holder, slot), key, value)
     except BaseException:
-        for slot, key, value in before:
-            put(getattr(adata, slot), key, value)
+        for holder, slot, key, value in before:
+            put(getattr(holder, slot), key, value)
         raise

@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from anndata import AnnData
 from scipy import stats
 
 from ..core.types import Array
 from ..errors import warn
-from ..host.names import column_of, frame
-from ..results.read import Result, Which
+from ..host.names import column_of
+from ..results.read import Holder, Result, Which
 from ..results.write import add_table
 
 #: Up to this many values, SciPy picks between the exact test and its approximation.
@@ -25,7 +24,7 @@ _Rows = Iterator[dict[str, Any]]
 
 
 def associate(
-    adata: AnnData,
+    adata: Holder,
     columns: str | Sequence[str],
     module: Which = None,
     *,
@@ -45,7 +44,7 @@ def associate(
     Parameters
     ----------
     columns
-        One or several columns of ``obs``.
+        One or several columns of ``obs``; for co-modules also of either modality, as ``"name"`` or ``"rna:name"``.
     module
         The modules to test; by default all.
     sample
@@ -61,7 +60,8 @@ def associate(
     do for a module that is on in few cells. The rows replace those of the same columns in
     ``.uns[key]["associations"]``, which `get.associations` reads.
     """
-    result, obs = Result(adata, key), frame(adata.obs)
+    result = Result(adata, key)
+    obs = result.obs
     chosen, columns = result.positions(module), list(dict.fromkeys([columns] if isinstance(columns, str) else columns))
     if not columns:
         raise ValueError("columns is empty. Name at least one column of obs.")

@@ -7,7 +7,6 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
-from anndata import AnnData
 from scipy.stats import false_discovery_control, hypergeom
 
 from ..core.types import Array
@@ -16,14 +15,14 @@ from ..host import options
 from ..host.names import frame, labels, listed, mismatch_hint
 from ..io import read_gmt
 from ..results.genes import analysed_names
-from ..results.read import Result, Which
+from ..results.read import Holder, Result, Which
 from ..results.write import add_table
 
 GeneSets: TypeAlias = str | os.PathLike[str] | Mapping[str, Iterable[str]] | pd.DataFrame
 
 
 def enrich(
-    adata: AnnData,
+    adata: Holder,
     gene_sets: GeneSets,
     module: Which = None,
     *,
@@ -35,7 +34,8 @@ def enrich(
     """Test each module for each gene set with the hypergeometric test.
 
     The background is the genes that were analysed. P-values are adjusted by Benjamini and
-    Hochberg's method over all tested sets, for each module on its own.
+    Hochberg's method over all tested sets, for each module on its own. Of co-modules, each side that has the genes
+    of some set is tested on its own, and named in a column ``mod``.
 
     Parameters
     ----------
@@ -60,11 +60,34 @@ def enrich(
     """
     result, sets = Result(adata, key), _as_mapping(gene_sets)
     chosen, min_size = result.positions(module), options.whole_number("min_size", min_size, 1)
-    candidates, scores = _genes(result, gene_symbols, n_loadings)
+    parts = [(mod, part, *_genes(part, names, n_loadings)) for mod, part, names in result.parts(gene_symbols)]
+    # Of two sides, those are tested that the sets are about. If neither is, the first says why.
+    parts = [part for part in parts if result.sides and _has_a_set(part[2], sets, min_size)] or parts[:1]
+    tables = [
+        _tested(part, names, scores, sets, chosen, min_size).assign(**({"mod": mod} if mod else {}))
+        for mod, part, names, scores in parts
+    ]
+    table = tables[0] if len(tables) == 1 else _by_module(pd.concat(tables, ignore_index=True), result.names[chosen])
+    add_table(result, "enrichment", table)
+    return table
+
+
+def _by_module(table: pd.DataFrame, names: pd.Index) -> pd.DataFrame:
+    return table.iloc[np.lexsort((table["p_value"], names.get_indexer(table["module"])))].reset_index(drop=True)
+
+
+def _has_a_set(names: pd.Index, sets: dict[str, list[str]], min_size: int) -> bool:
+    known = set(names)
+    return any(len(known.intersection(genes)) >= min_size for genes in sets.values())
+
+
+def _tested(
+    result: Result, candidates: pd.Index, scores: Array, sets: dict[str, list[str]], chosen: Array, min_size: int
+) -> pd.DataFrame:
     codes, background = pd.factorize(candidates)
     weights = np.zeros((len(background), len(chosen)))
     np.maximum.at(weights, codes, np.abs(scores[:, chosen]))
-    _check_names(background, sets, frame(adata.var))
+    _check_names(background, sets, frame(result.adata.var))
     found = {term: (hits := background.get_indexer(genes))[hits >= 0] for term, genes in sets.items()}
     terms = [term for term, hits in found.items() if len(hits) >= min_size]
     if not terms:
@@ -83,7 +106,7 @@ def enrich(
         hits = found[terms[term]]
         return ", ".join(names[hits[np.argsort(-weights[hits, i], kind="stable")[: shared[term, i]]]])
 
-    table = pd.DataFrame(
+    return pd.DataFrame(
         {
             "module": np.asarray(result.names[chosen], object)[column],
             "term": np.array(terms, object)[row],
@@ -97,8 +120,6 @@ def enrich(
             "genes": pd.Series(map(members, row.tolist(), column.tolist()), dtype=object),
         }
     )
-    add_table(result, "enrichment", table)
-    return table
 
 
 def _genes(result: Result, gene_symbols: str | None, n_loadings: int | None) -> tuple[pd.Index, Array]:

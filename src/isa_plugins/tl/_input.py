@@ -15,6 +15,7 @@ from ..core.matrix.rows import refuse_by_columns
 from ..core.types import Array
 from ..host import log
 from ..host.names import frame, listed
+from ..results.layout import is_mudata
 from . import _batches
 
 
@@ -41,6 +42,8 @@ class Selection(NamedTuple):
 
 def matrix(adata: AnnData, layer: str | None) -> Any:
     """``X`` or a layer."""
+    if is_mudata(adata):
+        raise TypeError("Expected an AnnData; got a MuData. Pass one modality, as mdata[name], or use tl.comodules.")
     if not isinstance(adata, AnnData):
         raise TypeError(f"Expected an AnnData; got {type(adata).__name__}. Wrap a matrix in anndata.AnnData(X).")
     layers = listed((name for name in adata.layers if name is not None), 30) or "none"
@@ -85,8 +88,8 @@ def mask(name: str, value: Mask, annotations: pd.DataFrame) -> Array:
     return array
 
 
-def select(adata: AnnData, selection: Selection, sample_size: int, *, null: bool) -> Data:
-    """The rows and columns that the masks keep and that vary, if a search of them fits in memory."""
+def select(adata: AnnData, selection: Selection, sample_size: int, *, null: bool) -> tuple[Data, Array | None]:
+    """The rows and columns that the masks keep and that vary, if a search fits in memory; and the batches' labels."""
     layer, mask_var, mask_obs, batch_key = selection
     X, obs, var = matrix(adata, layer), frame(adata.obs), frame(adata.var)
     refuse_by_columns(X, sample_size)
@@ -103,10 +106,10 @@ def select(adata: AnnData, selection: Selection, sample_size: int, *, null: bool
         log.info(f"    {copies.sum()} genes only copy a covariate that was regressed out, and score 0")
         data = usable(data.select(columns=~copies), at_least=3)
     if batch_key is None:
-        return data
+        return data, None
     codes, labels = _batches.labelled(data.obs, batch_key)
     _batches.warn_of_singles(codes, labels)
-    return data.in_batches(codes)
+    return data.in_batches(codes), np.asarray(labels, object)
 
 
 def _first_density(data: Data) -> float:

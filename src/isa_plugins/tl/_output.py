@@ -30,7 +30,7 @@ class Output(NamedTuple):
 
 
 def assemble(
-    shape: tuple[int, int], part: Data, data: Data, found: Found, scored: Scored, batch_key: str | None
+    shape: tuple[int, int], part: Data, data: Data, found: Found, scored: Scored, batch_labels: Array | None
 ) -> Output:
     """The modules were found in ``data``, which holds the values of ``part`` of an AnnData of this ``shape``."""
     modules, activity, rows, columns = scored.modules, scored.activity, part.rows.rows, part.rows.columns
@@ -44,7 +44,6 @@ def assemble(
         obs_scores=_placed(modules.obs_scores, rows, shape[0]),
         activity=placed,
     )
-    batch_labels = None if batch_key is None else np.asarray(_batches.labelled(data.obs, batch_key)[1], object)
     model = Model(
         var_names=np.asarray(data.var.index.astype(str), dtype=object),
         var_positions=columns,

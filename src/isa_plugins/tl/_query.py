@@ -19,6 +19,26 @@ from ._references import layer_of
 
 #: A new batch needs this many observations for an offset worth having.
 _FEW = 10
+#: Proteins may be named like their genes. A query is unclear if it has this much of one side beside the other.
+_LIKE_BOTH = 0.8
+
+
+def side_for(query: AnnData, result: Result, gene_symbols: str | None) -> Result:
+    """Of co-modules, the side whose genes the query has."""
+    if not result.sides or not isinstance(query, AnnData):
+        return result.parts()[0][1]
+    own, shares = labels(frame(query.var), gene_symbols if gene_symbols in query.var.columns else None), {}
+    for mod, side in result.sides.items():
+        names = analysed_names(side, gene_symbols if gene_symbols in side.adata.var.columns else None)
+        shares[mod] = names.isin(own).mean()
+    second, best = sorted(shares, key=shares.__getitem__)
+    if shares[second] >= _LIKE_BOTH * shares[best] > 0:
+        raise ValueError(
+            f"The query has features of both {best!r} and {second!r}. Name the side to score: "
+            f"isa.tl.score(query, mdata[{best!r}], key={result.key!r})."
+        )
+    log.info(f"The side {best!r} is scored.")
+    return result.sides[best]
 
 
 def batches_of(query: AnnData, result: Result, batch_key: str | None) -> tuple[Array, Array]:

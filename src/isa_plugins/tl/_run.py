@@ -37,9 +37,9 @@ def run(adata: AnnData, options: Options, find: Find, key: str, *, copy: bool) -
     log.info("finding ISA modules")
     start, in_batches = time.perf_counter(), settings.selection.batch_key is not None
     with threads(n_jobs(options.n_jobs)), progress(settings.n_permutations + 2) as bar:
-        data = _input.select(adata, settings.selection, settings.sample_size, null=settings.n_permutations > 0)
+        data, labels = _input.select(adata, settings.selection, settings.sample_size, null=settings.n_permutations > 0)
         sample = sampling.draw(data, settings.sample_size, settings.seed)
-        _warn_of_raw(data, settings)
+        warn_of_raw(data, settings)
         if not in_batches:
             _batches.warn_of_gaps(sample.data)
         settings = settings.suited_to(sample.data)
@@ -51,9 +51,9 @@ def run(adata: AnnData, options: Options, find: Find, key: str, *, copy: bool) -
         found = find(finder, plan, settings.seed, bar.update)
         memory.check_output(adata.shape, len(found.modules))
         scored = score_all(found, sample, views, finder, plan, in_batches=in_batches)
-        output = _output.assemble(adata.shape, data, sample.whole, found, scored, settings.selection.batch_key)
+        output = _output.assemble(adata.shape, data, sample.whole, found, scored, labels)
     outcomes = {outcome.name: finder.outcomes[outcome.name] for outcome in Outcome}
-    _tell(outcomes, len(found.modules), len(scored.modules), settings.n_permutations)
+    tell(outcomes, len(found.modules), len(scored.modules), settings.n_permutations)
     params = settings.record(adata, sample.data, plan)
     adata = adata.copy() if copy else adata
     write(adata, key, output.matrices, output.model, params=params, seeds=outcomes, **output.tables)
@@ -63,15 +63,17 @@ def run(adata: AnnData, options: Options, find: Find, key: str, *, copy: bool) -
     return adata if copy else None
 
 
-def _warn_of_raw(data: Data, settings: Settings) -> None:
+def warn_of_raw(data: Data, settings: Settings, what: str = "The values") -> None:
+    """Unless the normalizer takes counts."""
     if looks_raw(data) and not getattr(settings.normalizer.implementation, "takes_counts", False):
         warn(
-            "The values look like raw counts, or are not logged, so modules will follow sequencing depth and a few "
+            f"{what} look like raw counts, or are not logged, so modules will follow sequencing depth and a few "
             "large values. Normalize them first: sc.pp.normalize_total(adata); sc.pp.log1p(adata)."
         )
 
 
-def _tell(outcomes: dict[str, int], n_found: int, n_kept: int, n_permutations: int) -> None:
+def tell(outcomes: dict[str, int], n_found: int, n_kept: int, n_permutations: int) -> None:
+    """Log how the seeds ended, and say what to try if there is no module."""
     counts = ", ".join(f"{count} {name}" for name, count in outcomes.items())
     log.info(f"    seeds: {counts}")
     if n_kept < n_found:

@@ -23,7 +23,7 @@ from ..host import options
 from ..host.names import frame, labels
 from ..host.stages import resolve
 from ..results.model import Recipe
-from ..results.read import Result, Which
+from ..results.read import Holder, Result, Which
 from ..results.write import check_writable, write_scored
 from . import _input, _query
 from ._options import Options
@@ -31,7 +31,7 @@ from ._options import Options
 
 def score(
     query: AnnData,
-    reference: AnnData,
+    reference: Holder,
     module: Which = None,
     *,
     key: str = "isa",
@@ -55,7 +55,8 @@ def score(
     query
         The data to score: in memory, backed or Dask.
     reference
-        An object with a result of `tl.isa` under ``key``. Its matrix is not read.
+        An object with a result of `tl.isa` under ``key``. Its matrix is not read. Of co-modules one side is
+        scored: pass ``mdata["rna"]`` with ``key="comodules"``, or the MuData for the side whose features the query has.
     module
         The modules to score; by default all.
     key_added
@@ -84,7 +85,8 @@ def score(
         The reference's tables. ``"modules"`` gains ``missing_share``, the share of each module's
         genes that the query lacks.
     """
-    result, key_added = Result(reference, key), key if key_added is None else key_added
+    result = _query.side_for(query, Result(reference, key), gene_symbols)
+    key_added = result.key if key_added is None else key_added
     model, chosen = result.model, result.positions(module)
     if (recipe := model.recipe) is None:
         raise ValueError(

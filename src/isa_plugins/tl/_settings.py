@@ -58,6 +58,8 @@ class Settings:
     max_rounds: int
     polish: bool
     selection: _input.Selection
+    #: The fewest genes for which a default threshold is scanned.
+    fewest_genes: int = _FEWEST[0]
 
     @staticmethod
     def checked(adata: AnnData, given: Options) -> "Settings":
@@ -100,7 +102,7 @@ class Settings:
         """Fill in the rest that depends on the data, and log it."""
         way, grid = (
             self.direction or _direction(data),
-            _grid(data, self.threshold, self.var_threshold, self.obs_threshold),
+            self._grid(data),
         )
         log.info(
             f"    {data.shape[0]} observations by {data.shape[1]} genes, "
@@ -127,6 +129,17 @@ class Settings:
             max_rounds=self.max_rounds,
             polish=self.polish,
         )
+
+    def _grid(self, data: Data) -> Grid:
+        """The user's thresholds, else the threshold plugin's, else z-scores that the data's size allows."""
+        own, (n_obs, n_vars) = getattr(self.threshold.implementation, "default_thresholds", None), data.shape
+        for_obs = _reachable(_OBS_THRESHOLDS, n_obs / _FEWEST[1]) + [_RARE_THRESHOLD] * (n_obs >= _MANY_OBS)
+        defaults = own or (_reachable(_VAR_THRESHOLDS, n_vars / self.fewest_genes), for_obs)
+        var, obs = (
+            np.unique(options.thresholds("default_thresholds", default) if given is None else given)
+            for given, default in zip((self.var_threshold, self.obs_threshold), defaults, strict=True)
+        )
+        return Grid(var, obs, (self.var_threshold is None and own is None, self.obs_threshold is None and own is None))
 
     def record(self, adata: AnnData, data: Data, plan: Plan) -> dict[str, Any]:
         """The settings in types that h5ad and zarr both keep. What is None is left out."""
@@ -206,19 +219,6 @@ def _weight(choice: Choice | None, direction: options.Directions | None) -> Stag
 def _direction(data: Data) -> tuple[Direction, Direction]:
     """A count can only stand out upwards. A log ratio can go either way."""
     return "up", "up" if data.count_like else "both"
-
-
-def _grid(data: Data, threshold: Stage, var_threshold: Array | None, obs_threshold: Array | None) -> Grid:
-    """The user's thresholds, else the threshold plugin's, else z-scores that this many genes and observations allow."""
-    own = getattr(threshold.implementation, "default_thresholds", None)
-    n_obs, n_vars = data.shape
-    for_obs = _reachable(_OBS_THRESHOLDS, n_obs / _FEWEST[1]) + [_RARE_THRESHOLD] * (n_obs >= _MANY_OBS)
-    defaults = own or (_reachable(_VAR_THRESHOLDS, n_vars / _FEWEST[0]), for_obs)
-    var, obs = (
-        np.unique(options.thresholds("default_thresholds", default) if given is None else given)
-        for given, default in zip((var_threshold, obs_threshold), defaults, strict=True)
-    )
-    return Grid(var, obs, (var_threshold is None and own is None, obs_threshold is None and own is None))
 
 
 def _reachable(thresholds: Sequence[float], rarity: float) -> list[float]:

@@ -11,7 +11,7 @@ from scipy.optimize import nnls
 from isa_plugins import Context, Modules
 from isa_plugins.hookspecs import Array
 
-from ..helpers.linalg import spread_over, unit
+from ..helpers.linalg import by_side, spread_over, unit
 from .tuning import tune
 
 #: Activities that correlate this well are one program, whatever their genes.
@@ -44,7 +44,9 @@ class Programs:
         fresh = candidates[n_old:]
         fresh = fresh[self._admissible(fresh)]
         fresh = fresh[np.argsort(fresh.chance - fresh.z, kind="stable")]
-        pool = Modules.concat([candidates[:n_old], fresh.merged(fresh.similar(_REPEAT))[:_MOST]])
+        fresh, of_pairs = fresh.merged(fresh.similar(_REPEAT))[:_MOST], len(context.sides) > 1
+        # Two sides have too many thresholds to tune, so only versions that settle as they are can stand for a program.
+        pool = Modules.concat([candidates[:n_old], context.polish(fresh)[0] if of_pairs else fresh])
         if len(pool) == n_old:
             return pool
         judge = _Judge(pool, context, self.min_novelty)
@@ -53,6 +55,8 @@ class Programs:
             return pool[:0]
         pool = pool.merged(judge.nearest(chosen))[np.searchsorted(np.unique(judge.nearest(chosen)), chosen)]
         is_new = np.array(chosen) >= n_old
+        if of_pairs:
+            return pool
         modules = Modules.concat([pool[~is_new], tune(pool[is_new], pool[~is_new], context, self._admissible)])
         if not len(modules):
             return modules
@@ -69,12 +73,15 @@ class _Judge:
 
     The module's activity is regressed on theirs, with coefficients that cannot be negative: a union
     is the sum of its parts, but a part is no sum of the union and the other parts. What the two
-    halves of its genes still share afterwards is its own.
+    halves of its genes still share afterwards is its own. The halves of a co-module are its sides.
     """
 
     def __init__(self, modules: Modules, context: Context, min_novelty: float) -> None:
         self._modules, self._context, self._min_novelty = modules, context, min_novelty
-        first, second = (context.score_obs(half) for half in modules.dealt(2))
+        if len(context.sides) > 1:
+            first, second = (unit(context.residual(own)) for own in by_side(modules.var_scores, context))
+        else:
+            first, second = (context.score_obs(half) for half in modules.dealt(2))
         self._half_activities = first - first.mean(0), second - second.mean(0)
         self._activities = unit(first + second)
         self._correlation = (self._activities.T @ self._activities).astype(float)

@@ -41,6 +41,23 @@ def spread_over(obs_scores: Matrix) -> Array:
     return squares.sum(0) ** 2 > _SPREAD * (squares * squares).sum(0)
 
 
+def only(side: slice, vectors: Matrix) -> Matrix:
+    """The vectors without the genes of the other side."""
+    kept = np.zeros(vectors.shape[0], np.float32)
+    kept[side] = 1
+    return vectors * kept[:, None]
+
+
+def by_side(var_scores: Matrix, context: Context) -> list[Array]:
+    """The observation scores that each side's genes give."""
+    return [context.score_obs(only(side, var_scores)) for side in context.sides]
+
+
+def by_width(context: Context) -> list[slice]:
+    """The sides, the one with fewer genes first."""
+    return sorted(context.sides, key=lambda side: side.stop - side.start)
+
+
 def explained(context: Context) -> Array:
     """An orthonormal basis of the constant and of the strongest modules' activities."""
     n_obs, found = context.data.shape[0], context.found
@@ -48,7 +65,7 @@ def explained(context: Context) -> Array:
     genes = found.var_scores[:, strongest].toarray()
     activities, free = context.score_obs(genes), ~genes.any(1)
     basis = np.linalg.qr(np.column_stack([np.ones(n_obs, np.float32), activities]))[0]
-    if not 0 < free.mean() < 0.5:
+    if not 0 < free.mean() < 0.5 or len(context.sides) > 1:
         return basis
     # In centred observations, modules that hold most genes add up to the mirror image of the rest. Leave that in.
     rest = basis.T @ unit(context.score_obs(1.0 * free[:, None]))

@@ -50,11 +50,11 @@ def likely_genes(modules: Modules, broader: Array, context: Context) -> tuple[Ar
     ``broader`` has a column for each module: the activity, at unit length, of one that it is a subtype of, or zeros.
     A gene belongs only if it does more than follow that.
     """
-    z = _held_out_z(modules, 0 * broader, context)
+    z = held_out_z(modules, 0 * broader, context)
     sign = np.where(modules.var_scores.multiply(z).sum(0) * modules.var_scores.sum(0) < 0, -1, 1)
     z = _sharpened(z * sign, modules, context)
     if context.direction[0] != "both" and len(sub := np.flatnonzero(broader.any(0))):
-        z[:, sub] = np.minimum(z[:, sub], sign[sub] * _held_out_z(modules[sub], broader[:, sub], context))
+        z[:, sub] = np.minimum(z[:, sub], sign[sub] * held_out_z(modules[sub], broader[:, sub], context))
     projected = height(unit(context.score_var(modules.obs_scores)) * len(z) ** 0.5, context.direction[0])
     members, cuts = np.zeros(z.shape, bool), np.zeros((len(modules), len(_SIZES)))
     for i in range(len(modules)):
@@ -65,7 +65,7 @@ def likely_genes(modules: Modules, broader: Array, context: Context) -> tuple[Ar
     return members * (z if context.direction[0] == "both" else np.abs(z)), cuts
 
 
-def _held_out_z(modules: Modules, given: Array, context: Context) -> Array:
+def held_out_z(modules: Modules, given: Array, context: Context) -> Array:
     """Each gene's z-score in each module's observations, apart from the module's column of ``given``."""
     activity = context.score_obs(modules.var_scores)
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from isa_plugins import Context, Fit, Modules
 
-from . import cells, samples
+from . import cells, pairs, samples
 
 
 def none(modules: Modules, context: Context) -> tuple[Modules, None]:
@@ -17,6 +17,7 @@ class Joint:
     """Fit the modules together: each is projected on the data less what the others explain.
 
     In counts, what the fit leaves is then searched for more modules, up to ``max_rounds`` times.
+    Co-modules get the members that follow the other side, given the other co-modules.
     """
 
     max_rounds: int = 3
@@ -27,9 +28,11 @@ class Joint:
 
     def explores(self, context: Context) -> bool:
         """Whether it will search what its fit leaves."""
-        return self.max_rounds > 0 and _are_cells(context)
+        return self.max_rounds > 0 and len(context.sides) == 1 and _are_cells(context)
 
-    def __call__(self, modules: Modules, context: Context) -> tuple[Modules, Fit]:
+    def __call__(self, modules: Modules, context: Context) -> tuple[Modules, Fit | None]:
+        if len(context.sides) > 1:
+            return pairs.refine(modules, context), None
         if _are_cells(context):
             return cells.refine(modules, context, self.max_rounds)
         return samples.refine(modules, context)

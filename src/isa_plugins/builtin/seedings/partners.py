@@ -8,7 +8,7 @@ from numba import njit
 from isa_plugins import Context
 from isa_plugins.hookspecs import Array
 
-from ..helpers.linalg import explained, unit, without
+from ..helpers.linalg import by_width, explained, unit, without
 
 #: Genes whose partners are looked up. A module needs only one of its genes among them.
 _ANCHORS = 2048
@@ -29,7 +29,8 @@ class PartnerSeeds:
         if data.count_like:
             basis = np.column_stack([basis, unit(without(basis, data.depth[:, None]))]).astype(np.float32)
         skew = data.moments().skew.astype(np.float32)
-        anchors = np.argsort(np.abs(skew), kind="stable")[:_ANCHORS]  # rarely detected genes are skewed
+        side = by_width(context)[0]  # the partners of a co-module's gene are on the other side
+        anchors = side.start + np.argsort(np.abs(skew[side]), kind="stable")[:_ANCHORS]  # rare genes are skewed
         signed, count = context.direction[0] == "both", min(_PARTNERS, data.shape[1] - 1)
         skew /= np.float32(3 * data.shape[0] ** 0.5) ** 0.5
         scores = np.require(context.cross(anchors, basis), np.float32, "C")

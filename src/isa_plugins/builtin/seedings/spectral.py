@@ -7,7 +7,7 @@ import numpy as np
 from isa_plugins import Context
 from isa_plugins.hookspecs import Array
 
-from ..helpers.linalg import explained, peaks, power_sums, unit, without
+from ..helpers.linalg import by_width, explained, only, peaks, power_sums, unit, without
 from ..helpers.messages import pass_messages
 
 #: Seeds need only rough singular vectors, and a rough rotation.
@@ -24,20 +24,26 @@ _SAME = 0.7
 
 @dataclass(frozen=True)
 class SpectralSeeds:
-    """The leading singular vectors of the residual, rotated until each rests on few genes."""
+    """The leading singular vectors of the residual, rotated until each rests on few genes.
+
+    For co-modules they are those of the covariance between the two sides.
+    """
 
     adaptive = True
 
     def __call__(self, context: Context, n_seeds: int, rng: np.random.Generator) -> Array:
         basis, (n_obs, n_vars) = explained(context), context.data.shape
-        rank = min(n_obs - basis.shape[1], n_vars - 1)
+        sides = by_width(context)
+        rank = min(n_obs - basis.shape[1], n_vars - 1, sides[0].stop - sides[0].start)
         if rank < 1:
             return np.zeros((n_vars, 0))
         # A fixed start makes the approximate vectors depend on the data alone, as exact ones would.
         width = min(rank, -(-(n_seeds + 8) // 16) * 16)
         vectors = np.random.default_rng(len(context.found)).standard_normal((n_vars, width), np.float32)
+        vectors = only(sides[-1], vectors)
         for _ in range(_POWER_STEPS):  # subspace iteration
-            vectors = context.score_var(without(basis, context.score_obs(vectors)))
+            for side in sides:
+                vectors = only(side, context.score_var(without(basis, context.score_obs(vectors))))
             power, rotation = np.linalg.eigh(vectors.T.astype(float) @ vectors)
             real = power > max(1e-8 * power[-1], 1e-30)
             if not real.any():

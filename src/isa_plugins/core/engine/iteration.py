@@ -1,9 +1,14 @@
-"""The iteration of the paper, for a batch of seeds."""
+"""The iteration of the paper, for a batch of seeds.
 
-from collections.abc import Callable
+With two data sets on the same observations it is the ping-pong algorithm: the observations that one side's genes pick
+choose the other side's genes. A gene vector then holds both sides' genes, end to end.
+"""
+
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import lru_cache
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +16,7 @@ import numpy as np
 from ..parallel import checkpoint, pmap, spans
 from ..simd import kernel
 from ..types import Array, Direction
-from .projections import Projection, Projections
+from .projections import Projections
 from .vectors import Vectors
 
 #: Seeds that one thread iterates together.
@@ -59,38 +64,70 @@ class Ends(NamedTuple):
     n_iter: Array
 
 
-def run(maps: Projections, rule: Rule, seeds: Vectors, var_threshold: Array, obs_threshold: Array) -> Ends:
-    """Iterate each seed at its own pair of thresholds."""
+class Side(NamedTuple):
+    """One data set, and how its scores are cut."""
+
+    maps: Projections
+    rule: Rule
+
+
+def places(sides: Sequence[Side]) -> list[slice]:
+    """Where each side's genes lie in a gene vector."""
+    return [slice(*ends) for ends in pairwise([0, *accumulate(side.maps.shape[1] for side in sides)])]
+
+
+def run(sides: Sequence[Side], seeds: Vectors, var_threshold: Array, obs_threshold: Array) -> Ends:
+    """Iterate each seed at its own thresholds, of which it has a row with one for each side."""
     # Small batches are cut finer so that all threads get some.
-    size = seeds.n if maps.streamed else min(BLOCK, max(16, seeds.n // 8), max(1, 2**23 // max(maps.shape)))
-    t_var, t_obs = (np.asarray(t, np.float64)[:, None] for t in (var_threshold, obs_threshold))
-
-    def block(span: slice) -> Ends:
-        return _run_block(maps, rule, seeds.part(span), t_var[span], t_obs[span])
-
-    return _joined(pmap(block, spans(seeds.n, size)))
+    longest = max(length for side in sides for length in side.maps.shape)
+    size = seeds.n if sides[0].maps.streamed else min(BLOCK, max(16, seeds.n // 8), max(1, 2**23 // longest))
+    t = np.array([np.reshape(t, (seeds.n, len(sides))) for t in (var_threshold, obs_threshold)], float)
+    return _joined(pmap(lambda span: _run_block(sides, seeds.part(span), t[:, span]), spans(seeds.n, size)))
 
 
-def _run_block(maps: Projections, rule: Rule, genes: Vectors, t_var: Array, t_obs: Array) -> Ends:
-    def step(through: Projection, vectors: Vectors, t: Array, direction: Direction) -> Vectors:
-        return rule.cut(through.of_sparse(vectors), t, direction)
+def _pass_on(sides: Sequence[Side], source: int, genes: Vectors, t: Array) -> tuple[Vectors, Vectors]:
+    """The observations that one side's genes pick, and the genes that those pick on the next side."""
+    target = (source + 1) % len(sides)
+    (maps, rule), (next_maps, next_rule) = sides[source], sides[target]
+    obs = rule.cut(maps.to_obs.of_sparse(genes), t[1, :, source, None], rule.obs_direction)
+    return obs, next_rule.cut(next_maps.to_var.of_sparse(obs), t[0, :, target, None], next_rule.var_direction)
 
-    live, genes = np.arange(genes.n), genes.rescaled()
-    recent, old = np.full((genes.n, _LONGEST_CYCLE, 2), np.inf), np.zeros(maps.shape[1], np.float32)
-    probes, parts, order = _probes(maps.shape[1]), [], []
+
+def _start(sides: Sequence[Side], seeds: Vectors, t: Array) -> Vectors:
+    """Genes of the first side. A seed that lies mostly on the second is passed on from there."""
+    if len(sides) == 1:
+        return seeds.rescaled()
+    first, second = map(seeds.within, places(sides))
+    is_late = second.sums(second.values**2) > first.sums(first.values**2)
+    if not len(late := np.flatnonzero(is_late)):
+        return first.rescaled()
+    both = Vectors.concat([first.rescaled(), _pass_on(sides, 1, second.take(late).rescaled(), t[:, late])[1]])
+    return both.take(np.where(is_late, seeds.n + is_late.cumsum() - 1, np.arange(seeds.n)))
+
+
+def _run_block(sides: Sequence[Side], seeds: Vectors, t: Array) -> Ends:
+    live, genes, rule = np.arange(seeds.n), _start(sides, seeds, t), sides[0].rule
+    widths = [side.maps.shape[1] for side in sides]
+    recent, old = np.full((genes.n, _LONGEST_CYCLE, 2), np.inf), np.zeros(widths[0], np.float32)
+    probes, parts, order = _probes(widths[0]), [], []
     for n_iter in range(1, rule.max_iter + 1):
         checkpoint()
-        obs = step(maps.to_obs, genes, t_obs, rule.obs_direction)
-        previous, genes = genes, step(maps.to_var, obs, t_var, rule.var_direction)
-        _judge(*previous, *genes, old, probes, rule.tol, recent, live, n_iter, outcome := np.zeros(len(live), np.int64))
+        visited = []
+        for source in range(len(sides)):
+            visited.append(genes)
+            obs, genes = _pass_on(sides, source, genes, t)
+        _judge(
+            *visited[0], *genes, old, probes, rule.tol, recent, live, n_iter, outcome := np.zeros(len(live), np.int64)
+        )
         ended = np.flatnonzero(outcome) if n_iter < rule.max_iter else np.arange(len(live))
         if len(ended):
-            parts.append(Ends(genes.take(ended), obs.take(ended), outcome[ended], np.full(len(ended), n_iter)))
+            var = Vectors.stack([own.take(ended) for own in (genes, *visited[1:])], widths)
+            parts.append(Ends(var, obs.take(ended), outcome[ended], np.full(len(ended), n_iter)))
             order.append(live[ended])
             if len(ended) == len(live):
                 break
             going = np.flatnonzero(outcome == 0)
-            live, genes, t_var, t_obs = live[going], genes.take(going), t_var[going], t_obs[going]
+            live, genes, t = live[going], genes.take(going), t[:, going]
     ends, back = _joined(parts), np.argsort(np.concatenate(order))
     return Ends(ends.var.take(back), ends.obs.take(back), ends.outcome[back], ends.n_iter[back])
 

@@ -20,6 +20,7 @@ class Modules:
     var_scores: sp.csc_array
     #: Observations by modules, likewise.
     obs_scores: sp.csc_array
+    #: For co-modules, both thresholds have a column for each side.
     var_threshold: Array
     obs_threshold: Array
     #: How many seeds ended here.
@@ -60,6 +61,7 @@ class Modules:
     @staticmethod
     def concat(parts: Sequence["Modules"]) -> "Modules":
         """Join one or more lists."""
+        parts = [part for part in parts if len(part)] or parts[:1]
         columns = {name: [getattr(part, name) for part in parts] for name in vars(parts[0])}
         return Modules(
             **{

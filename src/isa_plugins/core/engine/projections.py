@@ -41,17 +41,23 @@ class Projection(Protocol):
 
 
 @dataclass(frozen=True)
-class Projections:
+class Maps:
     """E_G, which takes gene vectors to observation scores, and E_C, which takes them back."""
 
     to_obs: Projection
     to_var: Projection
     shape: tuple[int, int]
-    #: What E_C is made from.
-    for_var: "View"
     #: Chosen genes by all genes: where one step without thresholds takes each, less what goes through some columns
     #: over the observations. Most of it is worked out once for each choice.
     cross: Callable[[Array, Array], Array]
+
+
+@dataclass(frozen=True)
+class Projections(Maps):
+    """The maps of one data set."""
+
+    #: What E_C is made from.
+    for_var: "View"
     #: Whether each projection is a pass over blocks of data, and so should serve all seeds at once.
     streamed: bool = False
 
@@ -207,7 +213,7 @@ def in_memory(for_obs: View, for_var: View) -> Projections:
         )
 
     to_obs, to_var = pmap(laid_out, [True, False])
-    return Projections(to_obs, to_var, for_obs.data.shape, for_var, Cross(to_obs, to_var, for_obs.data.shape[1]))
+    return Projections(to_obs, to_var, for_obs.data.shape, Cross(to_obs, to_var, for_obs.data.shape[1]), for_var)
 
 
 class Cross:

@@ -26,7 +26,9 @@ def support_keys(var: sp.csc_array, obs: sp.csc_array, var_threshold: Array, obs
     for scores, t in ((var, var_threshold), (obs, obs_threshold)):
         table = _mix(np.arange(1, scores.shape[0] + 1, dtype=np.uint64))
         members = Vectors(scores.indptr, scores.indices, scores.data).sums(table.take(scores.indices))
-        keys = _mix(_mix(keys) + t.view(np.uint64)) + members
+        for own in np.atleast_2d(t.T):
+            keys = _mix(_mix(keys) + own.view(np.uint64))
+        keys += members
     return keys
 
 

@@ -21,7 +21,7 @@ def streamed(for_obs: View, for_var: View, *, cache: bool) -> Projections:
     """Maps that pass over the blocks. With ``cache``, normalized blocks are kept in memory between passes."""
     to_obs, to_var = (_Streamed(view, onto_obs, cache) for view, onto_obs in ((for_obs, True), (for_var, False)))
     return Projections(
-        to_obs, to_var, for_obs.data.shape, for_var, Cross(to_obs, to_var, for_obs.data.shape[1]), streamed=True
+        to_obs, to_var, for_obs.data.shape, Cross(to_obs, to_var, for_obs.data.shape[1]), for_var, streamed=True
     )
 
 

@@ -42,6 +42,14 @@ class Vectors(NamedTuple):
         indices = np.concatenate([np.empty(0, np.int32), *(part.indices for part in parts)])
         return cls(indptr, indices, np.concatenate([np.empty(0, np.float32), *(part.values for part in parts)]))
 
+    @classmethod
+    def stack(cls, parts: Sequence["Vectors"], lengths: Sequence[int]) -> "Vectors":
+        """Each vector is those of all ``parts``, end to end."""
+        if len(parts) == 1:
+            return parts[0]
+        columns = [part.to_columns(length) for part, length in zip(parts, lengths, strict=True)]
+        return cls.from_columns(sp.vstack(columns, format="csc"))
+
     @property
     def n(self) -> int:
         """The number of vectors."""
@@ -66,6 +74,11 @@ class Vectors(NamedTuple):
         return Vectors(
             np.concatenate([[0], entries.cumsum()])[self.indptr], self.indices[entries], self.values[entries]
         )
+
+    def within(self, span: slice) -> "Vectors":
+        """The same vectors with only the entries at consecutive indices, which then count from 0."""
+        kept = self.keep((span.start <= self.indices) & (self.indices < span.stop))
+        return kept._replace(indices=kept.indices - np.int32(span.start))
 
     def owners(self) -> Array:
         """For each entry, the position of its vector."""

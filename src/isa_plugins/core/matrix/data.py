@@ -187,20 +187,18 @@ class Data:
 
     def in_batches(self, batches: Array) -> "Data":
         """The same data, with a batch for each observation."""
-        return Data(self.rows, self.obs, self.var, self.uns, batches, all_genes=self._all_genes, survey=self.survey)
+        return self._like(self.rows, batches=batches, survey=self.survey)
 
     def with_state(self, state: Mapping[str, Any]) -> "Data":
         """The same data, to be normalized as other data was."""
-        return Data(
-            self.rows,
-            self.obs,
-            self.var,
-            self.uns,
-            self.batches,
-            all_genes=self._all_genes,
-            survey=vars(self).get("survey"),
-            state=state,
-        )
+        return self._like(self.rows, survey=vars(self).get("survey"), state=state)
+
+    def reordered(self, order: Array) -> "Data":
+        """Data in memory, with its observations in another order."""
+        moved = self._like(self.X[order], obs=self.obs.iloc[order], batches=self.batches[order], all_genes=None)
+        if self.has_depth and self._n_detected is not None:
+            moved._n_detected = self._n_detected[order]
+        return moved
 
     def with_values(self, X: Matrix) -> "Data":
         """Other values under the same annotations."""
@@ -224,8 +222,16 @@ class Data:
         """Whether so many of the rows are loaded as a dense array."""
         return density >= DENSE_FROM and (n_obs * self.shape[1] <= DENSE_ENTRIES or not self.rows.is_sparse)
 
-    def _like(self, X: Matrix, **known: Any) -> "Data":
-        return Data(X, self.obs, self.var, self.uns, self.batches, all_genes=self._all_genes, state=self.state, **known)
+    def _like(self, X: Matrix | Rows, **changes: Any) -> "Data":
+        same: dict[str, Any] = {
+            "obs": self.obs,
+            "var": self.var,
+            "uns": self.uns,
+            "batches": self.batches,
+            "state": self.state,
+        }
+        same["all_genes"] = self._all_genes
+        return Data(X, **(same | changes))
 
     @cached_property
     def _moments(self) -> Moments:
@@ -236,11 +242,16 @@ class Data:
         task = partial(blocks.row_totals, floor=self.survey.var_min)
         return np.concatenate(self.rows.map_each(lambda span: task))
 
+    @cached_property
+    def _n_detected(self) -> Array | None:
+        """Among all genes of the object, if those are many more."""
+        if self._all_genes.shape[1] <= 1.5 * self.shape[1]:
+            return None
+        return np.concatenate(self._all_genes.map_each(lambda span: blocks.n_positive))
+
     def _known_totals(self) -> dict[str, Array]:
         """Measures of depth from outside the analysed genes, by name."""
-        totals = {}
-        if self._all_genes.shape[1] > 1.5 * self.shape[1]:
-            totals["all genes"] = np.concatenate(self._all_genes.map_each(lambda span: blocks.n_positive))
+        totals = {} if self._n_detected is None else {"all genes": self._n_detected}
         for name in QC_COLUMNS:
             if name in self.obs and (column := self.obs[name]).ndim == 1 and column.dtype.kind in "iuf":
                 values = column.to_numpy(float, na_value=np.nan)

@@ -39,7 +39,7 @@ class Depth(NamedTuple):
     def none(batches: Array) -> "Depth":
         """For data in which depth plays no part."""
         nothing = np.zeros((len(batches), 0))
-        return Depth(nothing, np.zeros(len(batches)), np.zeros(len(batches)), _by_batch(nothing, batches), ())
+        return Depth(nothing, np.zeros(len(batches)), np.zeros(len(batches)), strata_of(nothing, batches), ())
 
     def trends(self) -> Array:
         """Columns that span the smooth functions of depth: a cubic in the main measure, and less of the other."""
@@ -90,7 +90,7 @@ def estimate(
     _, spread, axes = np.linalg.svd(measures, full_matrices=False)
     measures = measures @ axes[spread > 1e-6].T
     return Depth(
-        measures, halves.mean(1), size, _by_batch(measures, batches), (*sources, *["detected genes"] * bool(own.any()))
+        measures, halves.mean(1), size, strata_of(measures, batches), (*sources, *["detected genes"] * bool(own.any()))
     )
 
 
@@ -176,7 +176,7 @@ def _residual(values: Array, basis: Array) -> Array:
     return values - basis @ np.linalg.lstsq(basis, values, rcond=1e-8)[0]
 
 
-def _by_batch(measures: Array, batches: Array) -> Array:
+def strata_of(measures: Array, batches: Array) -> Array:
     """Strata that do not cross batches. Each batch has its share of them."""
     n, strata, used = len(batches), np.empty(len(batches), np.int64), 0
     count = min(n // 10, max(5, n // 50), 100) * bool(measures.shape[1])

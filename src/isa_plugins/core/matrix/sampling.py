@@ -27,14 +27,17 @@ def draw(data: Data, size: int, seed: int) -> Sample:
     if data.shape[0] <= size:
         loaded = data.loaded()
         return Sample(loaded, *loaded.origin)
-    rng = np.random.default_rng([seed, size])
-    rows = np.sort(
-        _from_each(data.batches, size, rng) if data.batches.any() else rng.choice(data.shape[0], size, replace=False)
-    )
+    rows = choose(data.batches, size, seed)
     sample = usable(data.select(rows).loaded(), at_least=3)
     # The sample's rows count from its own matrix. Express them as positions in the data.
     origin = data, rows[sample.rows.rows], sample.rows.columns
     return Sample(sample.loaded(origin), *origin)
+
+
+def choose(batches: Array, size: int, seed: int) -> Array:
+    """The ascending positions of a sample."""
+    rng = np.random.default_rng([seed, size])
+    return np.sort(_from_each(batches, size, rng) if batches.any() else rng.choice(len(batches), size, replace=False))
 
 
 def _from_each(batches: Array, size: int, rng: np.random.Generator) -> Array:

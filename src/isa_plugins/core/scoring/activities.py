@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..engine.modules import Modules
-from ..engine.projections import View
+from ..engine.projections import Projections, View
 from ..engine.streaming import streamed
 from ..engine.vectors import Vectors
 from ..fit.model import Fit, apply, for_normalized, project
@@ -16,7 +16,7 @@ from ..matrix import memory
 from ..matrix.sampling import Sample
 from ..search.finder import Finder
 from ..search.rounds import Found, Plan
-from ..types import Array
+from ..types import HEIGHT, Array, Direction
 from .carry import carry
 from .recurrence import Recurrence, recurrence
 from .replication import replication
@@ -39,7 +39,7 @@ class Batches:
     common: Array
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class Scored:
     """Modules with their activities in all observations, and what it takes to score others."""
 
@@ -74,7 +74,7 @@ def score_all(
     if found.fit is not None:
         view, fit = views[1], for_normalized(found.fit, views[1], sample.columns)
         raw = _fitted(fit, view, len(modules), sample, gaps)
-        activity, mean, std = _z_scores(raw.activity)
+        activity, mean, std = z_scores(raw.activity)
         modules = _with_members(modules, activity, sample, plan)
         replicates = replication(finder, found.modules, activity[sample.rows])
     else:
@@ -83,26 +83,30 @@ def score_all(
             maps = streamed(*views, cache=len(modules) > 0 and memory.holds_normalized(sample.whole))
             rule = plan.rule.exact() if plan.polish else plan.rule
             modules, kept = carry(modules, sample, Finder.of(sample.whole, maps, rule))
-        raw = _Raw(maps.to_obs.of_sparse(Vectors.from_columns(modules.var_scores)).T)
-        raw = _centred(raw.activity, sample.whole.batches) if in_batches else raw
-        activity, mean, std = _z_scores(raw.activity)
+        raw = _projected(maps, modules, sample.whole.batches if in_batches else None)
+        activity, mean, std = z_scores(raw.activity)
         replicates = replication(finder, found.modules)[kept]
     batches = recurs = None
     if gaps is not None:
-        recurs = recurrence(finder, found.modules[kept], activity[sample.rows], len(gaps))
+        halves = map(Vectors.from_columns, found.modules[kept].dealt(2))
+        recurs = recurrence(finder, finder.coherence.by_batch(*halves), activity[sample.rows], len(gaps))
         batches = _batches(sample, raw, gaps, recurs)
-    return Scored(
-        modules=modules,
-        kept=kept,
-        activity=activity,
-        mean=mean,
-        std=std,
-        replication=replicates,
-        view=view,
-        fit=fit,
-        batches=batches,
-        recurrence=recurs,
-    )
+    return Scored(modules, kept, activity, mean, std, replicates, view, fit, batches, recurs)
+
+
+def score_side(
+    modules: Modules, sample: Sample, views: tuple[View, View], finder: Finder, agreement: Array, by_batch: Array | None
+) -> Scored:
+    """The same for one side of co-modules, whose genes stay as they are. Their observations are left to the caller."""
+    modules = replace(modules, var_scores=_over_all_genes(modules, sample))
+    maps = finder.plain if sample.is_all else streamed(*views, cache=False)
+    raw = _projected(maps, modules, None if by_batch is None else sample.whole.batches)
+    (activity, mean, std), batches, recurs = z_scores(raw.activity), None, None
+    if by_batch is not None:
+        gaps = _gaps(sample)
+        recurs = recurrence(finder, by_batch, activity[sample.rows], len(gaps))
+        batches = _batches(sample, raw, gaps, recurs)
+    return Scored(modules, np.arange(len(modules)), activity, mean, std, agreement, views[0], None, batches, recurs)
 
 
 def _fitted(fit: Fit, view: View, n_modules: int, sample: Sample, gaps: Array | None) -> _Raw:
@@ -114,26 +118,34 @@ def _fitted(fit: Fit, view: View, n_modules: int, sample: Sample, gaps: Array | 
     return _Raw(np.ascontiguousarray(aligned(fit, projections, offsets, batches)[:, :n_modules]), typical, offsets)
 
 
-def _centred(activity: Array, batches: Array) -> _Raw:
+def _projected(maps: Projections, modules: Modules, batches: Array | None) -> _Raw:
+    activity = maps.to_obs.of_sparse(Vectors.from_columns(modules.var_scores)).T
+    if batches is None:
+        return _Raw(activity)
     typical, offsets = learn(None, activity, batches)
     return _Raw((activity - offsets[batches]).astype(np.float32), typical, offsets)
 
 
 def _with_members(modules: Modules, z: Array, sample: Sample, plan: Plan) -> Modules:
     """Fitted modules over all genes, and with the observations that pass their thresholds."""
-    height, scores = (
-        {"up": np.positive, "down": np.negative, "both": np.abs}[plan.rule.obs_direction],
-        modules.var_scores,
-    )
+    obs = passing(z, plan.rule.obs_direction, modules.obs_threshold)
+    return replace(modules, var_scores=_over_all_genes(modules, sample), obs_scores=obs)
+
+
+def passing(z: Array, direction: Direction, thresholds: Array) -> sp.csc_array:
+    """The scores of the observations whose activity passes each module's threshold."""
     members = [
-        Vectors.from_columns((own * (height(own) > t))[:, None])
-        for own, t in zip(z.T, modules.obs_threshold, strict=True)
+        Vectors.from_columns((own * (HEIGHT[direction](own) > t))[:, None])
+        for own, t in zip(z.T, thresholds, strict=True)
     ]
-    obs = Vectors.concat(members).rescaled().to_columns(len(z))
-    var = sp.csc_array(
+    return Vectors.concat(members).rescaled().to_columns(len(z))
+
+
+def _over_all_genes(modules: Modules, sample: Sample) -> sp.csc_array:
+    scores = modules.var_scores
+    return sp.csc_array(
         (scores.data, sample.columns[scores.indices], scores.indptr), (sample.whole.shape[1], len(modules))
     )
-    return replace(modules, var_scores=var, obs_scores=obs)
 
 
 def _gaps(sample: Sample) -> Array:
@@ -157,7 +169,7 @@ def _batches(sample: Sample, raw: _Raw, gaps: Array, recurs: Recurrence) -> Batc
     )
 
 
-def _z_scores(activity: Array) -> tuple[Array, Array, Array]:
+def z_scores(activity: Array) -> tuple[Array, Array, Array]:
     """Standardize each column in place. Also returns their means and deviations."""
     mean, std = np.array([[row.mean(dtype=float), row.std(dtype=float)] for row in activity.T]).reshape(-1, 2).T
     std = np.where(std > 0, std, 1)

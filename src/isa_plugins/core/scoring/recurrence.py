@@ -4,8 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..engine.modules import Modules
-from ..engine.vectors import Vectors
 from ..fit.z_scores import ZScores
 from ..matrix.batches import centred, indicators, means
 from ..search.finder import Finder
@@ -15,7 +13,7 @@ from ..types import Array
 class Recurrence(NamedTuple):
     """What a sample shows of each batch. A batch that it lacks has zeros."""
 
-    #: Batches by modules: the correlation between two halves of the genes, apart from depth.
+    #: Batches by modules: the correlation between two halves of the genes, or the two sides, apart from depth.
     agreement: Array
     #: The same as a z-score.
     z: Array
@@ -23,14 +21,14 @@ class Recurrence(NamedTuple):
     effects: Array
 
 
-def recurrence(finder: Finder, modules: Modules, activity: Array, n_batches: int) -> Recurrence:
-    """Measure the modules, whose ``activity`` is free of the batches' offsets, in the data of ``finder``."""
+def recurrence(finder: Finder, by_batch: Array, activity: Array, n_batches: int) -> Recurrence:
+    """From the agreement and its z-score in the batches of ``finder``, and an ``activity`` free of their offsets."""
     batches = finder.data.batches
     present, z_scores = np.unique(batches), ZScores(finder.plain, 0 * batches)
-    agreement, z = np.zeros((2, n_batches, len(modules)))
-    agreement[present], z[present] = finder.coherence.by_batch(*map(Vectors.from_columns, modules.dealt(2)))
+    agreement, z = np.zeros((2, n_batches, activity.shape[1]))
+    agreement[present], z[present] = by_batch
     within = centred(activity, batches).astype(float)
-    slopes = np.linalg.solve(within.T @ within + 1e-3 * len(within) * np.eye(len(modules)), (z_scores.T @ within).T)
+    slopes = np.linalg.solve(within.T @ within + 1e-3 * len(within) * np.eye(within.shape[1]), (z_scores.T @ within).T)
     levels = z_scores.sums(indicators(batches)) / np.maximum(np.bincount(batches), 1)[:, None]
     effects = np.zeros((n_batches, finder.data.shape[1]), np.float32)
     effects[present] = (levels - means(activity - activity.mean(0), batches) @ slopes)[present]

@@ -10,9 +10,9 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
-from ..engine.iteration import Rule
+from ..engine.iteration import Rule, places
 from ..engine.modules import Modules, stayed, unmeasured
-from ..engine.projections import Projection
+from ..engine.projections import Projection, Projections
 from ..engine.vectors import Vectors
 from ..fit.model import Fit
 from ..fit.offsets import learn
@@ -22,7 +22,7 @@ from ..matrix.data import Data
 from ..parallel import checkpoint, pmap
 from ..simd import LANES
 from ..types import Array, Direction, Matrix
-from .finder import Finder, Grid
+from .finder import BaseFinder, Finder, Grid
 
 #: A polished module keeps the test that it passed if its genes keep this squared cosine.
 _SAME = 0.8
@@ -35,7 +35,7 @@ class Context:
 
     def __init__(
         self,
-        finder: Finder,
+        finder: BaseFinder,
         grid: Grid,
         *,
         polish: bool = True,
@@ -59,6 +59,10 @@ class Context:
         self.tunable: tuple[bool, bool] = grid.tunable
         #: The directions for genes and for observations.
         self.direction: tuple[Direction, Direction] = finder.rule.var_direction, finder.rule.obs_direction
+        #: The range of the genes of each data set. For co-modules there are two, and the thresholds have two columns.
+        self.sides: list[slice] = places(finder.sides(finder.rule))
+        #: For each of `sides`, the direction of its genes.
+        self.var_directions: list[Direction] = [side.rule.var_direction for side in finder.sides(finder.rule)]
 
     def score_obs(self, var_vectors: Matrix) -> Array:
         """``E_G @ var_vectors``: observations by vectors, not thresholded."""
@@ -77,8 +81,8 @@ class Context:
 
     def var_z(self, obs_vectors: Matrix) -> Array:
         """Like `score_var`, but as z-scores that discount depth and rarely detected genes."""
-        vectors, evidence = Vectors.from_columns(obs_vectors), self._finder.evidence
-        return np.concatenate(pmap(lambda span: evidence.of_genes(vectors.part(span)), _pieces(vectors.n))).T
+        vectors, finder = Vectors.from_columns(obs_vectors), self._finder
+        return np.concatenate(pmap(lambda span: finder.var_z(vectors.part(span)), _pieces(vectors.n))).T
 
     def adds(self, var_vectors: Matrix, others: Matrix) -> Array:
         """For each gene vector, whether its genes agree significantly once the modules ``others`` are allowed for."""
@@ -93,8 +97,9 @@ class Context:
         """Test gene vectors as they are. The significant ones become modules, with the observations that they pick."""
         finder, var = self._finder, Vectors.from_columns(var_vectors)
         var, (n_obs, n_vars) = var.part(slice(0, var.n)).rescaled(), self.data.shape
-        t_var, t_obs = (np.full(var.n, np.median(t)) for t in (self.var_thresholds, self.obs_thresholds))
-        obs = finder.rule.cut(finder.maps.to_obs.of_sparse(var), t_obs[:, None], finder.rule.obs_direction)
+        t_var, t_obs = (self._each(np.median(t, axis=0), var.n) for t in (self.var_thresholds, self.obs_thresholds))
+        first = t_obs.reshape(var.n, len(self.sides))[:, :1]
+        obs = finder.rule.cut(finder.maps.to_obs.of_sparse(var), first, finder.rule.obs_direction)
         scores = var.to_columns(n_vars), obs.to_columns(n_obs)
         modules = unmeasured(*scores, t_var, t_obs, n_seeds=0, n_iter=np.full(var.n, np.nan))
         modules = finder.significant(finder.tested(finder.measured(modules)))
@@ -112,14 +117,20 @@ class Context:
         """E_C with each gene at mean 0 and deviation 1, less the batches' means. It and its ``.T`` multiply arrays."""
         return self._z_scores
 
+    @property
+    def _plain(self) -> Projections:
+        if not isinstance(self._finder, Finder):
+            raise ValueError("it fits one matrix, and co-modules have two")
+        return self._finder.plain
+
     @cached_property
     def _z_scores(self) -> ZScores:
-        return ZScores(self._finder.plain, self.data.batches)
+        return ZScores(self._plain, self.data.batches)
 
     @cached_property
     def var_spread(self) -> Array:
         """Each gene's deviation before E_C scales it: in the data, or in what the normalizer turned that into."""
-        view = self._finder.plain.for_var
+        view = self._plain.for_var
         return view.data.moments(transform=view.scaling.transform, obs_factor=view.scaling.obs_factor).std
 
     def activities(self, fit: Fit, start: Array | None = None) -> Array:
@@ -137,7 +148,7 @@ class Context:
     @property
     def covariates(self) -> Array:
         """Orthonormal columns that span what is not to count as a module: a constant and, for counts, depth."""
-        return self._finder.coherence.basis
+        return self._finder.covariates
 
     def iterate(self, seeds: Matrix, var_threshold: ArrayLike, obs_threshold: ArrayLike) -> tuple[Modules, Array]:
         """Iterate each seed, at one pair of thresholds or at one pair each.
@@ -159,18 +170,23 @@ class Context:
         p_value = np.where(same, np.fmin(modules.p_value[origin], settled.p_value), settled.p_value)
         return replace(settled, n_seeds=modules.n_seeds[origin], n_iter=modules.n_iter[origin], p_value=p_value), origin
 
+    def _each(self, threshold: ArrayLike, n: int) -> Array:
+        """A threshold for each of ``n`` vectors, and for each side if there are two."""
+        t = np.asarray(threshold, float)
+        return np.broadcast_to(t, n) if len(self.sides) == 1 else np.broadcast_to(t if n else 0.0, (n, 2))
+
     def _iterate(self, seeds: Matrix, t_var: ArrayLike, t_obs: ArrayLike, rule: Rule) -> tuple[Modules, Array]:
         if seeds.ndim != 2 or seeds.shape[0] != self.data.shape[1]:
             raise ValueError(f"seeds must be {self.data.shape[1]} genes by seeds; got shape {seeds.shape}")
         vectors = Vectors.from_columns(seeds)
-        t_var, t_obs = (np.broadcast_to(np.asarray(t, float), vectors.n) for t in (t_var, t_obs))
+        t_var, t_obs = self._each(t_var, vectors.n), self._each(t_obs, vectors.n)
         modules, origin, _ = self._finder.fixed_points(vectors, t_var, t_obs, rule)
         return self._finder.tested(self._finder.measured(modules)), origin
 
 
-def _activity(finder: Finder, indices: bytes, values: bytes) -> Array:
+def _activity(finder: BaseFinder, indices: bytes, values: bytes) -> Array:
     genes, weights = np.frombuffer(indices, np.int32).copy(), np.frombuffer(values, np.float32).copy()
-    return finder.coherence.activities(Vectors(np.array([0, len(genes)]), genes, weights))[:, 0]
+    return finder.activities(Vectors(np.array([0, len(genes)]), genes, weights))[:, 0]
 
 
 def _project(through: Projection, columns: Matrix) -> Array:

@@ -3,23 +3,26 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
 from ..engine.iteration import Rule
 from ..engine.modules import Modules
-from ..engine.projections import View, in_memory
+from ..engine.projections import View
 from ..engine.vectors import Vectors
 from ..fit.model import Fit
 from ..fit.offsets import across_gaps
 from ..matrix.data import Data
 from ..matrix.scaling import Normalized
 from ..parallel import pmap, pool_size
-from ..significance.nulls import NullBaseline, NullDistribution, summary
+from ..significance.nulls import NullBaseline, NullDistribution
 from ..types import Array, Matrix
 from .context import Context
-from .finder import Finder, Grid
+from .finder import BaseFinder, Finder, Grid
+from .pairs import PairFinder
+
+F = TypeVar("F", bound=BaseFinder)
 
 #: A module that correlates this well with one of the round before is not new.
 _SAME = 0.9
@@ -54,7 +57,7 @@ class Plan:
     max_rounds: int
     polish: bool
 
-    def context(self, finder: Finder, **state: Any) -> Context:
+    def context(self, finder: BaseFinder, **state: Any) -> Context:
         """What this search's plugins see."""
         return Context(finder, self.grid, polish=self.polish, **state)
 
@@ -69,7 +72,7 @@ class Found(NamedTuple):
     basin: Array | None = None
 
 
-def search(finder: Finder, plan: Plan, seed: int, advance: Callable[[float], object]) -> Found:
+def search(finder: BaseFinder, plan: Plan, seed: int, advance: Callable[[float], object]) -> Found:
     """Find the modules of the data in ``finder``, strongest first, and their fit. ``advance`` counts scans."""
     rng, *null_rngs = np.random.default_rng(seed).spawn(1 + plan.n_permutations)
     # The data goes first, so that a faulty plugin shows before any null search is spent.
@@ -95,11 +98,11 @@ def search(finder: Finder, plan: Plan, seed: int, advance: Callable[[float], obj
     return Found(*_refined(modules, finder, plan, rng)) if len(modules) else Found(modules)
 
 
-def _refined(modules: Modules, finder: Finder, plan: Plan, rng: np.random.Generator) -> tuple[Modules, Fit | None]:
-    explore = partial(_explore, finder, plan, rng) if any(plan.adaptive) else None
+def _refined(modules: Modules, finder: BaseFinder, plan: Plan, rng: np.random.Generator) -> tuple[Modules, Fit | None]:
+    explore = partial(_explore, finder, plan, rng) if any(plan.adaptive) and isinstance(finder, Finder) else None
     context = plan.context(finder, found=modules, explore=explore)
     modules, fit = plan.refinement(modules, context)
-    if fit is not None and finder.of_cells:
+    if fit is not None and isinstance(finder, Finder) and finder.of_cells:
         # The genes may have changed. They must pass on their own, and what was tested before must have too.
         retested = finder.tested(finder.measured(modules))
         modules = replace(retested, p_value=np.maximum(retested.p_value, modules.p_value))
@@ -132,16 +135,16 @@ def _explore(finder: Finder, plan: Plan, rng: np.random.Generator, activities: A
     return finder.holding(found.merged(found.similar(_SAME))[:_MOST_TESTED], activities, every=True)
 
 
-def _adding(new: Modules, old: Modules, finder: Finder) -> Modules:
+def _adding(new: Modules, old: Modules, finder: BaseFinder) -> Modules:
     """The ``new`` modules that are significant given the ``old``."""
     if finder.null is None or not len(old):
         return new
     strongest = old[np.argsort(-old.z, kind="stable")[:_MOST_TESTED]]
-    return finder.holding(new, finder.coherence.activities(Vectors.from_columns(strongest.var_scores)))
+    return finder.holding(new, finder.activities(Vectors.from_columns(strongest.var_scores)))
 
 
 def scan(
-    finder: Finder, context: Context, plan: Plan, rng: np.random.Generator, advance: Callable[[float], object]
+    finder: BaseFinder, context: Context, plan: Plan, rng: np.random.Generator, advance: Callable[[float], object]
 ) -> Modules:
     """One round: the fixed points of all seedings' seeds, measured but untested."""
     count = len(plan.seedings)
@@ -156,9 +159,7 @@ def scan(
     return finder.scan(seeds, plan.grid, advance)
 
 
-def with_test(
-    finder: Finder, plan: Plan, rngs: Sequence[np.random.Generator], advance: Callable[[float], object]
-) -> Finder:
+def with_test(finder: F, plan: Plan, rngs: Sequence[np.random.Generator], advance: Callable[[float], object]) -> F:
     """The same with the test that suits the data, from a null data set for each of ``rngs``."""
     data = finder.data
 
@@ -168,13 +169,17 @@ def with_test(
         return for_var.normalized
 
     def null_search(rng: np.random.Generator) -> Array:
-        null = data.imitated_by(plan.null(data, rng))
-        finder = Finder.of(null, in_memory(*plan.normalizer(null)), plan.rule)
-        return summary(scan(finder, plan.context(finder), plan, rng, advance))
+        null = (
+            finder.shuffled(rng)
+            if isinstance(finder, PairFinder)
+            else cast(Finder, finder).with_values(plan.null(data, rng), plan.normalizer)
+        )
+        found = scan(null, plan.context(null), plan, rng, advance)
+        return null.features(found)[found.z > 0]
 
     if not rngs:
         return finder
-    if finder.of_cells:
+    if isinstance(finder, Finder) and finder.of_cells:
         matrices = [] if plan.null_keeps_only_strata else [finder.maps.for_var.normalized, *pmap(null_cells, rngs)]
         return replace(finder, null=NullBaseline(matrices, data.strata, plan.alpha))
     # Small searches have many serial steps, so whole ones side by side use the cores better.

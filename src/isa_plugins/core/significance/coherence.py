@@ -31,7 +31,7 @@ _MOST_GENES = 128
 #: In nats, the price of letting each gene's effect be whatever fits best.
 _FITTED = 1.0
 #: Depth is measured with error, which leaves up to this share of what it explains. That much does not count.
-_LEFT_OF_DEPTH = 0.1
+LEFT_OF_DEPTH = 0.1
 #: The size of a count is measured far better than the number of genes, so it leaves less.
 _LEFT_OF_SIZE = 0.02
 #: Each batch has its own slopes for this many of the activities that explain most of a module.
@@ -70,7 +70,7 @@ class Coherence:
         # In units of one count, a shallow cell's few counts no longer look large.
         weight = depth.weights().astype(np.float32)
         self._weight = weight[self._order]
-        left = _LEFT_OF_SIZE if depth.sources == ("values",) else _LEFT_OF_DEPTH
+        left = _LEFT_OF_SIZE if depth.sources == ("values",) else LEFT_OF_DEPTH
         slack = np.sqrt(left * np.mean(self._weight**2, dtype=float))
         doubtful = (slack * (genes @ self.basis[self._order][:, centring.shape[1] :])).astype(np.float32, order="C")
         loudness = matrix.obs_variance * weight**2

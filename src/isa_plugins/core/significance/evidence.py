@@ -48,7 +48,7 @@ class Evidence:
         scores -= means.dot(self._profiles)
         scores -= scores.mean(1, keepdims=True)
         scores *= gain[:, None]
-        return _discounted(scores, np.outer(skew, self._skew))
+        return discounted(scores, np.outer(skew, self._skew))
 
     def _measure(self, var: Vectors, obs: Vectors) -> Array:
         (scores, means, gain, skew), own = self._projected(obs), var.owners()
@@ -56,7 +56,7 @@ class Evidence:
         z, average = scores[own, var.indices] * gain[own], (scores.mean(1) * gain)[own]
         # A gene must differ both from 0 and from the average gene.
         z -= np.clip(z, np.minimum(average, 0), np.maximum(average, 0))
-        total = var.sums(var.values * _discounted(z, skew[own] * self._skew[var.indices]))
+        total = var.sums(var.values * discounted(z, skew[own] * self._skew[var.indices]))
         norm, reach = _norm_and_reach(var, self._var_extremes)
         z = np.abs(total) / norm - _norm_and_reach(obs, self._obs_extremes)[1]
         return np.sqrt(2) * np.stack([np.maximum(z, 0), reach])
@@ -77,7 +77,7 @@ class Evidence:
         return self._maps.to_var.of_sparse(obs), means, gain, skew
 
 
-def _discounted(z: Array, skew: Array) -> Array:
+def discounted(z: Array, skew: Array) -> Array:
     """Bennett's bound: the normal deviate that is as rare as ``z`` is for a Poisson sum of this skew."""
     u = np.maximum(z * skew, np.float32(1e-3))
     return np.where(u > 1e-3, z * np.sqrt(2 * ((1 + u) * np.log1p(u) - u)) / u, z)

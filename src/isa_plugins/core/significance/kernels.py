@@ -201,7 +201,8 @@ def _evidence(
             hx, hh, h2, h3 = hx + h * x, hh + h * h, h2 + h * h * base, h3 + h * h * base * h
             x2, x3, after = x2 + x * x, x3 + x * x * x, after + (c + x) * (c + x)
             total[i] = c + x
-        squares, x2, x3 = squares + after, x2 * variance[2, start], x3 * variance[2, start]
+        squares += float(after)
+        x2, x3 = x2 * variance[2, start], x3 * variance[2, start]
         broad = _added(broad, cx - doubt * cc, (c2, c3, x2, x3), (rc2, rc3, rx2, rx3), seen, leak, free[b])
         high = _added(high, hx - doubt * hh, (h2, h3, x2, x3), (rh2, rh3, hx2, hx3), h_seen, h_leak, free[b])
     return _bennett(broad), _bennett(high), squares

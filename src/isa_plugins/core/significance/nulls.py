@@ -100,9 +100,9 @@ class NullDistribution:
         if self._fitted:
             self._start, self._above, self._scale = tail[0], len(tail), max((tail - tail[0]).mean(), _LEAST_SCALE)
 
-    def p_value(self, modules: Modules) -> Array:
+    def p_value(self, features: Array) -> Array:
         """The chance that a search of null data yields anything this far above its expectation."""
-        value = self._standardized(_features(modules))
+        value = self._standardized(features)
         counted = len(self._values) - np.searchsorted(self._values, value)
         fitted = self._above * np.exp(-np.maximum(value - self._start, 0) / self._scale)
         # Something that a null search did reach is never called rarer than it was seen to be.
@@ -124,12 +124,6 @@ class NullDistribution:
         return values
 
 
-def summary(null: Modules) -> Array:
-    """All that the test needs of a search of null data."""
-    return _features(null)[null.z > 0]
-
-
-def _features(modules: Modules) -> Array:
-    """A row per fixed point: its excess, then its shape."""
-    shape = np.log(np.column_stack([modules.n_vars, modules.n_obs, modules.chance**3]))
-    return np.column_stack([modules.z - modules.chance, shape])
+def features(z: Array, chance: Array, *sizes: Array) -> Array:
+    """All that `NullDistribution` needs of fixed points. Each has a row: its excess, then its shape."""
+    return np.column_stack([z - chance, np.log(np.maximum(np.column_stack([*sizes, chance**3]), 1e-3))])

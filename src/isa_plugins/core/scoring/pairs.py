@@ -1,0 +1,61 @@
+"""From a sample's co-modules to all observations."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..engine.iteration import places
+from ..engine.modules import Modules
+from ..engine.projections import View
+from ..engine.vectors import Vectors
+from ..matrix.batches import indicators
+from ..matrix.pairing import Paired
+from ..search.pairs import PairFinder
+from ..types import HEIGHT, Array
+from .activities import Scored, passing, score_side, z_scores
+
+
+class ScoredPair(NamedTuple):
+    """Each side as a result of its own, in its own order, and the co-modules in the order of the first."""
+
+    sides: list[Scored]
+    #: The z-scores of the sum of both sides' activities, and the scores of the observations that belong.
+    activity: Array
+    obs_scores: sp.csc_array
+
+
+def score_pair(
+    modules: Modules, paired: Paired, views: Sequence[tuple[View, View]], finder: PairFinder, *, in_batches: bool
+) -> ScoredPair:
+    """Apply what ``finder`` found in the samples to the whole data, each side's two matrices being ``views``."""
+    agreement, by_batch = finder.agreement(modules).correlation, _by_batch(finder, modules) if in_batches else None
+    t_var, t_obs = (t.reshape(len(modules), 2) for t in (modules.var_threshold, modules.obs_threshold))
+    sides = []
+    for i, own in enumerate(places(finder.sides(finder.rule))):
+        part = replace(
+            modules, var_scores=modules.var_scores[own], var_threshold=t_var[:, i], obs_threshold=t_obs[:, i]
+        )
+        sides.append(score_side(part, paired.samples[i], views[i], finder.parts[i], agreement, by_batch))
+    activity, obs = z_scores(sides[0].activity + sides[1].activity[paired.orders[1]])[0], modules.obs_scores
+    if not paired.samples[0].is_all:  # the same share of all observations belongs as of the sample
+        ordered = np.sort(HEIGHT[finder.rule.obs_direction](activity[paired.samples[0].rows]), axis=0)
+        obs = passing(
+            activity,
+            finder.rule.obs_direction,
+            ordered[::-1][np.minimum(modules.n_obs, len(ordered) - 1), np.arange(len(modules))],
+        )
+    for i, order in enumerate(paired.orders):
+        sides[i] = replace(sides[i], modules=replace(sides[i].modules, obs_scores=obs[np.argsort(order)]))
+    return ScoredPair(sides, activity, obs)
+
+
+def _by_batch(finder: PairFinder, modules: Modules) -> Array:
+    """For each batch of the sample: the correlation of the two sides, and its z-score."""
+    batches = np.unique(finder.data.batches, return_inverse=True)[1]
+    first, second = finder.accord.activities(Vectors.from_columns(modules.var_scores))
+    products, *squares = (indicators(batches).T @ x.astype(float) for x in (first * second, first**2, second**2))
+    r = products / np.sqrt(np.maximum(squares[0] * squares[1], 1e-60))
+    return np.stack([r, np.maximum(r, 0) * np.sqrt(np.bincount(batches)[:, None] - 1)])

@@ -1,0 +1,155 @@
+"""How well the two sides of a co-module agree.
+
+Each side's genes add up to an activity, and the evidence is the correlation of the two. The iteration makes that high
+even in noise, so the genes are picked anew in one half of the observations, and judged in the other. What both sides
+owe to depth or to the batches does not count.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..engine.iteration import Side, places
+from ..engine.projections import View
+from ..engine.vectors import Vectors
+from ..matrix.batches import centred
+from ..matrix.data import Data
+from ..matrix.depth import Depth, strata_of
+from ..parallel import checkpoint
+from ..types import HEIGHT, Array
+from .coherence import LEFT_OF_DEPTH, orthonormal
+from .evidence import Evidence, discounted
+from .folds import centred_in, dealt, leading
+
+#: An observation's mean is its depth if all but this share of the genes rise with it, by this many standard errors.
+_LEVEL = 0.2, 3.5
+#: Steps of the ping-pong in half of the observations. In these, a fixed point of noise loses most of its genes.
+_STEPS = 3
+#: Observations pick genes from this z-score, or from this share of the highest if that is less.
+_HINGE = 1.0, 0.5
+#: Genes that give a less similar activity than this have flowed to another co-module, and earn nothing.
+_STAYED = 0.75
+#: About the largest z-score that a search of noise ends with.
+CHANCE = 4.0
+
+
+class Covariates:
+    """What is not to count: both sides' depths, and the batches."""
+
+    def __init__(self, sides: Sequence[tuple[Data, View]]) -> None:
+        depths, self.batches = [_depth(data, view) for data, view in sides], sides[0][0].batches
+        measures, trends = (np.hstack(columns) for columns in zip(*depths, strict=True))
+        #: Groups of observations that are alike in these. The null pairs them at random within each.
+        self.strata = strata_of(measures, self.batches)
+        #: Orthonormal columns for a constant and the trends with depth.
+        self.basis = orthonormal(np.column_stack([np.ones(len(trends)), centred(trends, self.batches)]))
+        self._within = orthonormal(_centred(trends, self.strata))
+        self.freedom = len(trends) - len(np.unique(self.strata)) - self._within.shape[1]
+
+    def rest(self, activities: Array) -> Array:
+        """Each column less its mean in each stratum, and less its trend with depth."""
+        rest = _centred(activities, self.strata)
+        return rest - self._within.dot(self._within.T @ rest)
+
+
+class Agreement(NamedTuple):
+    """For each co-module, in observations that did not pick its genes."""
+
+    correlation: Array
+    z: Array
+
+
+class Accord:
+    """Measures gene vectors of two sides."""
+
+    def __init__(self, sides: Sequence[Side], evidence: Sequence[Evidence], covariates: Covariates) -> None:
+        self.covariates, self._places, self._evidence = covariates, places(sides), evidence
+        self._height = HEIGHT[sides[0].rule.obs_direction]
+        self._sums = [(maps.for_var.onto_obs, maps.for_var.standardization[1].astype(np.float32)) for maps, _ in sides]
+
+    def __call__(self, var: Vectors, others: Array | None = None) -> Agreement:
+        """The agreement of each vector's sides, once the activities ``others`` are regressed out too."""
+        given = orthonormal(
+            self.covariates.rest(np.zeros((len(self.covariates.strata), 0)) if others is None else others)
+        )
+        sums = self._both_sums(var)
+        held = self._compare(self._held_out(var, sums), given)
+        # A poor version of a co-module may be picked anew as the real one, and is no better for that.
+        return held._replace(z=np.minimum(held.z, self._compare(sums, given).z).round(3))
+
+    def activities(self, var: Vectors) -> list[Array]:
+        """For each side, observations by vectors: its sums apart from the covariates, at unit length."""
+        return [_unit(self.covariates.rest(own)) for own in self._both_sums(var)]
+
+    def _both_sums(self, var: Vectors) -> list[Array]:
+        return [self._sum(side, var.within(own)) for side, own in enumerate(self._places)]
+
+    def _sum(self, side: int, var: Vectors) -> Array:
+        onto_obs, scale = self._sums[side]
+        return _centred(
+            onto_obs.of_sparse(var._replace(values=var.values * scale[var.indices])).T, self.covariates.batches
+        )
+
+    def _held_out(self, var: Vectors, sums: list[Array]) -> list[Array]:
+        """Both sides' sums, in each observation from as many genes as the other half picks."""
+        genes, rest = var.to_rows(self._places[1].stop).T, self.covariates.rest
+        start = _unit(rest(sums[0])) + _unit(rest(sums[1]))
+        first, out = dealt(start, 2) == 0, [np.zeros_like(own) for own in sums]
+        for picking in (first, ~first):
+            anew = list(sums)
+            for side in (1, 0) * _STEPS:
+                checkpoint()
+                z = _unit(centred_in(rest(anew[1 - side]), picking)) * np.sqrt(picking.sum(0), dtype=np.float32)
+                height = self._height(z)
+                obs = np.sign(z) * np.maximum(height - np.minimum(_HINGE[0], _HINGE[1] * height.max(0)), 0)
+                scores = self._evidence[side].of_genes(Vectors.from_columns(obs))
+                anew[side] = self._sum(side, leading(scores.T, genes[self._places[side]]))
+            end = _unit(rest(anew[0])) + _unit(rest(anew[1]))
+            stayed = (_unit(start * picking) * _unit(end * picking)).sum(0) > _STAYED
+            out[0] += ~picking * _unit(anew[0])
+            out[1] += ~picking * _unit(anew[1]) * stayed
+        return out
+
+    def _compare(self, sums: list[Array], given: Array) -> Agreement:
+        rests = [self.covariates.rest(own) for own in sums]
+        of_depth = (sums[0] * sums[1] - rests[0] * rests[1]).sum(0, dtype=float)
+        rests = [rest - given.dot(given.T @ rest) for rest in rests]
+        # What is left of a sum that was explained whole is only rounding.
+        lengths = [np.maximum(_lengths(rest), 1e-3 * _lengths(own)) for rest, own in zip(rests, sums, strict=True)]
+        x, y = (rest / length for rest, length in zip(rests, lengths, strict=True))
+        correlation = (x * y).sum(0, dtype=float)
+        r = np.clip(correlation - LEFT_OF_DEPTH * np.maximum(of_depth, 0) / lengths[0] / lengths[1], 0, 1 - 1e-6)
+        z = np.sqrt(-max(self.covariates.freedom - given.shape[1], 0) * np.log1p(-r * r))
+        return Agreement(correlation, discounted(z, len(x) ** 0.5 * (x * x * x).sum(0) * (y * y * y).sum(0)))
+
+
+def _depth(data: Data, view: View) -> tuple[Array, Array]:
+    """Measures of depth at deviation 1, and trends with them. Other data than counts may have a level for it."""
+    model = data.depth_model
+    if not model.measures.size and (level := _level(view)) is not None:
+        model = Depth.none(data.batches)._replace(measures=level[:, None])
+    return model.measures / model.measures[:, :1].std(0), model.trends()
+
+
+def _level(view: View) -> Array | None:
+    """Each observation's mean z-score, if nearly all genes rise with that of the others."""
+    (stored, left, right, _), scale = view.normalized, view.standardization[1]
+    n, width = stored.shape
+    total = view.onto_obs.of_dense(scale[None].astype(np.float32))[0]
+    total -= total.mean()
+    with_others = (total @ stored + total @ left @ right) * scale / n - 1
+    z = n**0.5 * with_others / np.sqrt(np.maximum(total.var() - 2 * with_others - 1, 1e-6))
+    return total.astype(float) if np.quantile(z, _LEVEL[0]) > _LEVEL[1] * 1.43 / width**0.5 else None
+
+
+def _centred(columns: Array, groups: Array) -> Array:
+    return centred(columns, groups) if groups.any() else columns - columns.mean(0)
+
+
+def _unit(columns: Array) -> Array:
+    return columns / _lengths(columns)
+
+
+def _lengths(columns: Array) -> Array:
+    return np.maximum(np.linalg.norm(columns, axis=0), 1e-15)

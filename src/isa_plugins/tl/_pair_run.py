@@ -1,0 +1,145 @@
+"""The pipeline for co-modules: from a MuData and each side's options to a stored result."""
+
+import time
+from collections.abc import Sequence
+from copy import deepcopy
+from dataclasses import replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.engine.iteration import Outcome
+from ..core.engine.projections import in_memory
+from ..core.matrix import memory, pairing
+from ..core.matrix.data import Data
+from ..core.parallel import threads
+from ..core.scoring.pairs import ScoredPair, score_pair
+from ..core.search.finder import Finder, Grid
+from ..core.search.pairs import PairFinder
+from ..core.search.rounds import Plan, search
+from ..core.types import Array, Direction
+from ..host import log
+from ..host.options import n_jobs
+from ..results.layout import OF_A_SIDE, Matrices
+from ..results.write import check_writable, detached, write_pair
+from . import _batches, _input, _output, _pair_input
+from ._options import Options
+from ._progress import progress
+from ._run import tell, warn_of_raw
+from ._settings import Settings
+
+#: The settings that only the modalities record.
+_OF_A_SIDE = {*OF_A_SIDE, "tuned_thresholds", "count_like", "depth_from", "null_model", "plugins"}
+
+
+def run(
+    mdata: Any,
+    sides: dict[str, Any],
+    options: Sequence[Options],
+    obs_direction: Direction | None,
+    key: str,
+    *,
+    copy: bool,
+) -> Any:
+    """Check all options, compute, and only then write. The first ``options`` hold those that the sides share."""
+    shared, settings = options[0], _checked(mdata, sides, options, key, copy=copy)
+    log.info(f"finding co-modules of {' and '.join(map(repr, sides))}")
+    start, names = time.perf_counter(), _pair_input.shared_names(mdata, sides, shared.mask_obs)
+    with threads(n_jobs(shared.n_jobs)), progress(settings[0].n_permutations + 2) as bar:
+        parts, labels = _pair_input.select(mdata, sides, names, settings, shared.batch_key)
+        paired = pairing.draw(parts[0], parts[1], settings[0].sample_size, settings[0].seed)
+        for mod, data, own in zip(sides, parts, settings, strict=True):
+            warn_of_raw(data, own, f"The values of {mod!r}")
+        if labels is None:
+            for sample in paired.samples:
+                _batches.warn_of_gaps(sample.data)
+        plans = _plans(settings, [sample.data for sample in paired.samples], obs_direction)
+        views = [plan.normalizer(sample.whole) for plan, sample in zip(plans, paired.samples, strict=True)]
+        finders = [
+            Finder.of(sample.data, in_memory(*(own if sample.is_all else plan.normalizer(sample.data))), plan.rule)
+            for plan, sample, own in zip(plans, paired.samples, views, strict=True)
+        ]
+        finder, plan = PairFinder.of(finders, [plan.normalizer for plan in plans]), _together(*plans)
+        memory.check_seeds(finder.data.shape, plan.n_seeds, *(t.min(1) for t in plan.grid.pairs()))
+        found = search(finder, plan, settings[0].seed, bar.update)
+        memory.check_output((3 * mdata.n_obs, sum(adata.n_vars for adata in sides.values())), len(found.modules))
+        scored = score_pair(found.modules, paired, views, finder, in_batches=labels is not None)
+        outputs = [
+            _output.assemble(adata.shape, part, sample.whole, found, own, labels)
+            for adata, part, sample, own in zip(sides.values(), parts, paired.samples, scored.sides, strict=True)
+        ]
+    outcomes = {outcome.name: finder.outcomes[outcome.name] for outcome in Outcome}
+    tell(outcomes, len(found.modules), len(found.modules), plan.n_permutations)
+    stored: dict[str, tuple[Matrices, dict[str, Any]]] = {}
+    for (mod, adata), output, own, own_plan, side in zip(sides.items(), outputs, settings, plans, finders, strict=True):
+        params = own.record(adata, side.data, own_plan) | ({} if labels is None else {"batch_key": shared.batch_key})
+        table = output.tables["modules"].rename(columns={"replication": "agreement"})
+        stored[mod] = (
+            output.matrices,
+            output.tables | {"model": output.model.packed(), "params": params, "modules": table},
+        )
+    mdata = mdata.copy() if copy else detached(mdata)
+    both, entries = _joint(mdata, parts[0], scored, labels, {mod: own["modules"] for mod, (_, own) in stored.items()})
+    params = {name: value for name, value in next(iter(stored.values()))[1]["params"].items() if name not in _OF_A_SIDE}
+    if shared.mask_obs is not None:
+        params["mask_obs"] = shared.mask_obs if isinstance(shared.mask_obs, str) else mdata.obs_names.isin(names)
+    write_pair(mdata, key, stored, both, entries | {"params": deepcopy(params), "seeds": outcomes})
+    log.info(
+        f"    found {len(found.modules)} co-modules in {time.perf_counter() - start:.0f} s, and stored them as {key!r}"
+    )
+    return mdata if copy else None
+
+
+def _checked(mdata: Any, sides: dict[str, Any], options: Sequence[Options], key: str, *, copy: bool) -> list[Settings]:
+    check_writable(mdata, key, copy=copy)
+    if key in mdata.mod:
+        raise ValueError(f"key_added={key!r} is the name of a modality, whose place in .obsm is taken. Choose another.")
+    settings = []
+    for (mod, adata), own in zip(sides.items(), options, strict=True):
+        with _pair_input.naming(mod):
+            _input.matrix(adata, own.layer)
+            check_writable(adata, key)
+        settings.append(Settings.checked(adata, replace(own, mask_obs=None, batch_key=None)))
+    # Who sets a threshold on either side asks for fixed points.
+    refinement = next((own.refinement for own in settings if own.refinement.name == "none"), settings[0].refinement)
+    return [replace(own, refinement=refinement, seed=settings[0].seed, fewest_genes=1) for own in settings]
+
+
+def _plans(settings: Sequence[Settings], samples: Sequence[Data], obs_direction: Direction | None) -> list[Plan]:
+    """A plan for each side. A count can only stand out upwards, and then the other side must follow."""
+    way = obs_direction or ("up" if any(data.count_like for data in samples) else "both")
+    return [
+        replace(own, direction=((own.direction or ("up",))[0], way)).plan(data)
+        for own, data in zip(settings, samples, strict=True)
+    ]
+
+
+def _together(first: Plan, second: Plan) -> Plan:
+    """The first side's plan, with the thresholds of both."""
+    a, b = first.grid, second.grid
+    var = _matched(a.var[::2], b.var[::2]) if a.tunable[0] and b.tunable[0] else np.array(list(product(a.var, b.var)))
+    return replace(first, grid=Grid(var, _matched(a.obs, b.obs)))
+
+
+def _matched(first: Array, second: Array) -> Array:
+    """Two ascending lists as two columns, low with low and high with high."""
+    steps = np.linspace(0, 1, max(len(first), len(second)))
+    return np.column_stack([own[(steps * (len(own) - 1)).round().astype(int)] for own in (first, second)])
+
+
+def _joint(
+    mdata: Any, first: Data, scored: ScoredPair, labels: Array | None, tables: dict[str, pd.DataFrame]
+) -> tuple[Matrices, dict[str, Any]]:
+    """What is stored in the MuData itself."""
+    table, rows = next(iter(tables.values())), mdata.obs_names.get_indexer(first.obs.index)
+    sizes = pd.DataFrame({f"n_vars_{mod}": own["n_vars"] for mod, own in tables.items()})
+    table = table.drop(columns=["n_vars", "var_threshold", "obs_threshold", "depth_correlation"])
+    entries = {"modules": pd.concat([sizes.sum(axis=1).rename("n_vars").astype(np.int64), sizes, table], axis=1)}
+    obs_scores, activity = np.zeros((2, mdata.n_obs, len(table)), np.float32)
+    obs_scores[rows], activity[rows] = scored.obs_scores.toarray(), scored.activity
+    if labels is not None and (found := scored.sides[0].recurrence) is not None:
+        members = obs_scores[rows] != 0
+        entries["batches"] = _batches.table(table.index, labels, first.batches, scored.activity, members, found)
+    return Matrices(None, None, obs_scores, activity), entries
