@@ -13,10 +13,11 @@ import scipy.sparse as sp
 
 import isa_plugins as isa
 
-#: ppa's default job: 100 seeds at each of 125 triples of thresholds, here to a tolerance no looser than its own.
+#: ppa's default job: 100 seeds at each of 125 triples of thresholds. It stops when successive vectors correlate at 0.9.
 SAME_WORK = common.SAME_WORK | {
     "var_threshold": (common.SAME_WORK["var_threshold"],) * 2,
     "obs_direction": "up",
+    "tol": (0.1 / 1.9) ** 0.5,
     "max_iter": 100,
 }
 #: Model-chosen markers of the cells that carry each protein.

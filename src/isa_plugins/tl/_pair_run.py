@@ -30,6 +30,8 @@ from ._progress import progress
 from ._run import tell, warn_of_raw
 from ._settings import Settings
 
+#: A single feature can be a side, but hardly ever stands out as far as it could.
+_FEWEST_GENES = 1.5
 #: The settings that only the modalities record.
 _OF_A_SIDE = {*OF_A_SIDE, "tuned_thresholds", "count_like", "depth_from", "null_model", "plugins"}
 
@@ -104,7 +106,7 @@ def _checked(mdata: Any, sides: dict[str, Any], options: Sequence[Options], key:
         settings.append(Settings.checked(adata, replace(own, mask_obs=None, batch_key=None)))
     # Who sets a threshold on either side asks for fixed points.
     refinement = next((own.refinement for own in settings if own.refinement.name == "none"), settings[0].refinement)
-    return [replace(own, refinement=refinement, seed=settings[0].seed, fewest_genes=1) for own in settings]
+    return [replace(own, refinement=refinement, seed=settings[0].seed, fewest_genes=_FEWEST_GENES) for own in settings]
 
 
 def _plans(settings: Sequence[Settings], samples: Sequence[Data], obs_direction: Direction | None) -> list[Plan]:
@@ -117,9 +119,13 @@ def _plans(settings: Sequence[Settings], samples: Sequence[Data], obs_direction:
 
 
 def _together(first: Plan, second: Plan) -> Plan:
-    """The first side's plan, with the thresholds of both."""
+    """The first side's plan, with the thresholds of both. The refinement sets the sizes, so half the defaults do."""
     a, b = first.grid, second.grid
-    var = _matched(a.var[::2], b.var[::2]) if a.tunable[0] and b.tunable[0] else np.array(list(product(a.var, b.var)))
+    var = (
+        _matched(a.var[1 - len(a.var) % 2 :: 2], b.var[1 - len(b.var) % 2 :: 2])
+        if a.tunable[0] and b.tunable[0]
+        else np.array(list(product(a.var, b.var)))
+    )
     return replace(first, grid=Grid(var, _matched(a.obs, b.obs)))
 
 

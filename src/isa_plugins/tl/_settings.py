@@ -59,7 +59,7 @@ class Settings:
     polish: bool
     selection: _input.Selection
     #: The fewest genes for which a default threshold is scanned.
-    fewest_genes: int = _FEWEST[0]
+    fewest_genes: float = _FEWEST[0]
 
     @staticmethod
     def checked(adata: AnnData, given: Options) -> "Settings":

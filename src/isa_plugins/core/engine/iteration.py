@@ -19,8 +19,10 @@ from ..types import Array, Direction
 from .projections import Projections
 from .vectors import Vectors
 
-#: Seeds that one thread iterates together.
-BLOCK = 256
+#: Seeds that one thread iterates together, and the scores of all of them. Short vectors go in the larger number.
+_BLOCK, _SCORES = (256, 1024), (2**20, 2**23)
+#: Most seeds end within this many steps. The rest of all blocks then go on together.
+_EARLY = 12
 
 
 class Outcome(IntEnum):
@@ -63,6 +65,10 @@ class Ends(NamedTuple):
     outcome: Array
     n_iter: Array
 
+    def take(self, which: Array) -> "Ends":
+        """Those of some seeds."""
+        return Ends(self.var.take(which), self.obs.take(which), self.outcome[which], self.n_iter[which])
+
 
 class Side(NamedTuple):
     """One data set, and how its scores are cut."""
@@ -78,11 +84,24 @@ def places(sides: Sequence[Side]) -> list[slice]:
 
 def run(sides: Sequence[Side], seeds: Vectors, var_threshold: Array, obs_threshold: Array) -> Ends:
     """Iterate each seed at its own thresholds, of which it has a row with one for each side."""
-    # Small batches are cut finer so that all threads get some.
-    longest = max(length for side in sides for length in side.maps.shape)
-    size = seeds.n if sides[0].maps.streamed else min(BLOCK, max(16, seeds.n // 8), max(1, 2**23 // longest))
     t = np.array([np.reshape(t, (seeds.n, len(sides))) for t in (var_threshold, obs_threshold)], float)
-    return _joined(pmap(lambda span: _run_block(sides, seeds.part(span), t[:, span]), spans(seeds.n, size)))
+    max_iter = sides[0].rule.max_iter
+    ends = _run_blocks(sides, seeds, t, min(max_iter, _EARLY), max(16, seeds.n // 8))
+    if max_iter <= _EARLY or not len(slow := np.flatnonzero(ends.outcome == Outcome.unfinished)):
+        return ends
+    genes = ends.var.take(slow).within(places(sides)[0])
+    late = _run_blocks(sides, genes, t[:, slow], max_iter - _EARLY, max(32, len(slow) // 4))
+    position = np.arange(seeds.n)
+    position[slow] = seeds.n + np.arange(len(slow))
+    return _joined([ends, late._replace(n_iter=late.n_iter + _EARLY)]).take(position)
+
+
+def _run_blocks(sides: Sequence[Side], seeds: Vectors, t: Array, max_iter: int, wish: int) -> Ends:
+    """Blocks have the size that is wished for, so that all threads get some, unless that is too large."""
+    longest = max(length for side in sides for length in side.maps.shape)
+    most = min(max(_BLOCK[0], _SCORES[0] // longest), _BLOCK[1], max(1, _SCORES[1] // longest))
+    blocks = spans(seeds.n, seeds.n if sides[0].maps.streamed else min(most, wish))
+    return _joined(pmap(lambda span: _run_block(sides, seeds.part(span), t[:, span], max_iter), blocks))
 
 
 def _pass_on(sides: Sequence[Side], source: int, genes: Vectors, t: Array) -> tuple[Vectors, Vectors]:
@@ -105,12 +124,13 @@ def _start(sides: Sequence[Side], seeds: Vectors, t: Array) -> Vectors:
     return both.take(np.where(is_late, seeds.n + is_late.cumsum() - 1, np.arange(seeds.n)))
 
 
-def _run_block(sides: Sequence[Side], seeds: Vectors, t: Array) -> Ends:
+def _run_block(sides: Sequence[Side], seeds: Vectors, t: Array, max_iter: int) -> Ends:
     live, genes, rule = np.arange(seeds.n), _start(sides, seeds, t), sides[0].rule
     widths = [side.maps.shape[1] for side in sides]
     recent, old = np.full((genes.n, _LONGEST_CYCLE, 2), np.inf), np.zeros(widths[0], np.float32)
     probes, parts, order = _probes(widths[0]), [], []
-    for n_iter in range(1, rule.max_iter + 1):
+    second: list[Vectors] = []
+    for n_iter in range(1, max_iter + 1):
         checkpoint()
         visited = []
         for source in range(len(sides)):
@@ -119,17 +139,18 @@ def _run_block(sides: Sequence[Side], seeds: Vectors, t: Array) -> Ends:
         _judge(
             *visited[0], *genes, old, probes, rule.tol, recent, live, n_iter, outcome := np.zeros(len(live), np.int64)
         )
-        ended = np.flatnonzero(outcome) if n_iter < rule.max_iter else np.arange(len(live))
+        ended = np.flatnonzero(outcome) if n_iter < max_iter else np.arange(len(live))
         if len(ended):
-            var = Vectors.stack([own.take(ended) for own in (genes, *visited[1:])], widths)
-            parts.append(Ends(var, obs.take(ended), outcome[ended], np.full(len(ended), n_iter)))
+            parts.append(Ends(genes.take(ended), obs.take(ended), outcome[ended], np.full(len(ended), n_iter)))
+            second += [own.take(ended) for own in visited[1:]]
             order.append(live[ended])
             if len(ended) == len(live):
                 break
             going = np.flatnonzero(outcome == 0)
             live, genes, t = live[going], genes.take(going), t[:, going]
-    ends, back = _joined(parts), np.argsort(np.concatenate(order))
-    return Ends(ends.var.take(back), ends.obs.take(back), ends.outcome[back], ends.n_iter[back])
+    ends = _joined(parts)
+    var = Vectors.stack([ends.var, Vectors.concat(second)], widths) if second else ends.var
+    return ends._replace(var=var).take(np.argsort(np.concatenate(order)))
 
 
 def _joined(parts: list[Ends]) -> Ends:

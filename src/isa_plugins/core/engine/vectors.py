@@ -45,8 +45,6 @@ class Vectors(NamedTuple):
     @classmethod
     def stack(cls, parts: Sequence["Vectors"], lengths: Sequence[int]) -> "Vectors":
         """Each vector is those of all ``parts``, end to end."""
-        if len(parts) == 1:
-            return parts[0]
         columns = [part.to_columns(length) for part, length in zip(parts, lengths, strict=True)]
         return cls.from_columns(sp.vstack(columns, format="csc"))
 

@@ -38,7 +38,7 @@ def _agreement(finder: Finder, genes: Array, scores: Array, picking: Array) -> A
     """For the genes that the ``picking`` observations choose: their agreement in those, and in the others."""
     z = finder.evidence.of_genes(Vectors.from_columns(centred_in(scores, picking))).T
     z *= np.where((z * genes).sum(0) < 0, -1, 1)
-    chosen = leading(z, genes)
+    chosen = leading(np.ascontiguousarray(z.T, np.float32), Vectors.from_columns(genes))
     hand = chosen.ranks() % 2
     first, second = (finder.coherence.activities(chosen.keep(hand == i)) for i in (0, 1))
     return np.stack([(centred_in(first, side) * second).sum(0) / side.sum(0) for side in (picking, ~picking)])

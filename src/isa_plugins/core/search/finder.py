@@ -91,7 +91,7 @@ class BaseFinder(ABC):
         t_var, t_obs = grid.pairs()
         parts, total = [Modules.empty(*self.data.shape)], seeds.n * len(t_var)
         # Merging after each batch keeps memory in step with the fixed points, not the seeds.
-        for span in spans(total, min(4096, max(256, 2**26 // sum(self.data.shape)))):
+        for span in spans(total, min(16384, max(256, 2**26 // sum(self.data.shape)))):
             pair, seed = np.divmod(np.arange(span.start, span.stop), seeds.n)
             modules, _, outcomes = self.fixed_points(seeds.take(seed), t_var[pair], t_obs[pair], self.rule)
             self.outcomes.update({outcome.name: int((outcomes == outcome).sum()) for outcome in Outcome})

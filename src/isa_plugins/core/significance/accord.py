@@ -25,7 +25,9 @@ from .folds import centred_in, dealt, leading
 #: An observation's mean is its depth if all but this share of the genes rise with it, by this many standard errors.
 _LEVEL = 0.2, 3.5
 #: Steps of the ping-pong in half of the observations. In these, a fixed point of noise loses most of its genes.
-_STEPS = 3
+_STEPS = 2
+#: The z-score that the first half must show.
+_HOPEFUL = 1.0
 #: Observations pick genes from this z-score, or from this share of the highest if that is less.
 _HINGE = 1.0, 0.5
 #: Genes that give a less similar activity than this have flowed to another co-module, and earn nothing.
@@ -93,23 +95,29 @@ class Accord:
 
     def _held_out(self, var: Vectors, sums: list[Array]) -> list[Array]:
         """Both sides' sums, in each observation from as many genes as the other half picks."""
-        genes, rest = var.to_rows(self._places[1].stop).T, self.covariates.rest
-        start = _unit(rest(sums[0])) + _unit(rest(sums[1]))
-        first, out = dealt(start, 2) == 0, [np.zeros_like(own) for own in sums]
-        for picking in (first, ~first):
-            anew = list(sums)
-            for side in (1, 0) * _STEPS:
-                checkpoint()
-                z = _unit(centred_in(rest(anew[1 - side]), picking)) * np.sqrt(picking.sum(0), dtype=np.float32)
-                height = self._height(z)
-                obs = np.sign(z) * np.maximum(height - np.minimum(_HINGE[0], _HINGE[1] * height.max(0)), 0)
-                scores = self._evidence[side].of_genes(Vectors.from_columns(obs))
-                anew[side] = self._sum(side, leading(scores.T, genes[self._places[side]]))
-            end = _unit(rest(anew[0])) + _unit(rest(anew[1]))
-            stayed = (_unit(start * picking) * _unit(end * picking)).sum(0) > _STAYED
-            out[0] += ~picking * _unit(anew[0])
-            out[1] += ~picking * _unit(anew[1]) * stayed
-        return out
+        rests = [_unit(self.covariates.rest(own)) for own in sums]
+        first = dealt(rests[0] + rests[1], 2) == 0
+        x, y = (own * ~first for own in self._anew(var, rests, first))
+        # Most fixed points of noise show themselves in one half, and are spared the other.
+        hopeful = np.flatnonzero((_unit(x) * _unit(y)).sum(0) * np.sqrt(len(x) / 2) > _HOPEFUL)
+        more = self._anew(var.take(hopeful), [rest[:, hopeful] for rest in rests], ~first[:, hopeful])
+        for total, own in zip((x, y), more, strict=True):
+            total[:, hopeful] += own * first[:, hopeful]
+        return [x, y]
+
+    def _anew(self, var: Vectors, start: list[Array], picking: Array) -> tuple[Array, Array]:
+        """Both sides' sums once the ping-pong has gone on from their ``start``, in the ``picking`` observations."""
+        rests, sums, genes = list(start), list(start), [var.within(own) for own in self._places]
+        for side in (1, 0) * _STEPS:
+            checkpoint()
+            z = _unit(centred_in(rests[1 - side], picking)) * np.float32(len(picking) / 2) ** 0.5
+            height = self._height(z)
+            obs = np.sign(z) * np.maximum(height - np.minimum(_HINGE[0], _HINGE[1] * height.max(0)), 0)
+            scores = self._evidence[side].of_genes(Vectors.from_columns(obs))
+            sums[side] = _unit(self._sum(side, leading(scores, genes[side])))
+            rests[side] = _unit(self.covariates.rest(sums[side]))
+        before, after = (_unit((x + y) * picking) for x, y in (start, rests))
+        return sums[0], sums[1] * ((before * after).sum(0) > _STAYED)
 
     def _compare(self, sums: list[Array], given: Array) -> Agreement:
         rests = [self.covariates.rest(own) for own in sums]

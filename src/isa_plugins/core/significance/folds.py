@@ -6,12 +6,12 @@ from ..engine.vectors import Vectors
 from ..types import Array
 
 
-def leading(z: Array, genes: Array) -> Vectors:
-    """Each column's highest z-scores, as many as it has ``genes``, and on the side of zero that those are."""
-    height = np.ascontiguousarray(np.maximum(z * (genes > 0).any(0), -z * (genes < 0).any(0)).T)
-    sizes = np.count_nonzero(genes, axis=0)
-    least = np.sort(height)[np.arange(len(sizes)), -sizes]
-    return Vectors.where(np.ascontiguousarray(z.T), (height >= least[:, None]) & (height > 0))
+def leading(z: Array, like: Vectors) -> Vectors:
+    """Each row's highest z-scores: as many as its vector of ``like`` has genes, and on their side of zero."""
+    up, down = (like.sums(side)[:, None] > 0 for side in (like.values > 0, like.values < 0))
+    height = np.maximum(z * up, z * -down.astype(np.float32)) if down.any() else z
+    least = np.sort(height)[np.arange(like.n), -np.diff(like.indptr)]
+    return Vectors.where(z, height >= np.maximum(least, np.float32(1e-30))[:, None])
 
 
 def dealt(scores: Array, n_hands: int) -> Array:
