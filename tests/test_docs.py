@@ -52,6 +52,14 @@ def test_examples_run(name, tmp_path, monkeypatch):
     assert len(isa.get.modules(namespace["adata"], key="isa_level" if "hierarchy" in name else "isa")) > 3
 
 
+@pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
+def test_the_example_of_comodules_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page("docs/comodules.md"), re.S)), namespace)
+    assert isa.get.activity(namespace["query"], key="from_rna").shape == (50, 6)
+
+
 def test_example_commands_parse():
     lines = re.findall(r"^isa-plugins (run .*)", page("docs/command.md") + page("README.md"), re.M)
     options = [isa_options(parser().parse_args(line.split())) for line in lines]

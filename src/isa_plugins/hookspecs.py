@@ -88,6 +88,9 @@ class Refinement(Protocol):
 
         Without a fit they must be fixed points. With one, ``var_scores`` only names and ranks the genes. The
         activities come from the fit, and an observation belongs where their z-score passes ``obs_threshold``.
+
+        If it has a method ``explores(context)`` that says it will call `Context.explore`, fewer rounds precede it.
+        Co-modules take no fit, and are reported as they are returned.
         """
 
 

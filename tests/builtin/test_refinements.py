@@ -91,3 +91,17 @@ def test_faint_modules_get_better_members_than_their_fixed_points():
     plain, joint = (isa.tl.isa(adata, refinement=name, copy=True) for name in ("none", "joint"))
     assert joint.uns["isa"]["modules"]["strength"].median() < 1.2
     assert samples.scores(joint)[1] > samples.scores(plain)[1] + 0.01
+
+
+@pytest.mark.parametrize(
+    ("refinement", "n_seeds", "once"), [("joint", 96, True), ("joint", 12, False), ("none", 96, False)]
+)
+def test_a_fit_that_searches_on_takes_over_unless_the_seeds_were_too_few(cells, refinement, n_seeds, once):
+    rounds = []
+
+    def fusion(candidates, context):
+        rounds.append(len(context.found))
+        return isa.builtin.Programs()(candidates, context)
+
+    isa.tl.isa(cells, fusion=fusion, refinement=refinement, n_seeds=n_seeds)
+    assert (rounds == [0]) == once

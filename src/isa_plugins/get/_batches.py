@@ -27,7 +27,8 @@ def batch_effects(adata: Holder, *, key: str = "isa", gene_symbols: str | None =
 
     ``size`` is the mean squared difference of the genes, less what chance gives, as a share of their variance.
     ``higher`` and ``lower`` are the ``n_top`` genes that differ most, if beyond chance. ``n_missing`` counts the
-    genes that the batch lacks altogether, and ``missing`` names the first. Co-modules have a row for each side, named in ``mod``.
+    genes that the batch lacks altogether, and ``missing`` names the first.
+    Co-modules have a row for each side, named in ``mod``.
     """
     result = Result(adata, key)
     if result.sides:

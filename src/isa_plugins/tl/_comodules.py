@@ -73,6 +73,8 @@ def comodules(
         By default ``"spectral"``, ``"partners"`` and ``"warm"``. Seedings see the features of both sides.
     refinement
         ``"joint"`` gives each co-module the features that follow its other side; ``"none"`` keeps fixed points.
+    max_iter
+        It is lower than in `isa`, as only noise takes the ping-pong long.
     n_permutations
         Searches with the observations paired at random, for the significance test. 0 turns the test off.
     batch_key, mask_obs

@@ -12,6 +12,7 @@ from llvmlite import binding
 
 from isa_plugins.core.engine.projections import DenseProjection, SparseProjection
 from isa_plugins.core.engine.vectors import Vectors
+from isa_plugins.core.parallel import threads
 
 
 def test_products():
@@ -25,6 +26,19 @@ def test_products():
                 rows = (rng.normal(size=(n, length)) * (rng.random((n, length)) < density)).astype("f4")
                 for got in (projection.of_sparse(Vectors.from_columns(rows.T)), projection.of_dense(rows)):
                     np.testing.assert_allclose(got, rows.astype(float) @ whole, atol=2e-3)
+
+
+def test_threads_share_a_product_without_changing_a_bit():
+    rng = np.random.default_rng(0)
+    matrix = rng.normal(size=(900, 700)).astype("f4")
+    sparse = sp.csr_array(matrix * (matrix > 0)), np.zeros((900, 0), "f4"), np.zeros((0, 700), "f4")
+    for projection in (DenseProjection(matrix), SparseProjection(*sparse)):
+        for density in (0.5, 1):
+            rows = (rng.normal(size=(70, 900)) * (rng.random((70, 900)) < density)).astype("f4")
+            with threads(1):
+                alone = projection.of_dense(rows)
+            with threads(3):
+                np.testing.assert_array_equal(projection.of_dense(rows), alone)
 
 
 @pytest.mark.parametrize(("cpu", "features"), [("generic", ""), ("haswell", "+avx2,+fma")])

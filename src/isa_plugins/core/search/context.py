@@ -106,9 +106,9 @@ class Context:
         return modules[modules.strength > 1] if finder.null is None else modules
 
     def explore(self, activities: Array) -> Modules | None:
-        """Search what ``activities`` leave of the data, for fixed points that are significant given them.
+        """Search what ``activities`` leave of the data, for rough fixed points that are significant given them.
 
-        Only refinements can, and only with adaptive seedings. Otherwise it returns None.
+        Only refinements can, on one data set, and only with adaptive seedings. Otherwise it returns None.
         """
         return None if self._explore is None else self._explore(activities)
 
