@@ -1,8 +1,10 @@
 """Small data sets and settings that many tests share."""
 
+from importlib import import_module
+
 import anndata as ad
-import mudata
 import numpy as np
+import pytest
 import scipy.sparse as sp
 
 import isa_plugins as isa
@@ -66,6 +68,14 @@ def bare(adata):
     return ad.AnnData(adata.X.copy(), adata.obs.copy(), adata.var.copy())
 
 
+def mudata():
+    """That optional package. Tests that need it are skipped where it does not load."""
+    try:
+        return import_module("mudata")
+    except (ImportError, TypeError) as error:
+        pytest.skip(f"mudata does not load: {error}", allow_module_level=True)
+
+
 def paired(**options):
     """Two sides that share three modules, and have two each of their own."""
     settings = {"n_obs": 200, "n_vars": (300, 120), "n_shared": 3, "n_own": 2, "noise": 0.35} | options
@@ -73,4 +83,4 @@ def paired(**options):
     rna.var["symbol"] = [f"SYM{j}" for j in range(rna.n_vars)]
     rna.obs["state"] = np.where(rna.obsm["truth"][:, :1].any(1), "on", "off")
     rna.obsm["X_umap"] = np.random.default_rng(0).normal(size=(rna.n_obs, 2))
-    return mudata.MuData({"rna": rna, "other": other})
+    return mudata().MuData({"rna": rna, "other": other})

@@ -70,8 +70,8 @@ def _jaccard(truth, found):
 
 def against_peers(folder):
     for name, sides in {"planted": isa.datasets.two_sides(), "citeseq": citeseq(folder)}.items():
-        ours(*sides)
-        runs = {"defaults": timed(ours, *sides), "same work as ppa": timed(partial(ours, **SAME_WORK), *sides)}
+        jobs = {"defaults": partial(ours, *sides), "same work as ppa": partial(ours, *sides, **SAME_WORK)}
+        runs = {method: (*job(), common.seconds(job, 5)) for method, job in jobs.items()}
         if peers.has_isa2():
             runs["ppa"] = peers.ppa(*sides)
         for k in (6, 12, 20) * peers.has_mofa():

@@ -27,7 +27,7 @@ def cases(folder):
     return {"blocks": isa.datasets.many_modules(), "yeast": common.yeast(folder), "pbmc3k": common.pbmc3k(folder)}
 
 
-def warm(function, repeats=3):
+def warm(function, repeats=5):
     function()
     return common.seconds(function, repeats)
 
@@ -36,7 +36,7 @@ def against_isa2(folder):
     for name, adata in cases(folder).items():
         same = partial(isa.tl.isa, adata, **common.SAME_WORK)
         jobs = {"same work": same, "same work, exact": partial(same, tol=0.02, polish=True)}
-        times = {job: warm(call) for job, call in jobs.items()} | {"defaults": warm(partial(isa.tl.isa, adata), 1)}
+        times = {job: warm(call) for job, call in jobs.items()} | {"defaults": warm(partial(isa.tl.isa, adata), 3)}
         theirs = peers.isa2(adata)[2] if peers.has_isa2() else np.nan
         yield {"data": name, "isa2 s": theirs} | {job: f"{t:.2f} s, {theirs / t:.0f}x" for job, t in times.items()}
 
@@ -45,11 +45,10 @@ def against_nmf(folder):
     """One fit of 20 components, on the faster of the dense and the sparse matrix."""
     real = {name: common.log_normalized(common.counts(folder, name)) for name in ("pbmc3k", "brain")}
     model = NMF(20, init="nndsvda", max_iter=300, random_state=0)
-    isa.tl.isa(real["pbmc3k"])
     for name, adata in (real | {"10,000 cells": isa.datasets.cells(n_obs=10_000)}).items():
-        ours = common.seconds(partial(isa.tl.isa, adata))
+        ours = warm(partial(isa.tl.isa, adata), 3)
         with warnings.catch_warnings(action="ignore"):
-            theirs = min(common.seconds(partial(model.fit, X)) for X in (adata.X, adata.X.toarray()))
+            theirs = min(common.seconds(partial(model.fit, X), 3) for X in (adata.X, adata.X.toarray()))
         yield {"data": name, "ours s": ours, "NMF s": theirs, "ratio": ours / theirs}
 
 

@@ -1,12 +1,13 @@
 import sys
 
-import mudata
 import numpy as np
 import pytest
 import samples
 
 import isa_plugins as isa
 from isa_plugins.cli import main
+
+mudata = samples.mudata()
 
 
 @pytest.fixture

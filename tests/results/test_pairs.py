@@ -4,13 +4,14 @@ import re
 from pathlib import Path
 
 import anndata as ad
-import mudata
 import numpy as np
 import pandas as pd
 import pytest
 import samples
 
 import isa_plugins as isa
+
+mudata = samples.mudata()
 
 
 def test_accessors_give_both_sides(comodules):

@@ -1,7 +1,6 @@
 import inspect
 
 import anndata as ad
-import mudata
 import numpy as np
 import oracle
 import pandas as pd
@@ -11,6 +10,8 @@ import scipy.sparse as sp
 from samples import paired
 
 import isa_plugins as isa
+
+mudata = samples.mudata()
 
 
 def recovered(mdata):
@@ -60,6 +61,11 @@ def test_sides_that_share_nothing_give_none():
 @pytest.mark.parametrize("widths", [(400, 500), (400, 10)])
 def test_depth_on_both_sides_gives_none(widths):
     assert sum(count(counts(widths, shared=False, seed=seed)) for seed in range(3)) == 0
+
+
+@pytest.mark.filterwarnings("ignore:No module was found")
+def test_programs_that_each_raise_their_sides_depth_do_not_become_one():
+    assert count(counts((400, 10), shared=False, seed=3, n=5000)) == 0
 
 
 def test_a_level_that_both_sides_share_gives_none():

@@ -10,10 +10,10 @@ def package() -> Any:
     """``mudata``, or an error that says how to get it."""
     try:
         return import_module("mudata")
-    except ImportError:
+    except Exception as error:  # it may also be installed, beside an anndata that it does not fit
         raise ValueError(
-            "Two modalities need mudata. Install this package with its extra: pip install '.[mudata]'"
-        ) from None
+            f"Two modalities need mudata, which does not load ({error}). Install the extra: pip install '.[mudata]'"
+        ) from error
 
 
 def is_stored(group: Any) -> bool:

@@ -25,20 +25,20 @@ def replication(finder: Finder, modules: Modules, activity: Array | None = None)
     finder.evidence, finder.coherence  # noqa: B018  (built once, before the threads need them)
 
     def part(span: slice) -> Array:
-        scores = modules.obs_scores[:, span].toarray() if activity is None else activity[:, span]
+        scores = modules.obs_scores[:, span].toarray("F") if activity is None else activity[:, span]
         first = dealt(scores, 2) == 0
-        genes = modules.var_scores[:, span].toarray()
+        genes = Vectors.from_columns(modules.var_scores[:, span])
         inside, outside = _agreement(finder, genes, scores, first) + _agreement(finder, genes, scores, ~first)
         return np.clip(outside / np.where(inside > 0, inside, np.inf), 0, 1)
 
-    return np.concatenate([np.zeros(0), *pmap(part, spans(len(modules), 32))])
+    return np.concatenate([np.zeros(0), *pmap(part, spans(len(modules), min(max(len(modules) // 2, 8), 64)))])
 
 
-def _agreement(finder: Finder, genes: Array, scores: Array, picking: Array) -> Array:
+def _agreement(finder: Finder, genes: Vectors, scores: Array, picking: Array) -> Array:
     """For the genes that the ``picking`` observations choose: their agreement in those, and in the others."""
-    z = finder.evidence.of_genes(Vectors.from_columns(centred_in(scores, picking))).T
-    z *= np.where((z * genes).sum(0) < 0, -1, 1)
-    chosen = leading(np.ascontiguousarray(z.T, np.float32), Vectors.from_columns(genes))
+    z = finder.evidence.of_genes(Vectors.from_columns(scores * picking))
+    z *= np.where(genes.sums(z[genes.owners(), genes.indices] * genes.values) < 0, -1, 1)[:, None]
+    chosen = leading(z, genes)
     hand = chosen.ranks() % 2
     first, second = (finder.coherence.activities(chosen.keep(hand == i)) for i in (0, 1))
     return np.stack([(centred_in(first, side) * second).sum(0) / side.sum(0) for side in (picking, ~picking)])

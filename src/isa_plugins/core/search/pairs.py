@@ -58,7 +58,10 @@ class PairFinder(BaseFinder):
     def agreement(self, modules: Modules) -> Agreement:
         """How well the sides of each agree."""
         var = Vectors.from_columns(modules.var_scores)
-        parts = pmap(lambda span: self.accord(var.part(span)), spans(var.n, min(max(var.n // 8, 16), 128)))
+        parts = pmap(
+            lambda span: self.accord(var.part(span)),
+            spans(var.n, min(max(var.n // 8, 16), max(2**19 // sum(self.data.shape), 64))),
+        )
         return Agreement(*np.hstack([np.zeros((2, 0)), *parts]))
 
     def measured(self, modules: Modules) -> Modules:

@@ -47,6 +47,8 @@ class Covariates:
         #: Orthonormal columns for a constant and the trends with depth.
         self.basis = orthonormal(np.column_stack([np.ones(len(trends)), centred(trends, self.batches)]))
         self._within = orthonormal(_centred(trends, self.strata))
+        #: For each side, orthonormal columns for the trends with its own depth.
+        self.own = [orthonormal(_centred(own, self.batches)) for _, own in depths]
         self.freedom = len(trends) - len(np.unique(self.strata)) - self._within.shape[1]
 
     def rest(self, activities: Array) -> Array:
@@ -127,7 +129,12 @@ class Accord:
         lengths = [np.maximum(_lengths(rest), 1e-3 * _lengths(own)) for rest, own in zip(rests, sums, strict=True)]
         x, y = (rest / length for rest, length in zip(rests, lengths, strict=True))
         correlation = (x * y).sum(0, dtype=float)
-        r = np.clip(correlation - LEFT_OF_DEPTH * np.maximum(of_depth, 0) / lengths[0] / lengths[1], 0, 1 - 1e-6)
+        r = correlation - LEFT_OF_DEPTH * np.maximum(of_depth, 0) / lengths[0] / lengths[1]
+        # A program raises its side's depth. With both depths held, two unrelated ones would seem to agree.
+        apart = [own - basis.dot(basis.T @ own) for own, basis in zip(sums, self.covariates.own, strict=True)]
+        for first, second in (sums, apart):
+            r = np.minimum(r, (_unit(first) * _unit(second)).sum(0))
+        r = np.clip(r, 0, 1 - 1e-6)
         z = np.sqrt(-max(self.covariates.freedom - given.shape[1], 0) * np.log1p(-r * r))
         return Agreement(correlation, discounted(z, len(x) ** 0.5 * (x * x * x).sum(0) * (y * y * y).sum(0)))
 
