@@ -85,6 +85,18 @@ def test_narrow_and_wide_sides_of_counts(widths):
     assert recovered(mdata) > 0.8
 
 
+@pytest.mark.parametrize(
+    ("widths", "sizes", "noise"), [((200, 50), (20, 5), 0), ((500, 100), (200, 40), 0.4), ((9, 9), (3, 3), 0.2)]
+)
+def test_comodules_that_hold_much_of_a_side(widths, sizes, noise):
+    rng, on, sides = np.random.default_rng(0), np.arange(200)[:, None] // 40 == [0, 1], {}
+    for mod, width, size in zip(("rna", "other"), widths, sizes, strict=True):
+        truth = np.arange(width)[:, None] // size == [0, 1]
+        X = 1.0 * on @ truth.T + noise * rng.normal(size=(200, width))
+        sides[mod] = ad.AnnData(X, var=pd.DataFrame(index=[f"{mod}{j}" for j in range(width)]), varm={"truth": truth})
+    assert recovered(isa.tl.comodules(mudata.MuData(sides), copy=True)) > 0.9
+
+
 def test_one_sides_subtype_is_no_second_comodule():
     mdata = paired(n_obs=1000, n_shared=1, n_own=0)
     within = mdata["rna"].obsm["truth"][:, 0] & (np.arange(1000) % 2 == 0)

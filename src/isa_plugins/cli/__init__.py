@@ -49,7 +49,7 @@ def _as_a_command() -> Iterator[None]:
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", category=FutureWarning)
-            warnings.filterwarnings("ignore", module=r"anndata|zarr|matplotlib")
+            warnings.filterwarnings("ignore", module=r"anndata|mudata|zarr|matplotlib")
             warnings.filterwarnings("ignore", "Glyph .* missing")
             warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
             yield

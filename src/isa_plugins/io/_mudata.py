@@ -32,4 +32,4 @@ def with_modalities(mdata: Any, sides: Mapping[str, Any]) -> Any:
     """A MuData with the annotations of ``mdata``. Writing changes an object, and must not change the caller's."""
     slots = {name: dict(getattr(mdata, name)) for name in ("obsm", "varm", "obsp", "varp", "obsmap", "varmap", "uns")}
     tables = {"obs": mdata.obs.copy(), "var": mdata.var.copy()}
-    return package().MuData(dict(sides), **tables, **slots, axis=mdata.axis, as_view=False)
+    return package().MuData(dict(sides), **tables, **slots, axis=int(mdata.axis), as_view=False)

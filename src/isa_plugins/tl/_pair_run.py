@@ -2,38 +2,34 @@
 
 import time
 from collections.abc import Sequence
-from copy import deepcopy
 from dataclasses import replace
 from itertools import product
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ..core.engine.iteration import Outcome
 from ..core.engine.projections import in_memory
 from ..core.matrix import memory, pairing
 from ..core.matrix.data import Data
 from ..core.parallel import threads
-from ..core.scoring.pairs import ScoredPair, score_pair
+from ..core.scoring.pairs import score_pair
 from ..core.search.finder import Finder, Grid
 from ..core.search.pairs import PairFinder
 from ..core.search.rounds import Plan, search
 from ..core.types import Array, Direction
 from ..host import log
 from ..host.options import n_jobs
-from ..results.layout import OF_A_SIDE, Matrices
 from ..results.write import check_writable, detached, write_pair
-from . import _batches, _input, _output, _pair_input
+from . import _batches, _input, _output, _pair_input, _pair_output
 from ._options import Options
 from ._progress import progress
 from ._run import tell, warn_of_raw
 from ._settings import Settings
 
-#: A single feature can be a side, but hardly ever stands out as far as it could.
-_FEWEST_GENES = 1.5
-#: The settings that only the modalities record.
-_OF_A_SIDE = {*OF_A_SIDE, "tuned_thresholds", "count_like", "depth_from", "null_model", "plugins"}
+#: A side's default thresholds, for each power of ten in its number of features. The refinement sets the sizes, so
+#: three will do: from nearly half of ten features down to one, and from a twentieth of 50,000 down to a handful.
+_VAR_THRESHOLDS = np.array([0.35, 0.75, 1.5])
 
 
 def run(
@@ -74,20 +70,18 @@ def run(
         ]
     outcomes = {outcome.name: finder.outcomes[outcome.name] for outcome in Outcome}
     tell(outcomes, len(found.modules), len(found.modules), plan.n_permutations)
-    stored: dict[str, tuple[Matrices, dict[str, Any]]] = {}
-    for (mod, adata), output, own, own_plan, side in zip(sides.items(), outputs, settings, plans, finders, strict=True):
-        params = own.record(adata, side.data, own_plan) | ({} if labels is None else {"batch_key": shared.batch_key})
-        table = output.tables["modules"].rename(columns={"replication": "agreement"})
-        stored[mod] = (
-            output.matrices,
-            output.tables | {"model": output.model.packed(), "params": params, "modules": table},
-        )
+    in_batches = {} if labels is None else {"batch_key": shared.batch_key}
+    stored = {
+        mod: _pair_output.of_side(outputs[i], settings[i].record(adata, finders[i].data, plans[i]) | in_batches)
+        for i, (mod, adata) in enumerate(sides.items())
+    }
     mdata = mdata.copy() if copy else detached(mdata)
-    both, entries = _joint(mdata, parts[0], scored, labels, {mod: own["modules"] for mod, (_, own) in stored.items()})
-    params = {name: value for name, value in next(iter(stored.values()))[1]["params"].items() if name not in _OF_A_SIDE}
-    if shared.mask_obs is not None:
-        params["mask_obs"] = shared.mask_obs if isinstance(shared.mask_obs, str) else mdata.obs_names.isin(names)
-    write_pair(mdata, key, stored, both, entries | {"params": deepcopy(params), "seeds": outcomes})
+    both, entries = _pair_output.of_both(
+        mdata.obs_names, parts[0], scored, labels, {m: s[1] for m, s in stored.items()}
+    )
+    if (mask := shared.mask_obs) is not None:
+        entries["params"]["mask_obs"] = mask if isinstance(mask, str) else mdata.obs_names.isin(names)
+    write_pair(mdata, key, stored, both, entries | {"seeds": outcomes})
     log.info(
         f"    found {len(found.modules)} co-modules in {time.perf_counter() - start:.0f} s, and stored them as {key!r}"
     )
@@ -106,26 +100,23 @@ def _checked(mdata: Any, sides: dict[str, Any], options: Sequence[Options], key:
         settings.append(Settings.checked(adata, replace(own, mask_obs=None, batch_key=None)))
     # Who sets a threshold on either side asks for fixed points.
     refinement = next((own.refinement for own in settings if own.refinement.name == "none"), settings[0].refinement)
-    return [replace(own, refinement=refinement, seed=settings[0].seed, fewest_genes=_FEWEST_GENES) for own in settings]
+    return [replace(own, refinement=refinement, seed=settings[0].seed) for own in settings]
 
 
 def _plans(settings: Sequence[Settings], samples: Sequence[Data], obs_direction: Direction | None) -> list[Plan]:
     """A plan for each side. A count can only stand out upwards, and then the other side must follow."""
     way = obs_direction or ("up" if any(data.count_like for data in samples) else "both")
-    return [
-        replace(own, direction=((own.direction or ("up",))[0], way)).plan(data)
-        for own, data in zip(settings, samples, strict=True)
-    ]
+    plans = []
+    for own, data in zip(settings, samples, strict=True):
+        scaled = (_VAR_THRESHOLDS * np.log10(data.shape[1])).round(2)
+        plans.append(replace(own, direction=((own.direction or ("up",))[0], way)).plan(data, scaled))
+    return plans
 
 
 def _together(first: Plan, second: Plan) -> Plan:
-    """The first side's plan, with the thresholds of both. The refinement sets the sizes, so half the defaults do."""
+    """The first side's plan, with the thresholds of both. Those that the user gave meet all of the other side's."""
     a, b = first.grid, second.grid
-    var = (
-        _matched(a.var[1 - len(a.var) % 2 :: 2], b.var[1 - len(b.var) % 2 :: 2])
-        if a.tunable[0] and b.tunable[0]
-        else np.array(list(product(a.var, b.var)))
-    )
+    var = _matched(a.var, b.var) if a.tunable[0] and b.tunable[0] else np.array(list(product(a.var, b.var)))
     return replace(first, grid=Grid(var, _matched(a.obs, b.obs)))
 
 
@@ -133,19 +124,3 @@ def _matched(first: Array, second: Array) -> Array:
     """Two ascending lists as two columns, low with low and high with high."""
     steps = np.linspace(0, 1, max(len(first), len(second)))
     return np.column_stack([own[(steps * (len(own) - 1)).round().astype(int)] for own in (first, second)])
-
-
-def _joint(
-    mdata: Any, first: Data, scored: ScoredPair, labels: Array | None, tables: dict[str, pd.DataFrame]
-) -> tuple[Matrices, dict[str, Any]]:
-    """What is stored in the MuData itself."""
-    table, rows = next(iter(tables.values())), mdata.obs_names.get_indexer(first.obs.index)
-    sizes = pd.DataFrame({f"n_vars_{mod}": own["n_vars"] for mod, own in tables.items()})
-    table = table.drop(columns=["n_vars", "var_threshold", "obs_threshold", "depth_correlation"])
-    entries = {"modules": pd.concat([sizes.sum(axis=1).rename("n_vars").astype(np.int64), sizes, table], axis=1)}
-    obs_scores, activity = np.zeros((2, mdata.n_obs, len(table)), np.float32)
-    obs_scores[rows], activity[rows] = scored.obs_scores.toarray(), scored.activity
-    if labels is not None and (found := scored.sides[0].recurrence) is not None:
-        members = obs_scores[rows] != 0
-        entries["batches"] = _batches.table(table.index, labels, first.batches, scored.activity, members, found)
-    return Matrices(None, None, obs_scores, activity), entries

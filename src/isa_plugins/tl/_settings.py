@@ -58,8 +58,6 @@ class Settings:
     max_rounds: int
     polish: bool
     selection: _input.Selection
-    #: The fewest genes for which a default threshold is scanned.
-    fewest_genes: float = _FEWEST[0]
 
     @staticmethod
     def checked(adata: AnnData, given: Options) -> "Settings":
@@ -98,11 +96,11 @@ class Settings:
         """With the seedings that the data calls for, unless some were chosen."""
         return replace(self, seedings=self.seedings or _default_seedings(data))
 
-    def plan(self, data: Data) -> Plan:
+    def plan(self, data: Data, var_defaults: Array | None = None) -> Plan:
         """Fill in the rest that depends on the data, and log it."""
         way, grid = (
             self.direction or _direction(data),
-            self._grid(data),
+            self._grid(data, var_defaults),
         )
         log.info(
             f"    {data.shape[0]} observations by {data.shape[1]} genes, "
@@ -130,11 +128,12 @@ class Settings:
             polish=self.polish,
         )
 
-    def _grid(self, data: Data) -> Grid:
+    def _grid(self, data: Data, var_defaults: Array | None) -> Grid:
         """The user's thresholds, else the threshold plugin's, else z-scores that the data's size allows."""
         own, (n_obs, n_vars) = getattr(self.threshold.implementation, "default_thresholds", None), data.shape
         for_obs = _reachable(_OBS_THRESHOLDS, n_obs / _FEWEST[1]) + [_RARE_THRESHOLD] * (n_obs >= _MANY_OBS)
-        defaults = own or (_reachable(_VAR_THRESHOLDS, n_vars / self.fewest_genes), for_obs)
+        for_var = _reachable(_VAR_THRESHOLDS, n_vars / _FEWEST[0]) if var_defaults is None else var_defaults
+        defaults = own or (for_var, for_obs)
         var, obs = (
             np.unique(options.thresholds("default_thresholds", default) if given is None else given)
             for given, default in zip((self.var_threshold, self.obs_threshold), defaults, strict=True)

@@ -32,6 +32,8 @@ _HOPEFUL = 1.0
 _HINGE = 1.0, 0.5
 #: Genes that give a less similar activity than this have flowed to another co-module, and earn nothing.
 _STAYED = 0.75
+#: The share that counts against a co-module, of the agreement that shows only with both depths held.
+_AGAINST = 0.5
 #: About the largest z-score that a search of noise ends with.
 CHANCE = 4.0
 
@@ -130,11 +132,11 @@ class Accord:
         x, y = (rest / length for rest, length in zip(rests, lengths, strict=True))
         correlation = (x * y).sum(0, dtype=float)
         r = correlation - LEFT_OF_DEPTH * np.maximum(of_depth, 0) / lengths[0] / lengths[1]
-        # A program raises its side's depth. With both depths held, two unrelated ones would seem to agree.
+        # A program raises its side's depth, so with both depths held, two unrelated ones seem to agree. Whatever
+        # shows only then counts against them.
         apart = [own - basis.dot(basis.T @ own) for own, basis in zip(sums, self.covariates.own, strict=True)]
-        for first, second in (sums, apart):
-            r = np.minimum(r, (_unit(first) * _unit(second)).sum(0))
-        r = np.clip(r, 0, 1 - 1e-6)
+        least = np.min([r, *((_unit(first) * _unit(second)).sum(0) for first, second in (sums, apart))], axis=0)
+        r = np.clip(least - _AGAINST * (r - least), 0, 1 - 1e-6)
         z = np.sqrt(-max(self.covariates.freedom - given.shape[1], 0) * np.log1p(-r * r))
         return Agreement(correlation, discounted(z, len(x) ** 0.5 * (x * x * x).sum(0) * (y * y * y).sum(0)))
 
