@@ -55,9 +55,8 @@ class Programs:
             return pool[:0]
         pool = pool.merged(judge.nearest(chosen))[np.searchsorted(np.unique(judge.nearest(chosen)), chosen)]
         is_new = np.array(chosen) >= n_old
-        if of_pairs:
-            return pool
-        modules = Modules.concat([pool[~is_new], tune(pool[is_new], pool[~is_new], context, self._admissible)])
+        new = pool[is_new] if of_pairs else tune(pool[is_new], pool[~is_new], context, self._admissible)
+        modules = Modules.concat([pool[~is_new], new])
         if not len(modules):
             return modules
         judge = _Judge(modules, context, self.min_novelty)

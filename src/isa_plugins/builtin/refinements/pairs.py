@@ -25,18 +25,24 @@ _RIDGE = 0.1
 
 
 def refine(modules: Modules, context: Context) -> Modules:
-    """Give each co-module the genes that follow it, and drop those that then add nothing."""
+    """Give each co-module the genes that follow it, and drop those that add nothing."""
+    modules = _distinct(modules, context)
     for _ in range(_STEPS):
         modules = replace(modules, var_scores=sp.csc_array(_members(modules, context)))
-    kept: list[int] = []
-    for i in range(len(modules)):
-        if context.adds(modules.var_scores[:, [i]], modules.var_scores[:, kept])[0]:
-            kept.append(i)
-    modules = modules[kept]
+    modules = _distinct(modules, context)
     z = unit(np.add(*map(unit, by_side(modules.var_scores, context)))) * context.data.shape[0] ** 0.5
     cuts = likely_obs(z, context.direction[1], 3.0)[1].round(3)
     obs = sp.csc_array(_peak_at_1(z * (height(z, context.direction[1]) > cuts)))
     return replace(modules, obs_scores=obs, obs_threshold=np.column_stack([cuts, cuts]))
+
+
+def _distinct(modules: Modules, context: Context) -> Modules:
+    """Those that are significant given the rest. The largest go first, so that a union gives way to its parts."""
+    kept = np.ones(len(modules), bool)
+    for i in np.lexsort((modules.z, -modules.n_vars)):
+        kept[i] = False
+        kept[i] = context.adds(modules.var_scores[:, [i]], modules.var_scores[:, kept])[0]
+    return modules[kept]
 
 
 def _members(modules: Modules, context: Context) -> Array:
