@@ -21,9 +21,13 @@ from .types import Array
 #: Columns in one panel. Their sums fill eight 256-bit registers.
 LANES = 64
 #: Rows of a panel that fit in the first level of the cache, and in the second.
-_TILES = 96, 512
-#: The small tiles pay once a vector has this many entries in each.
-_PER_TILE = 6
+_TILES = 64, 512
+#: The small tiles pay once a vector has this many entries in each, and any tiles once each row is used this often.
+_PER_TILE, _PER_ROW = 11, 2
+#: The place of a vector's result is fetched so many vectors before it is written.
+_LEAD = 8
+#: Bytes in a line of the cache, and in a row of a panel.
+_LINE, _ROW = 64, 4 * LANES
 
 _COMMON: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 _REORDERED = {"reassoc", "contract", "nsz"}
@@ -43,43 +47,54 @@ def _pointers(context: Any, builder: Any, signature: Any, args: Any) -> list[Any
     ]
 
 
+def _fetch(builder: Any, address: Any) -> None:
+    address, i32 = builder.inttoptr(address, cgutils.voidptr_t), ir.IntType(32)
+    kind = ir.FunctionType(ir.VoidType(), [address.type, i32, i32, i32])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    for offset in range(0, _ROW, _LINE):  # to read, into the second level, as data
+        builder.call(function, [builder.gep(address, [i32(offset)]), i32(0), i32(2), i32(1)])
+
+
 @intrinsic
-def _sum_rows(
-    typing_context: Any, panel: Any, rows: Any, weights: Any, start: Any, stop: Any, out: Any, offset: Any
-) -> tuple[Any, Callable[..., Any]]:
-    """``out[offset:offset + LANES] += weights[start:stop] @ panel[rows[start:stop]]``, summed in registers."""
+def _prefetch(typing_context: Any, address: Any) -> tuple[Any, Callable[..., Any]]:
+    """Start to load ``LANES`` numbers. It is harmless at any address."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        panel, rows, weights, start, stop, out, offset = _pointers(context, builder, signature, args)
+        _fetch(builder, *args)
+        return context.get_dummy_value()
+
+    return types.void(types.int64), generate
+
+
+@intrinsic
+def _sum_rows(
+    typing_context: Any, panel: Any, rows: Any, weights: Any, start: Any, stop: Any, source: Any, target: Any, step: Any
+) -> tuple[Any, Callable[..., Any]]:
+    """``target = source + weights[start:stop] @ panel[rows[start:stop]]``, summed in registers.
+
+    The three are addresses. If there is a ``step``, what lies so many bytes after each row is fetched meanwhile.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        panel, rows, weights, start, stop, source, target, step = _pointers(context, builder, signature, args)
         vector, i32 = ir.VectorType(ir.FloatType(), LANES), ir.IntType(32)
-        target = builder.bitcast(builder.gep(out, [offset]), vector.as_pointer())
-        total = cgutils.alloca_once_value(builder, builder.load(target, align=4))
-        lines = builder.bitcast(panel, vector.as_pointer())
-        with cgutils.for_range_slice(builder, start, stop, start.type(1)) as (k, _):
-            line = builder.load(builder.gep(lines, [builder.load(builder.gep(rows, [k]))]), align=4)
-            weight = builder.insert_element(ir.Constant(vector, None), builder.load(builder.gep(weights, [k])), i32(0))
-            weight = builder.shuffle_vector(weight, weight, ir.Constant(ir.VectorType(i32, LANES), None))
-            product = builder.fmul(weight, line, flags=["contract"])
-            builder.store(builder.fadd(builder.load(total), product, flags=["contract"]), total)
+        panel, source, target = (builder.inttoptr(at, vector.as_pointer()) for at in (panel, source, target))
+        total = cgutils.alloca_once_value(builder, builder.load(source, align=4))
+        with builder.if_else(cgutils.is_true(builder, step)) as branches:
+            for fetching, branch in zip((True, False), branches, strict=True):
+                with branch, cgutils.for_range_slice(builder, start, stop, start.type(1)) as (k, _):
+                    row, weight = (builder.load(builder.gep(array, [k])) for array in (rows, weights))
+                    row = builder.gep(panel, [row])
+                    if fetching:
+                        _fetch(builder, builder.add(builder.ptrtoint(row, step.type), step))
+                    weight = builder.insert_element(ir.Constant(vector, None), weight, i32(0))
+                    weight = builder.shuffle_vector(weight, weight, ir.Constant(ir.VectorType(i32, LANES), None))
+                    product = builder.fmul(weight, builder.load(row, align=4), flags=["contract"])
+                    builder.store(builder.fadd(builder.load(total), product, flags=["contract"]), total)
         builder.store(builder.load(total), target, align=4)
         return context.get_dummy_value()
 
-    return types.void(panel, rows, weights, types.int64, types.int64, out, types.int64), generate
-
-
-@intrinsic
-def _prefetch(typing_context: Any, array: Any, offset: Any) -> tuple[Any, Callable[..., Any]]:
-    """Start to load the cache line of ``array.flat[offset]``. It is harmless beyond the array's end."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        array, offset = _pointers(context, builder, signature, args)
-        address, i32 = builder.bitcast(builder.gep(array, [offset]), cgutils.voidptr_t), ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [address.type, i32, i32, i32])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, i32(0), i32(2), i32(1)])  # to read, into the second level, as data
-        return context.get_dummy_value()
-
-    return types.void(array, types.int64), generate
+    return types.void(types.int64, rows, weights, *[types.int64] * 5), generate
 
 
 @intrinsic
@@ -98,18 +113,20 @@ def _bits(typing_context: Any, flags: Any, offset: Any) -> tuple[Any, Callable[.
 def project_panels(panels: Array, width: int, indptr: Array, indices: Array, values: Array) -> Array:
     """Multiply sparse vectors, with ascending indices, by a dense matrix stored as panels of ``LANES`` columns.
 
-    A tile of one panel serves every vector before the next is read, so it stays in the cache.
+    A tile of one panel serves every vector before the next is read, so it stays in the cache. The next is fetched
+    meanwhile: all of it or, where the vectors use few rows between them, those rows of the next panel.
     """
     n, length = len(indptr) - 1, panels.shape[1]
     height = _TILES[0] if len(values) * _TILES[0] > _PER_TILE * n * length else _TILES[1]
     out, by_panel = np.empty((n, width), np.float32), len(panels) > n // LANES
+    n_tiles = 1 if (few := len(values) < _PER_ROW * length) else max(-(-length // height), 1)
+    height = -(-length // n_tiles)
 
     def project(part: slice) -> None:
         own, first, last = (slice(0, n), part.start, part.stop) if by_panel else (part, 0, len(panels))
         count = own.stop - own.start
-        # Where the vectors use most rows between them, each fetches its share of the next tile.
-        ahead = -(-height * LANES // (16 * count)) if len(values) > length else 0
-        work = np.empty((max(-(-length // height), 1) + 1, count), np.int64), np.zeros(count * LANES, np.float32)
+        ahead = 0 if few else -(-height // max(count, 1))
+        work = np.empty((n_tiles + 1, count), np.int64), np.zeros((count + 1, LANES), np.float32)
         _project_panels(panels, first, last, indptr[own.start :], indices, values, height, ahead, *work, out[own])
 
     share_out(project, len(panels) if by_panel else n, len(values) * len(panels) * LANES)
@@ -130,6 +147,7 @@ def _project_panels(
     sums: Array,
     out: Array,
 ) -> None:
+    """Each vector fetches ``ahead`` rows of the next tile. It has a row of ``sums``, and zeros follow the last."""
     n, width = out.shape
     for s in range(n):
         low = indptr[s]
@@ -139,20 +157,25 @@ def _project_panels(
                 middle = (low + high) // 2
                 low, high = (middle + 1, high) if indices[middle] < tile * height else (low, middle)
             starts[tile, s] = low
+    size, partial, final = panels.shape[1] * _ROW, np.int64(sums.ctypes.data), np.int64(out.ctypes.data)
     for number in range(first_panel, last_panel):
-        panel, first = panels[number], number * LANES
+        panel, first = np.int64(panels.ctypes.data) + number * size, number * LANES
+        is_whole = first + LANES <= width
         for tile in range(1, len(starts)):
             for s in range(n):
-                line = s * ahead
-                while line < (s + 1) * ahead:
-                    _prefetch(panel, tile * height * LANES + 16 * line)
-                    line += 1
-                _sum_rows(panel, indices, values, starts[tile - 1, s], starts[tile, s], sums, s * LANES)
-        for s in range(n):
-            for j in range(np.uint64(LANES if width - first > LANES else width - first)):
-                out[s, np.uint64(first) + j] = sums[np.uint64(s * LANES) + j]
-        for j in range(len(sums)):
-            sums[j] = 0
+                row = s * ahead
+                while row < (s + 1) * ahead:
+                    _prefetch(panel + (tile * height + row) * _ROW)
+                    row += 1
+                source, target = partial + (s if tile > 1 else n) * _ROW, partial + s * _ROW
+                if is_whole and tile + 1 == len(starts):
+                    target = final + 4 * (s * width + first)
+                    _prefetch(target + 4 * _LEAD * width + _LINE - 4)
+                start, stop = starts[tile - 1, s], starts[tile, s]
+                _sum_rows(panel, indices, values, start, stop, source, target, 0 if ahead else size)
+        for s in range(0 if is_whole else n):
+            for j in range(np.uint64(width - first)):
+                out[s, np.uint64(first) + j] = sums[s, j]
 
 
 def compress(scores: Array, keep: Array) -> tuple[Array, Array, Array]:
