@@ -3,14 +3,19 @@
 Work is cut into pieces that do not depend on the number of threads, and BLAS is held to one
 thread, so any ``n_jobs`` gives the same bits. Numba's own thread pool is not used: its
 fallback layer aborts the process when two Python threads enter it.
+
+Who maps a function works through the items itself, and idle threads join in. So maps may nest, and a serial step of
+one item leaves its thread to the others.
 """
 
 import threading
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from functools import cache
-from typing import TypeVar
+from operator import call
+from typing import TypeVar, cast
 
 from threadpoolctl import ThreadpoolController
 
@@ -23,10 +28,44 @@ R = TypeVar("R")
 _WORTH_A_THREAD = 4e6
 
 
+class _Team:
+    """The threads of one run. No more than ``size`` of them work at a time."""
+
+    def __init__(self, size: int) -> None:
+        self.size, self.stop = size, threading.Event()
+        self.pool = ThreadPoolExecutor(size, "isa", self._start_worker)
+        self._lock, self.idle = threading.Lock(), size - 1
+
+    def recruit(self, work: Callable[[], None]) -> Future[None] | None:
+        """Give ``work`` to another thread, if one is idle."""
+        with self._lock:
+            if self.idle < 1:
+                return None
+            self.idle -= 1
+        future = self.pool.submit(work)
+        future.add_done_callback(lambda done: self._count(1))
+        return future
+
+    def wait(self, helper: Future[None]) -> None:
+        """Wait for a helper that has started, and meanwhile let another thread work in this one's place."""
+        if not helper.cancel():
+            self._count(1)
+            try:
+                helper.result()
+            finally:
+                self._count(-1)
+
+    def _count(self, change: int) -> None:
+        with self._lock:
+            self.idle += change
+
+    def _start_worker(self) -> None:
+        _state.team = self
+        _one_blas_thread()  # where BLAS is built on OpenMP, each thread has a count of its own
+
+
 class _State(threading.local):
-    pool: ThreadPoolExecutor | None = None
-    size: int = 1
-    stop: threading.Event | None = None
+    team: _Team | None = None
 
 
 class _SerialBlas:
@@ -65,11 +104,6 @@ def _one_blas_thread() -> AbstractContextManager[object]:
     return _controller().limit(limits=1, user_api="blas")
 
 
-def _start_worker(stop: threading.Event) -> None:
-    _state.stop = stop
-    _one_blas_thread()  # where BLAS is built on OpenMP, each thread has a count of its own
-
-
 def thread_count(n_jobs: int | None) -> int:
     """Resolve ``n_jobs``: None means what the environment allows, -1 all cores, and -2 all but one."""
     if n_jobs is None:
@@ -82,50 +116,72 @@ def thread_count(n_jobs: int | None) -> int:
 @contextmanager
 def threads(n_jobs: int | None) -> Iterator[None]:
     """Let `pmap` use ``n_jobs`` threads when it is called from this thread."""
-    stop, outer, size = threading.Event(), (_state.pool, _state.size), thread_count(n_jobs)
-    pool = ThreadPoolExecutor(size, "isa", _start_worker, (stop,))
+    team, outer = _Team(thread_count(n_jobs)), _state.team
     with _serial_blas, _one_blas_thread():
-        _state.pool, _state.size = pool, size
+        _state.team = team
         try:
             yield
         finally:
-            _state.pool, _state.size = outer
-            stop.set()
-            pool.shutdown(cancel_futures=True)
+            _state.team = outer
+            team.stop.set()
+            team.pool.shutdown(cancel_futures=True)
 
 
 def pmap(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
-    """Map in order: on the threads of the enclosing `threads` block, and serially within one of them."""
-    items = list(items)
-    if _state.pool is None or len(items) < 2:
-        return [function(item) for item in items]
-    return list(_state.pool.map(function, items))
+    """Map in order, with whichever threads of the enclosing `threads` block are idle."""
+    team, todo = _state.team, deque(enumerate(items))
+    if team is None or len(todo) < 2:
+        return [function(item) for _, item in todo]
+    results: dict[int, R] = {}
+    helpers: list[Future[None]] = []
+
+    def work() -> None:
+        try:
+            for i, item in _taken(todo):
+                checkpoint()
+                if todo and (helper := team.recruit(work)):
+                    helpers.append(helper)
+                results[i] = function(item)
+        finally:
+            todo.clear()
+
+    work()
+    for helper in helpers:  # it grows while helpers recruit others
+        team.wait(helper)
+    return [results[i] for i in range(len(results))]
+
+
+def beside(function: Callable[[], R], *others: Callable[[], object]) -> R:
+    """Call ``function``, while idle threads call the ``others``."""
+    return cast(R, pmap(call, [function, *others])[0])
+
+
+def _taken(queue: deque[T]) -> Iterator[T]:
+    with suppress(IndexError):
+        while True:
+            yield queue.popleft()
 
 
 def share_out(function: Callable[[slice], object], n: int, work: float) -> None:
-    """Call ``function`` on a part of ``range(n)`` for each thread, if so many multiplications are worth waking them.
+    """Call ``function`` on a part of ``range(n)`` for each idle thread, if so many multiplications are worth it.
 
     The result must not depend on where the parts are cut.
     """
-    count = min(_state.size, n, int(work // _WORTH_A_THREAD))
-    if _state.pool is None or count < 2:
+    count = min(1 + (_state.team.idle if _state.team else 0), n, int(work // _WORTH_A_THREAD))
+    if count < 2:
         function(slice(0, n))
-        return
-    first, *others = spans(n, -(-n // count))
-    waiting = [_state.pool.submit(function, part) for part in others]
-    function(first)
-    for future in waiting:
-        future.result()
+    else:
+        pmap(function, spans(n, -(-n // count)))
 
 
 def pool_size() -> int:
-    """The number of threads that `pmap` would use here."""
-    return _state.size
+    """The most threads that `pmap` would use here."""
+    return _state.team.size if _state.team else 1
 
 
 def checkpoint() -> None:
     """End a worker's task once its run has failed or been interrupted."""
-    if _state.stop is not None and _state.stop.is_set():
+    if _state.team and _state.team.stop.is_set():
         raise CancelledError
 
 

@@ -9,12 +9,11 @@ from typing import Any
 import numpy as np
 
 from ..core.engine.iteration import Outcome
-from ..core.engine.projections import in_memory
 from ..core.matrix import memory, pairing
 from ..core.matrix.data import Data
 from ..core.parallel import threads
 from ..core.scoring.pairs import score_pair
-from ..core.search.finder import Finder, Grid
+from ..core.search.finder import Grid
 from ..core.search.pairs import PairFinder
 from ..core.search.rounds import Plan, search
 from ..core.types import Array, Direction
@@ -24,7 +23,7 @@ from ..results.write import check_writable, detached, write_pair
 from . import _batches, _input, _output, _pair_input, _pair_output
 from ._options import Options
 from ._progress import progress
-from ._run import tell, warn_of_raw
+from ._run import normalized, tell, warn_of_raw
 from ._settings import Settings
 
 #: A side's default thresholds, for each power of ten in its number of features. The refinement sets the sizes, so
@@ -54,11 +53,7 @@ def run(
             for sample in paired.samples:
                 _batches.warn_of_gaps(sample.data)
         plans = _plans(settings, [sample.data for sample in paired.samples], obs_direction)
-        views = [plan.normalizer(sample.whole) for plan, sample in zip(plans, paired.samples, strict=True)]
-        finders = [
-            Finder.of(sample.data, in_memory(*(own if sample.is_all else plan.normalizer(sample.data))), plan.rule)
-            for plan, sample, own in zip(plans, paired.samples, views, strict=True)
-        ]
+        views, finders = zip(*map(normalized, paired.samples, plans), strict=True)
         finder, plan = PairFinder.of(finders, [plan.normalizer for plan in plans]), _together(*plans)
         memory.check_seeds(finder.data.shape, plan.n_seeds, *(t.min(1) for t in plan.grid.pairs()))
         found = search(finder, plan, settings[0].seed, bar.update)

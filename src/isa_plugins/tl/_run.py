@@ -2,15 +2,16 @@
 
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import TypeAlias
 
 from anndata import AnnData
 
 from ..core.engine.iteration import Outcome
-from ..core.engine.projections import in_memory
+from ..core.engine.projections import View, in_memory
 from ..core.matrix import memory, sampling
 from ..core.matrix.data import Data
-from ..core.parallel import threads
+from ..core.parallel import beside, threads
 from ..core.scoring.activities import score_all
 from ..core.search.finder import Finder
 from ..core.search.rounds import Found, Plan
@@ -45,9 +46,7 @@ def run(adata: AnnData, options: Options, find: Find, key: str, *, copy: bool) -
         settings = settings.suited_to(sample.data)
         plan = settings.plan(sample.data)
         memory.check_seeds(sample.data.shape, plan.n_seeds, *plan.grid.pairs())
-        views = plan.normalizer(sample.whole)
-        maps = in_memory(*(views if sample.is_all else plan.normalizer(sample.data)))
-        finder = Finder.of(sample.data, maps, plan.rule)
+        views, finder = normalized(sample, plan)
         found = find(finder, plan, settings.seed, bar.update)
         memory.check_output(adata.shape, len(found.modules))
         scored = score_all(found, sample, views, finder, plan, in_batches=in_batches)
@@ -61,6 +60,15 @@ def run(adata: AnnData, options: Options, find: Find, key: str, *, copy: bool) -
         f"    found {len(scored.modules)} modules in {time.perf_counter() - start:.0f} s, and stored them as {key!r}"
     )
     return adata if copy else None
+
+
+def normalized(sample: sampling.Sample, plan: Plan) -> tuple[tuple[View, View], Finder]:
+    """The two matrices of the whole data, and a finder for the sample."""
+    data, views = sample.data, plan.normalizer(sample.whole)
+    maps = beside(partial(in_memory, *(views if sample.is_all else plan.normalizer(data))), lambda: data.depth_model)
+    if data.has_depth:
+        log.info(f"    depth from: {', '.join(data.depth_model.sources) or 'nothing, as it hardly varies'}")
+    return views, Finder.of(data, maps, plan.rule)
 
 
 def warn_of_raw(data: Data, settings: Settings, what: str = "The values") -> None:

@@ -108,8 +108,6 @@ class Settings:
             f"normalizer {self.normalizer.name}, seeding {[stage.name for stage in self.seedings]}, "
             f"t_G {grid.var.tolist()}, t_C {grid.obs.tolist()}"
         )
-        if data.has_depth:
-            log.info(f"    depth from: {', '.join(data.depth_model.sources) or 'nothing, as it hardly varies'}")
         return Plan(
             normalizer=self.normalizer.normalize,
             rule=options.rule(self.threshold, self.weight, way, self.tol, self.max_iter),

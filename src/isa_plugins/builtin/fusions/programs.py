@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import compress
 
 import numpy as np
 import scipy.sparse as sp
@@ -81,19 +82,21 @@ class _Judge:
             first, second = (unit(context.residual(own)) for own in by_side(modules.var_scores, context))
         else:
             first, second = (context.score_obs(half) for half in modules.dealt(2))
-        self._half_activities = first - first.mean(0), second - second.mean(0)
-        self._activities = unit(first + second)
-        self._correlation = (self._activities.T @ self._activities).astype(float)
+        # These have a row for each module.
+        self._halves = np.stack([(half - half.mean(0)).T for half in (first, second)], axis=1)
+        self._activities = np.ascontiguousarray(unit(first + second).T)
+        self._correlation = self._activities @ self._activities.T
         self._signed = context.direction[0] == "both"
         self._likeness = np.abs(self._correlation) if self._signed else self._correlation
-        self._members = (modules.var_scores != 0).toarray()
+        self._members = (modules.var_scores != 0).T.toarray("C")
         # The same questions come again and again.
-        self._root, self._explained_by = lru_cache(1)(self._cholesky), lru_cache(None)(self._regress)
+        self._root, self._leftover = lru_cache(1)(self._cholesky), lru_cache(None)(self._regress)
+        self._adds = lru_cache(None)(self._test)
 
     def extend(self, chosen: list[int]) -> list[int]:
         """Add, in order, each later module that the chosen ones do not explain."""
         for i in range(len(chosen), len(self._modules)):
-            if self._likeness[i, chosen].max(initial=0) < _SAME and self._adds(i, chosen):
+            if self._likeness[i, chosen].max(initial=0) < _SAME and self._adds(i, tuple(chosen)):
                 chosen.append(i)
         return chosen
 
@@ -104,9 +107,11 @@ class _Judge:
         for i in sorted(chosen, key=lambda i: -excess[i]):
             if self._likeness[i][kept].max(initial=0) < _SAME:
                 kept.append(i)
-        suspects = [i for i in kept if i >= safe]
-        while suspects := [i for i in suspects if self._is_mixture(i, [j for j in kept if j != i])]:
-            worst = min(suspects, key=lambda i: self._leftover(i, [j for j in kept if j != i])[0])
+        suspects, genes = [i for i in kept if i >= safe], self._modules.var_scores[:, kept] != 0
+        overlaps = dict(zip(kept, (genes.T @ genes).toarray(), strict=True))
+        sharing = {i: set(compress(overlaps, row)) - {i} for i, row in overlaps.items()}
+        while suspects := [i for i in suspects if self._is_mixture(i, [j for j in kept if j in sharing[i]])]:
+            worst = min(suspects, key=lambda i: self._leftover(i, tuple(j for j in kept if j != i))[0])
             kept, suspects = [i for i in kept if i != worst], [i for i in suspects if i != worst]
         return sorted(kept)
 
@@ -116,46 +121,40 @@ class _Judge:
         own = np.arange(len(best))
         return np.where(self._likeness[own, best] >= _SAME, best, own)
 
-    def _is_mixture(self, i: int, others: list[int]) -> bool:
-        genes, weights = self._genes(i)
-        shared = weights @ self._members[genes][:, others]
-        parts = np.array(others, int)[shared > 0]
+    def _is_mixture(self, i: int, sharing: list[int]) -> bool:
+        """Whether it is made of the modules that it shares genes with."""
+        parts = np.array(sharing, int)
         if any(size[i] > _STRONGER * size[parts].max(initial=0) for size in (self._modules.z, self._modules.strength)):
             return False
-        parts = parts[self._modules.z[parts] > self._modules.z[i] / _SUBTYPE].tolist()
-        return self._leftover(i, parts)[1] >= _COVERED and not self._adds(i, parts)
+        strong = tuple(parts[self._modules.z[parts] > self._modules.z[i] / _SUBTYPE].tolist())
+        return self._leftover(i, strong)[1] >= _COVERED and not self._adds(i, strong)
 
-    def _adds(self, i: int, others: list[int]) -> bool:
-        (novelty, cover), scores = self._leftover(i, others), self._modules.var_scores
+    def _test(self, i: int, others: tuple[int, ...]) -> bool:
+        (novelty, cover, used), scores = self._leftover(i, others), self._modules.var_scores
         if novelty < self._min_novelty * (1 + cover / 3):
             return False
-        return bool(self._context.adds(scores[:, [i]], scores[:, self._explaining(i, others)])[0])
+        return bool(self._context.adds(scores[:, i : i + 1], scores[:, used])[0])
 
-    def _leftover(self, i: int, others: list[int]) -> tuple[float, float]:
-        """The share of signal left, and the share of gene weight that the explaining modules hold."""
-        halves = np.column_stack([activity[:, i] for activity in self._half_activities])
-        used = self._explaining(i, others)
+    def _regress(self, i: int, others: tuple[int, ...]) -> tuple[float, float, Array]:
+        """The share of signal left, the share of gene weight that the explaining modules hold, and those modules."""
+        used = np.array(others, int)
+        if others and not self._signed:
+            root = self._root(others)
+            target = solve_triangular(root, self._correlation[i, used], lower=True, check_finite=False)
+            used = used[nnls(root.T, target, maxiter=50 * len(others))[0] > 0]
         if not len(used):
-            return 1.0, 0.0
-        basis = self._activities[:, used]
-        residuals = halves - basis @ np.linalg.solve(self._gram(used), basis.T @ halves).astype(np.float32)
+            return 1.0, 0.0, used
+        halves, basis = self._halves[i], self._activities[used]
+        residuals = halves - np.linalg.solve(self._gram(used), basis @ halves.T).astype(np.float32).T @ basis
         genes, weights = self._genes(i)
-        novelty = residuals[:, 0] @ residuals[:, 1] / max(halves[:, 0] @ halves[:, 1], 1e-30)
-        return novelty, weights @ self._members[np.ix_(genes, used)].any(1)
-
-    def _explaining(self, i: int, others: list[int]) -> Array:
-        return np.array(others, int) if self._signed or not others else self._explained_by(i, tuple(others))
-
-    def _regress(self, i: int, others: tuple[int, ...]) -> Array:
-        positions, root = np.array(others), self._root(others)
-        target = solve_triangular(root, self._correlation[positions, i], lower=True, check_finite=False)
-        return positions[nnls(root.T, target, maxiter=50 * len(others))[0] > 0]
+        novelty = residuals[0] @ residuals[1] / max(halves[0] @ halves[1], 1e-30)
+        return novelty, weights @ self._members[used].any(0)[genes], used
 
     def _cholesky(self, positions: tuple[int, ...]) -> Array:
         return np.linalg.cholesky(self._gram(np.array(positions)))
 
     def _gram(self, positions: Array) -> Array:
-        return self._correlation[positions[:, None], positions] + 1e-4 * np.eye(len(positions))
+        return self._correlation.take(positions[:, None] * len(self._modules) + positions) + 1e-4 * np.eye(len(positions))
 
     def _genes(self, i: int) -> tuple[Array, Array]:
         genes, scores = _column(self._modules.var_scores, i)

@@ -43,6 +43,8 @@ def spread_over(obs_scores: Matrix) -> Array:
 
 def only(side: slice, vectors: Matrix) -> Matrix:
     """The vectors without the genes of the other side."""
+    if side == slice(0, vectors.shape[0]):
+        return vectors
     kept = np.zeros(vectors.shape[0], np.float32)
     kept[side] = 1
     return vectors * kept[:, None]

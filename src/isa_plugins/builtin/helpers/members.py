@@ -1,5 +1,7 @@
 """Estimates which genes and observations belong to a module, whatever its thresholds."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from isa_plugins import Context, Modules
@@ -58,7 +60,7 @@ def likely_genes(modules: Modules, broader: Array, context: Context) -> tuple[Ar
     projected = height(unit(context.score_var(modules.obs_scores)) * len(z) ** 0.5, context.direction[0])
     members, cuts = np.zeros(z.shape, bool), np.zeros((len(modules), len(_SIZES)))
     for i in range(len(modules)):
-        genes, has_edge = stand_out(z[:, i].astype(float), signed=context.direction[0] == "both")
+        genes, has_edge = stand_out(z[:, i], signed=context.direction[0] == "both")
         tight = projected[:, i] > _LOOSEST
         members[:, i] = tight if not has_edge and 10 <= tight.sum() < genes.sum() else genes
         cuts[i] = _passing(projected[:, i], (members[:, i].sum() * _SIZES).round().astype(int))
@@ -98,20 +100,28 @@ def _sharpened(z: Array, modules: Modules, context: Context) -> Array:
 
 
 def _passing(scores: Array, counts: Array) -> Array:
-    ordered, counts = np.sort(scores)[::-1], np.clip(counts, 1, len(scores) - 1)
+    counts = np.clip(counts, 1, len(scores) - 1)
+    ordered = np.sort(np.partition(scores, -counts.max() - 1)[-counts.max() - 1 :])[::-1]
     return (ordered[counts - 1] + ordered[counts]) / 2
 
 
 def _split(values: Array) -> tuple[Array, float]:
     """The upper of the two normal groups of one width that describe ``values`` best, and the cost of that."""
-    ordered, n = np.sort(values.astype(float))[::-1], len(values)
+    ordered = np.sort(values)[::-1]
+    rest = ordered - ordered.mean(dtype=float)
+    weight, price = _splits(len(values))
+    cost = 0.5 * np.log(np.maximum(1 - rest.cumsum()[:-1] ** 2 * weight / max(rest @ rest / len(rest), 1e-30), 1e-9))
+    cost += price
+    return values >= ordered[cost.argmin()], cost.min()
+
+
+@lru_cache(maxsize=4)
+def _splits(n: int) -> tuple[Array, Array]:
+    """For each size of the upper group: what turns its squared sum into a variance, and the cost of naming it."""
     count = np.arange(1, n)
     share = count / n
-    between = (ordered.cumsum()[:-1] - count * ordered.mean()) ** 2 / (count * (n - count))
     entropy = -share * np.log(share) - (1 - share) * np.log(1 - share)
-    cost = 0.5 * np.log(np.maximum(1 - between / max(ordered.var(), 1e-30), 1e-9)) + entropy
-    cost[(count < min(3, n - 1)) | (share > _MOST_OBS)] = np.inf
-    return values >= ordered[cost.argmin()], cost.min()
+    return 1 / (count * (n - count)), np.where((count < min(3, n - 1)) | (share > _MOST_OBS), np.inf, entropy)
 
 
 def stand_out(z: Array, *, signed: bool) -> tuple[Array, bool]:
@@ -131,7 +141,7 @@ def stand_out(z: Array, *, signed: bool) -> tuple[Array, bool]:
     u, z = (np.abs(u), np.abs(z)) if signed else (u, z)
     weight = _probability(u)
     members = (weight > 0.5) & (z > _LEAST_Z)
-    members |= z >= _NEAR_BEST * np.sort(z)[-5:].mean()
+    members |= z >= _NEAR_BEST * np.partition(z, -min(5, len(z)))[-5:].mean()
     if _has_edge(u, members, 0.5):
         return members, True
     return members | ((weight > _LIKELY) & (z > _LEAST_Z)), False
@@ -141,7 +151,7 @@ def _probability(u: Array) -> Array:
     """Of belonging, in a mixture of a standard normal background and a normal module above it."""
     least = min(3, np.partition(u, -3)[-3])
     possible, out = (u > 1) | (u >= least), np.zeros(len(u))
-    x = u[possible]
+    x = u[possible].astype(float)
     weight = 1.0 * (x >= least)
     for _ in range(20):
         total = weight.sum()

@@ -68,7 +68,10 @@ def refine(modules: Modules, context: Context, max_rounds: int) -> tuple[Modules
             new = Modules.concat([new, _of_idle_cells(state, context)])
         if not len(new):
             break
-        state = _settled(Modules.concat([state.modules, new]), state.fit.profiles[:, :-1], _ADDED, context)
+        offered = Modules.concat([state.modules, new])
+        state = _settled(offered, state.fit.profiles[:, :-1], _ADDED, context)
+        if len(offered) - len(state.modules) > _MOST / 2:  # the next search would mostly bring those back
+            break
     return state.modules, state.fit
 
 
@@ -188,7 +191,10 @@ def _without_best(activity: Array) -> Array:
 
 def _off_level(activity: Array) -> Array:
     share = np.where(power_sums(activity - activity.mean(0), 3) > 0, *_OFF)
-    return np.sort(activity.T)[np.arange(len(share)), (share * len(activity)).astype(int)]
+    level, rank = activity.min(0), (share * len(activity)).astype(int)
+    for k in np.flatnonzero(np.count_nonzero(activity == level, axis=0) <= rank):
+        level[k] = np.partition(activity[:, k], rank[k])[rank[k]]
+    return level
 
 
 def _cut(allowed: Array, k: int, projection: Array) -> Array:

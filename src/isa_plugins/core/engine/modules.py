@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from hashlib import sha1
+from itertools import pairwise
 
 import numpy as np
 import scipy.sparse as sp
@@ -104,6 +106,14 @@ class Modules:
         keys = support_keys(self.var_scores, self.obs_scores, self.var_threshold, self.obs_threshold)
         _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
         return first[inverse]
+
+    def digests(self) -> list[bytes]:
+        """For each module, a hash of its gene scores, thresholds and evidence."""
+        var, rest = self.var_scores, np.column_stack([self.var_threshold, self.obs_threshold, self.z, self.chance])
+        return [
+            sha1(var.indices[a:b].tobytes() + var.data[a:b].tobytes() + own.tobytes(), usedforsecurity=False).digest()
+            for (a, b), own in zip(pairwise(var.indptr), rest, strict=True)
+        ]
 
     def distinct(self) -> "Modules":
         """Merge the `repeats`."""

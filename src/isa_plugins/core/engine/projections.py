@@ -15,7 +15,7 @@ import scipy.sparse as sp
 
 from ..matrix.data import Data
 from ..matrix.scaling import Normalized, Scaling, for_rows, normalize
-from ..parallel import checkpoint, pmap, share_out, spans
+from ..parallel import pmap, share_out, spans
 from ..simd import LANES, fast_kernel, project_panels
 from ..types import Array, Matrix
 from .vectors import Vectors
@@ -107,10 +107,14 @@ class SparseProjection:
         self.arrays = matrix.indptr.astype(np.uint64), matrix.indices.astype(index), matrix.data
         self.left, self.right = np.ascontiguousarray(left), np.ascontiguousarray(right)
 
-    def of_sparse(self, vectors: Vectors) -> Array:
-        """Project sparse vectors."""
+    def of_sparse(self, vectors: Vectors, out: Array | None = None) -> Array:
+        """Project sparse vectors. If there is an ``out``, the result is added to it."""
         in_lanes = len(vectors.values) >= _LANES_FROM * len(self.left) * max(-(-vectors.n // LANES), 1)
-        out = self._in_lanes(vectors) if in_lanes else np.zeros((vectors.n, self.right.shape[1]), np.float32)
+        if in_lanes:
+            part = self._in_lanes(vectors)
+            out = np.ascontiguousarray(part) if out is None else np.add(out, part, out=out)
+        elif out is None:
+            out = np.zeros((vectors.n, self.right.shape[1]), np.float32)
         _add_products(*self.arrays, not in_lanes, self.left, self.right, *vectors, out)
         return out
 
@@ -121,8 +125,7 @@ class SparseProjection:
     def _in_lanes(self, vectors: Vectors) -> Array:
         """The dense kernel with the roles swapped: the vectors are its panels, and the matrix is read once for each."""
         _as_panels(*vectors, panels := np.zeros((-(-vectors.n // LANES), len(self.left), LANES), np.float32))
-        out = project_panels(panels, vectors.n, *self._by_output)
-        return np.ascontiguousarray(out.T)
+        return project_panels(panels, vectors.n, *self._by_output).T
 
     @cached_property
     def _by_output(self) -> Vectors:
@@ -139,28 +142,21 @@ class MixedProjection:
         self._position = np.full(stored.shape[1], -1, np.int32)
         self._position[filled] = np.arange(len(filled))
         rest = Vectors(stored.indptr, stored.indices, stored.data).keep(self._position[stored.indices] < 0)
-        self._sparse = projection(matrix._replace(stored=rest.to_columns(stored.shape[1]).T), onto_obs=onto_obs)
+        self._sparse = _sparse(matrix._replace(stored=rest.to_columns(stored.shape[1]).T), onto_obs)
         self._dense = projection(matrix._replace(stored=stored[:, filled].toarray()), onto_obs=onto_obs)
 
     def of_sparse(self, vectors: Vectors) -> Array:
         """Project sparse vectors."""
-        share = vectors
-        if self._onto_obs:
-            share = Vectors(*map(np.zeros_like, vectors))
-            _renumber(*vectors, self._position, *share)
-            share = Vectors(share.indptr, share.indices[: share.indptr[-1]], share.values[: share.indptr[-1]])
-        return self._sum(self._sparse.of_sparse(vectors), self._dense.of_sparse(share))
+        if not self._onto_obs:
+            _add_columns(out := self._sparse.of_sparse(vectors), self._filled, self._dense.of_sparse(vectors))
+            return out
+        _renumber(*vectors, self._position, *(share := Vectors(*map(np.empty_like, vectors))))
+        share = Vectors(share.indptr, share.indices[: share.indptr[-1]], share.values[: share.indptr[-1]])
+        return self._sparse.of_sparse(vectors, self._dense.of_sparse(share))
 
     def of_dense(self, rows: Array) -> Array:
         """Project the rows of a float32 matrix."""
-        share = rows[:, self._filled] if self._onto_obs else rows
-        return self._sum(self._sparse.of_dense(rows), self._dense.of_dense(share))
-
-    def _sum(self, out: Array, part: Array) -> Array:
-        if self._onto_obs:
-            return np.add(out, part, out=out)
-        _add_columns(out, self._filled, part)
-        return out
+        return self.of_sparse(Vectors.from_columns(rows.T))
 
 
 @dataclass(frozen=True, eq=False)
@@ -224,24 +220,29 @@ class Cross:
         self._last = np.zeros(0, int), np.zeros((0, n_vars), np.float32)
 
     def __call__(self, genes: Array, apart: Array) -> Array:
-        if not np.array_equal(genes, self._last[0]):
-            parts = by_gene(self._to_obs, genes, self._to_var.of_dense)
-            self._last = genes.copy(), np.concatenate([self._last[1][:0], *parts])
-        shares = np.concatenate(by_gene(self._to_obs, genes, lambda scores: scores @ apart))
-        along, out = self._to_var.of_dense(np.ascontiguousarray(apart.T)), np.empty_like(self._last[1])
-        pmap(lambda rows: np.subtract(self._last[1][rows], shares[rows].dot(along), out[rows]), spans(len(genes), 128))
+        known, products = self._last
+        if not np.array_equal(genes, known):
+            products = np.empty((len(genes), products.shape[1]), np.float32)
+            by_gene(self._to_obs, genes, self._to_var.of_dense, products)
+            self._last = genes.copy(), products
+        shares = by_gene(self._to_obs, genes, lambda scores: scores @ apart, np.empty((len(genes), apart.shape[1]), "f4"))
+        along, out = self._to_var.of_dense(np.ascontiguousarray(apart.T)), np.empty_like(products)
+        pmap(
+            lambda rows: np.subtract(products[rows], np.dot(shares[rows], along, out[rows]), out[rows]),
+            spans(len(genes), 128),
+        )
         return out
 
 
-def by_gene(to_obs: Projection, genes: Array, then: Callable[[Array], Array]) -> list[Array]:
-    """Call ``then`` on the observation scores of single genes, some rows at a time."""
+def by_gene(to_obs: Projection, genes: Array, then: Callable[[Array], Array], out: Array) -> Array:
+    """Fill ``out`` with what ``then`` makes of the observation scores of single genes, some rows at a time."""
 
-    def part(span: slice) -> Array:
-        checkpoint()
+    def part(span: slice) -> None:
         own = genes[span].astype(np.int32)
-        return then(to_obs.of_sparse(Vectors(np.arange(len(own) + 1), own, np.ones(len(own), np.float32))))
+        out[span] = then(to_obs.of_sparse(Vectors(np.arange(len(own) + 1), own, np.ones(len(own), np.float32))))
 
-    return pmap(part, spans(len(genes), 256))
+    pmap(part, spans(len(genes), 256))
+    return out
 
 
 def lay_out(matrix: Normalized, *, onto_obs: bool) -> Projection:
@@ -252,10 +253,14 @@ def lay_out(matrix: Normalized, *, onto_obs: bool) -> Projection:
 
 def projection(matrix: Normalized, *, onto_obs: bool) -> Projection:
     """The map that ``matrix`` defines onto observations, or onto genes."""
+    if isinstance(matrix.stored, np.ndarray):
+        return DenseProjection(matrix.stored.T if onto_obs else matrix.stored)
+    return _sparse(matrix, onto_obs)
+
+
+def _sparse(matrix: Normalized, onto_obs: bool) -> SparseProjection:
     stored, left, right, _ = matrix
-    if onto_obs:
-        stored, left, right = stored.T, right.T, left.T
-    return DenseProjection(stored) if isinstance(stored, np.ndarray) else SparseProjection(stored.tocsr(), left, right)
+    return SparseProjection(stored.T.tocsr(), right.T, left.T) if onto_obs else SparseProjection(stored.tocsr(), left, right)
 
 
 def _well_filled(stored: Matrix) -> Array:
@@ -272,7 +277,7 @@ def _renumber(
     indptr: Array, indices: Array, values: Array, position: Array, starts: Array, new_indices: Array, new_values: Array
 ) -> None:
     """The entries that have a ``position``, under that number."""
-    kept = np.uint64(0)
+    kept = starts[0] = np.uint64(0)
     for s in range(len(indptr) - 1):
         for k in range(np.uint64(indptr[s]), np.uint64(indptr[s + 1])):
             new_indices[kept], new_values[kept] = position[np.uint32(indices[k])], values[k]

@@ -22,7 +22,7 @@ def within_batches(maps: Projections, batches: Array) -> Projections:
     gain, means = _gain(maps, sums / np.sqrt(sizes)[:, None]), (sums / sizes[:, None]).astype(np.float32)
 
     def cross(genes: Array, apart: Array) -> Array:
-        own = np.concatenate(by_gene(maps.to_obs, genes, lambda scores: scores @ members))
+        own = by_gene(maps.to_obs, genes, lambda scores: scores @ members, np.empty((len(genes), len(means)), "f4"))
         return (maps.cross(genes, centred(apart, batches)) - own @ means) * gain
 
     to_obs, to_var = _Centred(maps.to_obs, batches), _Within(maps.to_var, batches, means, gain)

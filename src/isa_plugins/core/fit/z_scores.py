@@ -24,8 +24,10 @@ class ZScores(LinearOperator):
 
     def with_batches(self, var_vectors: Array) -> Array:
         """The product in which the batches keep their means."""
-        scaled = var_vectors * self._scale[:, None]
-        return _through(self._to_obs, scaled) - (self._mean @ scaled).astype(np.float32)
+        scaled = np.multiply(var_vectors.T, self._scale, order="C")
+        products = _through(self._to_obs, scaled)
+        products -= (scaled @ self._mean).astype(np.float32)[:, None]
+        return products.T
 
     def sums(self, groups: sp.csc_array) -> Array:
         """Groups by genes: the sums over each column's observations, in which the batches keep their means."""
@@ -41,16 +43,19 @@ class ZScores(LinearOperator):
 
     def _rmatmat(self, obs_vectors: Array) -> Array:
         # The means come out afterwards, so that vectors with many zeros keep them.
-        products = _through(self._to_var, obs_vectors) - self._levels.T.dot(self._members.T @ obs_vectors)
-        return (products * self._scale[:, None]).astype(np.float32)
+        products = _through(self._to_var, obs_vectors.T)
+        sums = (self._members.T @ obs_vectors).T if self._batches.any() else obs_vectors.sum(0, float)[:, None]
+        products -= sums.astype(np.float32).dot(self._levels)
+        products *= self._scale.astype(np.float32)
+        return products.T
 
     @cached_property
     def _levels(self) -> Array:
         """Batches by genes: the means of E_C."""
-        sizes = np.maximum(np.bincount(self._batches), 1)[:, None]
+        sizes = np.maximum(np.bincount(self._batches), 1)[:, None].astype(np.float32)
         return self._to_var.of_sparse(Vectors.from_columns(self._members)) / sizes
 
 
-def _through(projection: Projection, columns: Array) -> Array:
+def _through(projection: Projection, rows: Array) -> Array:
     checkpoint()
-    return projection.of_sparse(Vectors.from_columns(columns)).T
+    return projection.of_sparse(Vectors.from_columns(rows.T))

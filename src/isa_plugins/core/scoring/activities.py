@@ -171,8 +171,9 @@ def _batches(sample: Sample, raw: _Raw, gaps: Array, recurs: Recurrence) -> Batc
 
 def z_scores(activity: Array) -> tuple[Array, Array, Array]:
     """Standardize each column in place. Also returns their means and deviations."""
-    mean, std = np.array([[row.mean(dtype=float), row.std(dtype=float)] for row in activity.T]).reshape(-1, 2).T
-    std = np.where(std > 0, std, 1)
+    mean = activity.mean(0, dtype=float)
     activity -= mean
+    std = np.sqrt(np.einsum("ij,ij->j", activity, activity, dtype=float) / len(activity))
+    std = np.where(std > 0, std, 1)
     activity /= std
     return activity, mean, std

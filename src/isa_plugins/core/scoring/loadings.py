@@ -40,13 +40,24 @@ def _sums(activity: Array, block: Matrix) -> Array:
     """Over each gene's finite values: their count, sum and squares; products with the activities; sums of those."""
     ones = np.column_stack([np.ones(len(activity)), activity]).T
     if isinstance(block, np.ndarray):
-        gaps = ~np.isfinite(block)
-        values = np.where(gaps, 0, block.astype(float))
-    else:
-        finite = np.isfinite(block.data)
-        gaps = sp.csr_array((~finite, block.indices, block.indptr), block.shape, copy=True)
-        gaps.eliminate_zeros()
-        values = sp.csr_array((np.where(finite, block.data.astype(float), 0), block.indices, block.indptr), block.shape)
-    products = np.vstack(pmap(lambda part: ones[part] @ values, spans(len(ones), 64)))
-    present = np.broadcast_to(ones.sum(1, keepdims=True), products.shape) - ones @ sp.csr_array(gaps)
-    return np.vstack([present[0], products[0], (values * values).sum(0), products[1:], present[1:]])
+        return np.hstack(pmap(lambda genes: _dense_sums(ones, block[:, genes].astype(float)), spans(block.shape[1], 256)))
+    data, present = block.data.astype(float), ones.sum(1, keepdims=True)
+    if (gaps := ~np.isfinite(data)).any():
+        where = sp.csr_array((gaps, block.indices, block.indptr), block.shape, copy=True)
+        where.eliminate_zeros()
+        data[gaps], present = 0, present - ones @ where
+    values = sp.csr_array((data, block.indices, block.indptr), block.shape)
+    products = np.vstack(pmap(lambda part: ones[part] @ values, spans(len(ones), 32)))
+    return _stacked(products, np.bincount(block.indices, data * data, block.shape[1]), present)
+
+
+def _dense_sums(ones: Array, values: Array) -> Array:
+    present = ones.sum(1, keepdims=True)
+    if (gaps := ~np.isfinite(values)).any():
+        values[gaps], present = 0, present - ones @ gaps.astype(float)
+    return _stacked(ones @ values, np.einsum("ij,ij->j", values, values), present)
+
+
+def _stacked(products: Array, squares: Array, present: Array) -> Array:
+    present = np.broadcast_to(present, products.shape)
+    return np.vstack([present[0], products[0], squares, products[1:], present[1:]])

@@ -55,7 +55,7 @@ def score_pair(
 def _by_batch(finder: PairFinder, modules: Modules) -> Array:
     """For each batch of the sample: the correlation of the two sides, and its z-score."""
     batches = np.unique(finder.data.batches, return_inverse=True)[1]
-    first, second = finder.accord.activities(Vectors.from_columns(modules.var_scores))
+    first, second = (own.T for own in finder.accord.activities(Vectors.from_columns(modules.var_scores)))
     products, *squares = (indicators(batches).T @ x.astype(float) for x in (first * second, first**2, second**2))
     r = products / np.sqrt(np.maximum(squares[0] * squares[1], 1e-60))
     return np.stack([r, np.maximum(r, 0) * np.sqrt(np.bincount(batches)[:, None] - 1)])

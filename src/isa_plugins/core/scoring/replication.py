@@ -6,7 +6,8 @@ from ..engine.modules import Modules
 from ..engine.vectors import Vectors
 from ..parallel import pmap, spans
 from ..search.finder import Finder
-from ..significance.folds import centred_in, dealt, leading
+from ..significance.folds import centred_in, first_half, leading
+from ..significance.rows import products
 from ..types import Array
 
 #: Halves of fewer observations than this give no figure worth reporting.
@@ -25,10 +26,9 @@ def replication(finder: Finder, modules: Modules, activity: Array | None = None)
     finder.evidence, finder.coherence  # noqa: B018  (built once, before the threads need them)
 
     def part(span: slice) -> Array:
-        scores = modules.obs_scores[:, span].toarray("F") if activity is None else activity[:, span]
-        first = dealt(scores, 2) == 0
-        genes = Vectors.from_columns(modules.var_scores[:, span])
-        inside, outside = _agreement(finder, genes, scores, first) + _agreement(finder, genes, scores, ~first)
+        scores = (modules.obs_scores[:, span].toarray("F") if activity is None else np.asfortranarray(activity[:, span])).T
+        first, genes = first_half(scores), Vectors.from_columns(modules.var_scores[:, span])
+        inside, outside = _agreement(finder, genes, scores, first) + _agreement(finder, genes, scores, 1 - first)
         return np.clip(outside / np.where(inside > 0, inside, np.inf), 0, 1)
 
     return np.concatenate([np.zeros(0), *pmap(part, spans(len(modules), min(max(len(modules) // 2, 8), 64)))])
@@ -36,9 +36,9 @@ def replication(finder: Finder, modules: Modules, activity: Array | None = None)
 
 def _agreement(finder: Finder, genes: Vectors, scores: Array, picking: Array) -> Array:
     """For the genes that the ``picking`` observations choose: their agreement in those, and in the others."""
-    z = finder.evidence.of_genes(Vectors.from_columns(scores * picking))
-    z *= np.where(genes.sums(z[genes.owners(), genes.indices] * genes.values) < 0, -1, 1)[:, None]
+    z = finder.evidence.of_genes(Vectors.from_columns((scores * picking).T))
+    z *= np.where(genes.sums(z[genes.owners(), genes.indices] * genes.values) < 0, -1, 1).astype("f4")[:, None]
     chosen = leading(z, genes)
     hand = chosen.ranks() % 2
-    first, second = (finder.coherence.activities(chosen.keep(hand == i)) for i in (0, 1))
-    return np.stack([(centred_in(first, side) * second).sum(0) / side.sum(0) for side in (picking, ~picking)])
+    first, second = (finder.coherence.activities(chosen.keep(hand == i)).T for i in (0, 1))
+    return np.stack([products(centred_in(first, side), second) / side.sum(1) for side in (picking, 1 - picking)])

@@ -164,8 +164,13 @@ class Context:
         """
         if not self._polish:
             return modules, np.arange(len(modules))
-        exact = self._finder.rule.exact()
-        settled, origin = self._iterate(modules.var_scores, modules.var_threshold, modules.obs_threshold, exact)
+        finder = self._finder
+        is_done = np.array([digest in finder.polished for digest in modules.digests()], bool)
+        rough, done = modules[~is_done], finder.tested(modules[is_done])
+        ends, origin = self._iterate(rough.var_scores, rough.var_threshold, rough.obs_threshold, finder.rule.exact())
+        finder.polished.update(ends.digests())
+        origin = np.append(np.flatnonzero(~is_done)[origin], np.flatnonzero(is_done))
+        settled, origin = Modules.concat([ends, done])[np.argsort(origin)], np.sort(origin)
         same = stayed(modules.var_scores[:, origin], settled.var_scores, _SAME)
         p_value = np.where(same, np.fmin(modules.p_value[origin], settled.p_value), settled.p_value)
         return replace(settled, n_seeds=modules.n_seeds[origin], n_iter=modules.n_iter[origin], p_value=p_value), origin

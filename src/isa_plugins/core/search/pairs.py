@@ -76,12 +76,12 @@ class PairFinder(BaseFinder):
 
     def p_given(self, var: Vectors, others: Array, *, every: bool = False, down_to: float = TINY) -> Array:
         signed = every or any(part.rule.var_direction == "both" for part in self.parts)
-        rest, own = self.accord.covariates.rest(others), self.activities(var)
+        rest, own = self.accord.covariates.rest(others.T).T, self.activities(var)
 
         def measure(s: int) -> tuple[float, int]:
             """As for one data set, only those count that add up to its activity, unless either sign will do."""
             used = slice(None) if signed or not rest.size else nnls(rest, own[:, s], maxiter=50 * rest.shape[1])[0] > 0
-            return self.accord(var.part(slice(s, s + 1)), others[:, used]).z[0], others[:, used].shape[1]
+            return self.accord(var.part(slice(s, s + 1)), others[:, used].T).z[0], others[:, used].shape[1]
 
         z, n_used = np.reshape(pmap(measure, range(var.n)), (-1, 2)).T
         if isinstance(self.null, NullDistribution):
@@ -89,7 +89,7 @@ class PairFinder(BaseFinder):
         return p_bound(z, 0 * z) * (n_used > 0)
 
     def activities(self, var: Vectors) -> Array:
-        return np.add(*self.accord.activities(var))
+        return np.add(*self.accord.activities(var)).T
 
     def var_z(self, obs: Vectors) -> Array:
         return np.hstack([part.var_z(obs) for part in self.parts])

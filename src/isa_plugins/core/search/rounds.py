@@ -15,7 +15,7 @@ from ..fit.model import Fit
 from ..fit.offsets import across_gaps
 from ..matrix.data import Data
 from ..matrix.scaling import Normalized
-from ..parallel import pmap, pool_size
+from ..parallel import pmap
 from ..significance.nulls import NullBaseline, NullDistribution
 from ..types import Array, Matrix
 from .context import Context
@@ -155,7 +155,7 @@ def scan(
         )
         if adaptive or not len(context.found)
     ]
-    seeds = Vectors.concat([Vectors.from_columns(seeding(context, n, own_rng)) for seeding, n, own_rng in jobs])
+    seeds = Vectors.concat(pmap(lambda job: Vectors.from_columns(job[0](context, *job[1:])), jobs))
     return finder.scan(seeds, plan.grid, advance)
 
 
@@ -183,6 +183,6 @@ def with_test(finder: F, plan: Plan, rngs: Sequence[np.random.Generator], advanc
         matrices = [] if plan.null_keeps_only_strata else [finder.maps.for_var.normalized, *pmap(null_cells, rngs)]
         return replace(finder, null=NullBaseline(matrices, data.strata, plan.alpha))
     # Small searches have many serial steps, so whole ones side by side use the cores better.
-    side_by_side = np.prod(data.shape) <= 2**23 and plan.n_seeds <= 2000 and len(rngs) % pool_size() == 0
+    side_by_side = np.prod(data.shape) <= 2**23 and plan.n_seeds <= 2000
     searches = pmap(null_search, rngs) if side_by_side else list(map(null_search, rngs))
     return replace(finder, null=NullDistribution(searches, plan.alpha))

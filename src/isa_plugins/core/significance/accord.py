@@ -13,14 +13,15 @@ import numpy as np
 from ..engine.iteration import Side, places
 from ..engine.projections import View
 from ..engine.vectors import Vectors
-from ..matrix.batches import centred
+from ..matrix.batches import centre_rows, centred
 from ..matrix.data import Data
 from ..matrix.depth import Depth, strata_of
 from ..parallel import checkpoint
 from ..types import HEIGHT, Array
 from .coherence import LEFT_OF_DEPTH, orthonormal
 from .evidence import Evidence, discounted
-from .folds import centred_in, dealt, leading
+from .folds import centred_in, first_half, leading
+from .rows import cosines, lengths, products, unit, without
 
 #: An observation's mean is its depth if all but this share of the genes rise with it, by this many standard errors.
 _LEVEL = 0.2, 3.5
@@ -48,15 +49,14 @@ class Covariates:
         self.strata = strata_of(measures, self.batches)
         #: Orthonormal columns for a constant and the trends with depth.
         self.basis = orthonormal(np.column_stack([np.ones(len(trends)), centred(trends, self.batches)]))
-        self._within = orthonormal(_centred(trends, self.strata))
+        self._within = orthonormal(_centred(trends.T, self.strata).T)
         #: For each side, orthonormal columns for the trends with its own depth.
-        self.own = [orthonormal(_centred(own, self.batches)) for _, own in depths]
+        self.own = [orthonormal(_centred(own.T, self.batches).T) for _, own in depths]
         self.freedom = len(trends) - len(np.unique(self.strata)) - self._within.shape[1]
 
     def rest(self, activities: Array) -> Array:
-        """Each column less its mean in each stratum, and less its trend with depth."""
-        rest = _centred(activities, self.strata)
-        return rest - self._within.dot(self._within.T @ rest)
+        """Each row less its mean in each stratum, and less its trend with depth."""
+        return without(self._within, _centred(activities, self.strata))
 
 
 class Agreement(NamedTuple):
@@ -67,7 +67,7 @@ class Agreement(NamedTuple):
 
 
 class Accord:
-    """Measures gene vectors of two sides."""
+    """Measures gene vectors of two sides. Activities are rows."""
 
     def __init__(self, sides: Sequence[Side], evidence: Sequence[Evidence], covariates: Covariates) -> None:
         self.covariates, self._places, self._evidence = covariates, places(sides), evidence
@@ -76,69 +76,62 @@ class Accord:
 
     def __call__(self, var: Vectors, others: Array | None = None) -> Agreement:
         """The agreement of each vector's sides, once the activities ``others`` are regressed out too."""
-        given = orthonormal(
-            self.covariates.rest(np.zeros((len(self.covariates.strata), 0)) if others is None else others)
-        )
-        sums = self._both_sums(var)
-        held = self._compare(self._held_out(var, sums), given)
+        given = np.zeros((0, 0)) if others is None else orthonormal(self.covariates.rest(others).T)
+        genes = [var.within(own) for own in self._places]
+        sums = [self._sum(side, own) for side, own in enumerate(genes)]
+        held = self._compare(self._held_out(genes, sums), given)
         # A poor version of a co-module may be picked anew as the real one, and is no better for that.
         return held._replace(z=np.minimum(held.z, self._compare(sums, given).z).round(3))
 
     def activities(self, var: Vectors) -> list[Array]:
-        """For each side, observations by vectors: its sums apart from the covariates, at unit length."""
-        return [_unit(self.covariates.rest(own)) for own in self._both_sums(var)]
-
-    def _both_sums(self, var: Vectors) -> list[Array]:
-        return [self._sum(side, var.within(own)) for side, own in enumerate(self._places)]
+        """For each side, its sums apart from the covariates, at unit length."""
+        return [unit(self.covariates.rest(self._sum(side, var.within(own)))) for side, own in enumerate(self._places)]
 
     def _sum(self, side: int, var: Vectors) -> Array:
         onto_obs, scale = self._sums[side]
-        return _centred(
-            onto_obs.of_sparse(var._replace(values=var.values * scale[var.indices])).T, self.covariates.batches
-        )
+        return _centred(onto_obs.of_sparse(var._replace(values=var.values * scale[var.indices])), self.covariates.batches)
 
-    def _held_out(self, var: Vectors, sums: list[Array]) -> list[Array]:
+    def _held_out(self, genes: list[Vectors], sums: list[Array]) -> list[Array]:
         """Both sides' sums, in each observation from as many genes as the other half picks."""
-        rests = [_unit(self.covariates.rest(own)) for own in sums]
-        first = dealt(rests[0] + rests[1], 2) == 0
-        x, y = (own * ~first for own in self._anew(var, rests, first))
+        rests = [unit(self.covariates.rest(own)) for own in sums]
+        first = first_half(start := rests[0] + rests[1])
+        second = 1 - first
+        x, y = (own * second for own in self._anew(genes, rests[0], start, first))
         # Most fixed points of noise show themselves in one half, and are spared the other.
-        hopeful = np.flatnonzero((_unit(x) * _unit(y)).sum(0) * np.sqrt(len(x) / 2) > _HOPEFUL)
-        more = self._anew(var.take(hopeful), [rest[:, hopeful] for rest in rests], ~first[:, hopeful])
-        for total, own in zip((x, y), more, strict=True):
-            total[:, hopeful] += own * first[:, hopeful]
+        if len(hopeful := np.flatnonzero(cosines(x, y) * np.sqrt(x.shape[1] / 2) > _HOPEFUL)):
+            more = self._anew([own.take(hopeful) for own in genes], rests[0][hopeful], start[hopeful], second[hopeful])
+            for total, own in zip((x, y), more, strict=True):
+                total[hopeful] += own * first[hopeful]
         return [x, y]
 
-    def _anew(self, var: Vectors, start: list[Array], picking: Array) -> tuple[Array, Array]:
-        """Both sides' sums once the ping-pong has gone on from their ``start``, in the ``picking`` observations."""
-        rests, sums, genes = list(start), list(start), [var.within(own) for own in self._places]
+    def _anew(self, genes: list[Vectors], rest: Array, start: Array, half: Array) -> tuple[Array, Array]:
+        """Both sides' sums once the ping-pong has gone on in one ``half``, from the first side's ``rest``."""
+        rests, sums = [rest, rest], [rest, rest]
         for side in (1, 0) * _STEPS:
             checkpoint()
-            z = _unit(centred_in(rests[1 - side], picking)) * np.float32(len(picking) / 2) ** 0.5
+            z = centred_in(rests[1 - side], half)
             height = self._height(z)
-            obs = np.sign(z) * np.maximum(height - np.minimum(_HINGE[0], _HINGE[1] * height.max(0)), 0)
-            scores = self._evidence[side].of_genes(Vectors.from_columns(obs))
-            sums[side] = _unit(self._sum(side, leading(scores, genes[side])))
-            rests[side] = _unit(self.covariates.rest(sums[side]))
-        before, after = (_unit((x + y) * picking) for x, y in (start, rests))
-        return sums[0], sums[1] * ((before * after).sum(0) > _STAYED)
+            hinge = np.minimum(_HINGE[0] * lengths(z) / (z.shape[1] / 2) ** 0.5, _HINGE[1] * height.max(1, keepdims=True))
+            obs = Vectors.where(np.copysign(height - hinge, z), height > np.maximum(hinge, 0)).rescaled()
+            sums[side] = unit(self._sum(side, leading(self._evidence[side].of_genes(obs), genes[side])))
+            rests[side] = unit(self.covariates.rest(sums[side]))
+        return sums[0], sums[1] * (cosines(start * half, (rests[0] + rests[1]) * half) > _STAYED)[:, None]
 
     def _compare(self, sums: list[Array], given: Array) -> Agreement:
-        rests = [self.covariates.rest(own) for own in sums]
-        of_depth = (sums[0] * sums[1] - rests[0] * rests[1]).sum(0, dtype=float)
-        rests = [rest - given.dot(given.T @ rest) for rest in rests]
+        rests, n = [self.covariates.rest(own) for own in sums], sums[0].shape[1]
+        of_depth = np.maximum(products(*sums) - products(*rests), 0)
+        rests = [without(given, rest) for rest in rests]
         # What is left of a sum that was explained whole is only rounding.
-        lengths = [np.maximum(_lengths(rest), 1e-3 * _lengths(own)) for rest, own in zip(rests, sums, strict=True)]
-        x, y = (rest / length for rest, length in zip(rests, lengths, strict=True))
-        correlation = (x * y).sum(0, dtype=float)
-        r = correlation - LEFT_OF_DEPTH * np.maximum(of_depth, 0) / lengths[0] / lengths[1]
+        sizes = [np.maximum(lengths(rest), 1e-3 * lengths(own)) for rest, own in zip(rests, sums, strict=True)]
+        x, y = (rest / size for rest, size in zip(rests, sizes, strict=True))
+        correlation = products(x, y).astype(float)
+        r = correlation - LEFT_OF_DEPTH * of_depth / sizes[0][:, 0] / sizes[1][:, 0]
         # A program raises its side's depth, so with both depths held, two unrelated ones seem to agree. Whatever
         # shows only then counts against them.
-        apart = [own - basis.dot(basis.T @ own) for own, basis in zip(sums, self.covariates.own, strict=True)]
-        least = np.min([r, *((_unit(first) * _unit(second)).sum(0) for first, second in (sums, apart))], axis=0)
+        least = np.min([r, cosines(*sums), cosines(*map(without, self.covariates.own, sums))], axis=0)
         r = np.clip(least - _AGAINST * (r - least), 0, 1 - 1e-6)
         z = np.sqrt(-max(self.covariates.freedom - given.shape[1], 0) * np.log1p(-r * r))
-        return Agreement(correlation, discounted(z, len(x) ** 0.5 * (x * x * x).sum(0) * (y * y * y).sum(0)))
+        return Agreement(correlation, discounted(z, n**0.5 * products(x * x, x) * products(y * y, y)))
 
 
 def _depth(data: Data, view: View) -> tuple[Array, Array]:
@@ -160,13 +153,5 @@ def _level(view: View) -> Array | None:
     return total.astype(float) if np.quantile(z, _LEVEL[0]) > _LEVEL[1] * 1.43 / width**0.5 else None
 
 
-def _centred(columns: Array, groups: Array) -> Array:
-    return centred(columns, groups) if groups.any() else columns - columns.mean(0)
-
-
-def _unit(columns: Array) -> Array:
-    return columns / _lengths(columns)
-
-
-def _lengths(columns: Array) -> Array:
-    return np.maximum(np.linalg.norm(columns, axis=0), 1e-15)
+def _centred(rows: Array, groups: Array) -> Array:
+    return centre_rows(np.array(rows, np.float32, order="C"), groups) if groups.any() else rows - rows.mean(1, keepdims=True)

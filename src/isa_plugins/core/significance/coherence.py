@@ -25,6 +25,7 @@ from ..matrix.depth import Depth
 from ..parallel import pmap, spans
 from ..types import Array
 from . import kernels
+from .rows import lengths, without
 
 #: A module's strongest genes are scored. More would add time, and only to what is beyond doubt.
 _MOST_GENES = 128
@@ -76,7 +77,7 @@ class Coherence:
         loudness = matrix.obs_variance * weight**2
         typical = np.array([np.median(loudness[depth.strata == code]) for code in range(depth.strata.max() + 1)])
         self._noise = np.maximum(typical, 1e-3 * loudness.mean() + 1e-30)[depth.strata[self._order]]
-        self._complexity = depth.complexity - depth.complexity.mean()
+        self._complexity = (depth.complexity - depth.complexity.mean()).astype(np.float32)
         k = np.arange(1, min(_MOST_GENES, n_vars) + 1)
         cost = gammaln(n_vars + 1) - gammaln(k + 1) - gammaln(n_vars - k + 1) + _FITTED * (k - 1)
         self._genes = kernels.Genes(*flat(genes), self._weight, doubtful, cost)
@@ -106,7 +107,7 @@ class Coherence:
         modules may still have one of their own. Counts vary most where they are high, so variances follow that sum.
         The number of detected genes counts as one more activity. P-values below ``down_to`` need not be exact.
         """
-        known = self._beyond(np.column_stack([others, self._complexity]))
+        known = self._beyond(np.vstack([others.T, self._complexity]).T)
         n_others, wide = known.shape[1], known.astype(float)
         always = every & (np.arange(n_others) < others.shape[1])
         products, targets = wide.T @ wide, self.activities(var).T @ wide
@@ -172,11 +173,8 @@ class Coherence:
         return kernels.Regression(np.ascontiguousarray(shared.T), local, self._bounds, free)
 
     def _beyond(self, activities: Array) -> Array:
-        rest = centred(activities, self._batches)
-        rest = rest - self.basis.dot(self.basis.T @ rest)
-        return (
-            rest / np.maximum(np.linalg.norm(rest, axis=0), 1e-3 * np.linalg.norm(activities, axis=0) + 1e-30)
-        ).astype(np.float32)
+        rest = without(self.basis, np.ascontiguousarray(centred(activities, self._batches).T))
+        return (rest / np.maximum(lengths(rest), 1e-3 * lengths(activities.T))).astype(np.float32, copy=False).T
 
 
 def orthonormal(columns: Array) -> Array:

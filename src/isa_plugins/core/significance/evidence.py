@@ -11,6 +11,9 @@ from ..parallel import pmap, spans
 from ..simd import fast_kernel
 from ..types import Array, Direction
 
+#: Vectors are measured in parts, and their position in one takes the place of so many last bits of their values.
+_OWNER_BITS = 6
+
 
 class Evidence:
     """Measures fixed points on one data set.
@@ -38,7 +41,7 @@ class Evidence:
 
     def __call__(self, var: Vectors, obs: Vectors) -> tuple[Array, Array]:
         """Each module's ``z``, and about the largest ``z`` that a search finds in Gaussian noise."""
-        parts = pmap(lambda s: self._measure(var.part(s), obs.part(s)), spans(var.n, 64))
+        parts = pmap(lambda s: self._measure(var.part(s), obs.part(s)), spans(var.n, 2**_OWNER_BITS))
         z, chance = np.concatenate([np.zeros((2, 0)), *parts], axis=1)
         return z, chance
 
@@ -79,8 +82,8 @@ class Evidence:
 
 def discounted(z: Array, skew: Array) -> Array:
     """Bennett's bound: the normal deviate that is as rare as ``z`` is for a Poisson sum of this skew."""
-    u = np.maximum(z * skew, np.float32(1e-3))
-    return np.where(u > 1e-3, z * np.sqrt(2 * ((1 + u) * np.log1p(u) - u)) / u, z)
+    u = (z * skew).clip(1e-3, None)
+    return z * np.sqrt(2 * ((1 + u) * np.log1p(u) - u)) / u
 
 
 def _extremes(n: int, direction: Direction) -> Array:
@@ -92,8 +95,9 @@ def _extremes(n: int, direction: Direction) -> Array:
 def _norm_and_reach(vectors: Vectors, extremes: Array) -> Array:
     """Each vector's length, and its best match to noise per unit length if its weights may be placed freely."""
     # One sort serves all vectors: magnitudes order like their bit patterns.
-    keys = np.sort(vectors.owners() << 32 | np.abs(vectors.values).view(np.int32))
-    _match(vectors.indptr, keys.astype(np.int32).view(np.float32), extremes, out := np.empty((2, vectors.n)))
+    owners, bits = vectors.owners().astype(np.uint32), np.abs(vectors.values).view(np.uint32)
+    keys = np.sort(owners << 32 - _OWNER_BITS | bits >> _OWNER_BITS) << _OWNER_BITS
+    _match(vectors.indptr, keys.view(np.float32), extremes, out := np.empty((2, vectors.n)))
     return out
 
 

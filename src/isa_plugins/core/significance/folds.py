@@ -3,30 +3,44 @@
 import numpy as np
 
 from ..engine.vectors import Vectors
+from ..simd import kernel
 from ..types import Array
+from .rows import products
 
 
 def leading(z: Array, like: Vectors) -> Vectors:
     """Each row's highest z-scores: as many as its vector of ``like`` has genes, and on their side of zero."""
     up, down = (like.sums(side)[:, None] > 0 for side in (like.values > 0, like.values < 0))
     height = np.maximum(z * up, z * -down.astype(np.float32)) if down.any() else z
-    least = np.sort(height)[np.arange(like.n), -np.diff(like.indptr)]
-    return Vectors.where(z, height >= np.maximum(least, np.float32(1e-30))[:, None])
+    # Positive numbers compare like their bit patterns.
+    bits, keep = np.ascontiguousarray(height, np.float32).view(np.int32), np.empty(z.shape, bool)
+    _mark_highest(bits, np.diff(like.indptr), keep)
+    return Vectors.where(z, keep)
 
 
-def dealt(scores: Array, n_hands: int) -> Array:
-    """A hand for each observation in each column. Dealing by rank gives each its share of a rare module."""
-    return _ranks(np.abs(scores) + 1e-9 * np.sin(np.arange(len(scores)))[:, None]) % n_hands
+@kernel
+def _mark_highest(bits: Array, counts: Array, keep: Array) -> None:
+    """Bisect for the cut that passes a row's count of positive entries, and more only if they tie."""
+    for s in range(len(bits)):
+        low, high = 1, 2**31 - 1
+        while low < high:
+            middle, passing = np.int32((low + high + 1) // 2), np.int32(0)
+            for j in range(bits.shape[1]):
+                passing = np.int32(passing + (bits[s, j] >= middle))
+            low, high = (middle if passing >= counts[s] else low), (high if passing > counts[s] else middle - 1)
+        for j in range(bits.shape[1]):
+            keep[s, j] = bits[s, j] >= np.int32(low)
 
 
-def _ranks(values: Array) -> Array:
-    """Within each column, from 0 for the largest."""
-    order = np.argsort(np.ascontiguousarray(-values.T), axis=1)
-    ranks = np.empty_like(order)
-    np.put_along_axis(ranks, order, np.arange(len(values)), axis=1)
-    return ranks.T
+def first_half(scores: Array) -> Array:
+    """For each row, 1 in half of the observations and else 0. Dealing by rank shares out a rare module evenly."""
+    order = np.argsort(-np.abs(scores) - 1e-9 * np.sin(np.arange(scores.shape[1])), axis=1)
+    half = np.zeros(scores.shape, np.float32)
+    half[np.arange(len(half))[:, None], order[:, ::2]] = 1
+    return half
 
 
-def centred_in(values: Array, within: Array) -> Array:
-    """Each column about its mean in the observations ``within``, and 0 in the others."""
-    return (values - (values * within).sum(0) / within.sum(0, dtype=values.dtype)) * within
+def centred_in(rows: Array, half: Array) -> Array:
+    """Each row about its mean in its ``half`` of the observations, and 0 in the others."""
+    rest = rows - (products(rows, half) / half.sum(1))[:, None]
+    return np.multiply(rest, half, out=rest)
