@@ -36,6 +36,8 @@ _REORDERED = {"reassoc", "contract", "nsz"}
 kernel = njit(cache=True, **_COMMON)
 #: The same for arithmetic that may be reordered. NaN and infinity keep their meaning.
 fast_kernel = njit(cache=True, fastmath=_REORDERED, **_COMMON)
+#: The same for a loop that takes less time than getting the GIL back from another thread would.
+brief_kernel = njit(cache=True, fastmath=_REORDERED, **_COMMON | {"nogil": False})
 #: The same for a function that only kernels call.
 kernel_part = njit(no_cpython_wrapper=True, fastmath=_REORDERED, **_COMMON)
 
@@ -126,7 +128,8 @@ def project_panels(panels: Array, width: int, indptr: Array, indices: Array, val
         own, first, last = (slice(0, n), part.start, part.stop) if by_panel else (part, 0, len(panels))
         count = own.stop - own.start
         ahead = 0 if few else -(-height // max(count, 1))
-        work = np.empty((n_tiles + 1, count), np.int64), np.zeros((count + 1, LANES), np.float32)
+        work = np.empty((n_tiles + 1, count), np.int64), np.empty((count + 1, LANES), np.float32)
+        work[1][-1] = 0
         _project_panels(panels, first, last, indptr[own.start :], indices, values, height, ahead, *work, out[own])
 
     share_out(project, len(panels) if by_panel else n, len(values) * len(panels) * LANES)
@@ -178,18 +181,18 @@ def _project_panels(
                 out[s, np.uint64(first) + j] = sums[s, j]
 
 
-def compress(scores: Array, keep: Array) -> tuple[Array, Array, Array]:
-    """The entries of ``scores`` that ``keep`` marks, as sparse vectors."""
-    total = np.count_nonzero(keep)
-    out = np.zeros(len(scores) + 1, np.int64), np.empty(total, np.int32), np.empty(total, np.float32)
-    _compress(scores, keep, *out)
-    return out
+def compress(scores: Array, keep: Array, room: int | None = None) -> tuple[Array, Array, Array]:
+    """The entries of ``scores`` that ``keep`` marks, as sparse vectors. Enough ``room`` spares counting them first."""
+    room = int(np.count_nonzero(keep)) if room is None else room
+    indptr, indices, values = np.empty(len(scores) + 1, np.int64), np.empty(room, np.int32), np.empty(room, np.float32)
+    _compress(scores, keep, indptr, indices, values)
+    return indptr, indices[: indptr[-1]], values[: indptr[-1]]
 
 
 @kernel
 def _compress(scores: Array, keep: Array, indptr: Array, indices: Array, values: Array) -> None:
     n, width = scores.shape
-    k, one = np.uint64(0), np.uint64(1)
+    k, one, indptr[0] = np.uint64(0), np.uint64(1), 0
     for s in range(n):
         for start in range(0, width - width % 64, 64):
             bits = _bits(keep, s * width + start)

@@ -23,7 +23,7 @@ from ..core.matrix.scaling import Scaling, checked, for_rows
 from ..core.search.context import Context
 from ..core.types import Array, Direction, Matrix
 from ..errors import PluginError, warn
-from .registry import REGISTRY
+from .registry import BUILTIN, REGISTRY
 from .typecheck import check_options
 
 #: A registered name, a mapping of ``"name"`` and options, or a callable.
@@ -80,7 +80,8 @@ class Stage:
             result = self.implementation(scores)
             weights = np.require(result, np.float32, ["C", "W"])
             _check_shape(weights, scores.shape)
-            _check_finite(weights)
+            if self.provider != BUILTIN:  # it would let go of the GIL twice in each half-step
+                _check_finite(weights)
             return weights if result is scores or weights is not result else weights.copy()
 
     def threshold(self, scores: Array, t: Array, direction: Direction) -> Array:

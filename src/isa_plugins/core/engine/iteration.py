@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..parallel import checkpoint, pmap, spans
-from ..simd import kernel
+from ..simd import compress, kernel
 from ..types import Array, Direction
 from .projections import Projections
 from .vectors import Vectors
@@ -50,8 +50,11 @@ class Rule:
         return replace(self, tol=min(self.tol, 1e-5), max_iter=max(self.max_iter, 200))
 
     def cut(self, scores: Array, t: Array, direction: Direction) -> Vectors:
-        """The threshold function: weigh the scores that pass, then scale each vector to a peak of 1."""
-        survivors = Vectors.where(scores, self.threshold(scores, t, direction))
+        """The threshold function: weigh the scores that pass, then scale each vector to a peak of 1.
+
+        The result lies in room for all scores, so a caller that keeps it should `Vectors.take` it.
+        """
+        survivors = Vectors(*compress(scores, self.threshold(scores, t, direction), scores.size))
         if not len(survivors.values):
             return survivors
         return survivors._replace(values=self.weight(survivors.values)).rescaled()
@@ -86,11 +89,11 @@ def run(sides: Sequence[Side], seeds: Vectors, var_threshold: Array, obs_thresho
     """Iterate each seed at its own thresholds, of which it has a row with one for each side."""
     t = np.array([np.reshape(t, (seeds.n, len(sides))) for t in (var_threshold, obs_threshold)], float)
     max_iter = sides[0].rule.max_iter
-    ends = _run_blocks(sides, seeds, t, min(max_iter, _EARLY), max(16, seeds.n // 8))
+    ends = _run_blocks(sides, seeds, t, min(max_iter, _EARLY), max(16, seeds.n // 4))
     if max_iter <= _EARLY or not len(slow := np.flatnonzero(ends.outcome == Outcome.unfinished)):
         return ends
     genes = ends.var.take(slow).within(places(sides)[0])
-    late = _run_blocks(sides, genes, t[:, slow], max_iter - _EARLY, max(32, len(slow) // 4))
+    late = _run_blocks(sides, genes, t[:, slow], max_iter - _EARLY, max(32, len(slow) // 2))
     position = np.arange(seeds.n)
     position[slow] = seeds.n + np.arange(len(slow))
     return _joined([ends, late._replace(n_iter=late.n_iter + _EARLY)]).take(position)
@@ -137,7 +140,7 @@ def _run_block(sides: Sequence[Side], seeds: Vectors, t: Array, max_iter: int) -
             visited.append(genes)
             obs, genes = _pass_on(sides, source, genes, t)
         _judge(
-            *visited[0], *genes, old, probes, rule.tol, recent, live, n_iter, outcome := np.zeros(len(live), np.int64)
+            *visited[0], *genes, old, probes, rule.tol, recent, live, n_iter, outcome := np.empty(len(live), np.int64)
         )
         ended = np.flatnonzero(outcome) if n_iter < max_iter else np.arange(len(live))
         if len(ended):
@@ -163,7 +166,7 @@ def _joined(parts: list[Ends]) -> Ends:
 
 
 _LONGEST_CYCLE = 16
-_, _CONVERGED, _DIED, _OSCILLATED = map(int, Outcome)
+_UNFINISHED, _CONVERGED, _DIED, _OSCILLATED = map(int, Outcome)
 
 
 @lru_cache(maxsize=4)
@@ -206,7 +209,7 @@ def _judge(
         for k in range(before, after):
             old[np.uint32(old_indices[k])] = 0
             squares += np.float64(old_values[k]) * old_values[k]
-        moved = squares - 2 * product
+        moved, outcome[s] = squares - 2 * product, _UNFINISHED
         for past in range(recent.shape[1]):
             a, b = recent[seed, past, 0] - first, recent[seed, past, 1] - second
             if a * a + b * b < 1e-8 * moved:

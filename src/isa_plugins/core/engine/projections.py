@@ -16,7 +16,7 @@ import scipy.sparse as sp
 from ..matrix.data import Data
 from ..matrix.scaling import Normalized, Scaling, for_rows, normalize
 from ..parallel import pmap, share_out, spans
-from ..simd import LANES, fast_kernel, project_panels
+from ..simd import LANES, brief_kernel, fast_kernel, project_panels
 from ..types import Array, Matrix
 from .vectors import Vectors
 
@@ -272,7 +272,7 @@ def _well_filled(stored: Matrix) -> Array:
     return np.sort(np.argsort(-counts, kind="stable")[:n])
 
 
-@fast_kernel
+@brief_kernel
 def _renumber(
     indptr: Array, indices: Array, values: Array, position: Array, starts: Array, new_indices: Array, new_values: Array
 ) -> None:

@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import scipy.sparse as sp
 
-from ..simd import compress, fast_kernel, kernel
+from ..simd import brief_kernel, compress
 from ..types import Array, Matrix
 
 
@@ -55,7 +55,8 @@ class Vectors(NamedTuple):
 
     def take(self, which: Array) -> "Vectors":
         """The vectors at the given positions."""
-        first, indptr = self.indptr[which], np.zeros(len(which) + 1, np.int64)
+        first, indptr = self.indptr[which], np.empty(len(which) + 1, np.int64)
+        indptr[0] = 0
         np.cumsum(self.indptr[1:][which] - first, out=indptr[1:])
         taken = Vectors(indptr, np.empty(indptr[-1], np.int32), np.empty(indptr[-1], np.float32))
         _take(first, self.indices, self.values, *taken)
@@ -114,7 +115,7 @@ class Vectors(NamedTuple):
         return self.to_columns(length).T.toarray()
 
 
-@kernel
+@brief_kernel
 def _take(first: Array, indices: Array, values: Array, indptr: Array, new_indices: Array, new_values: Array) -> None:
     for s in range(len(first)):
         old, new = np.uint64(first[s]), np.uint64(indptr[s])
@@ -122,7 +123,7 @@ def _take(first: Array, indices: Array, values: Array, indptr: Array, new_indice
             new_indices[new + k], new_values[new + k] = indices[old + k], values[old + k]
 
 
-@fast_kernel
+@brief_kernel
 def _rescale(indptr: Array, values: Array, bits: Array) -> bool:
     # Magnitudes compare like their bit patterns, and a maximum of integers vectorizes.
     has_zeros = False
