@@ -151,9 +151,9 @@ def pmap(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
     return [results[i] for i in range(len(results))]
 
 
-def beside(function: Callable[[], R], *others: Callable[[], object]) -> R:
-    """Call ``function``, while idle threads call the ``others``."""
-    return cast(R, pmap(call, [function, *others])[0])
+def both(first: Callable[[], T], second: Callable[[], R]) -> tuple[T, R]:
+    """Call two functions: side by side if a thread is idle, and else in turn."""
+    return cast(tuple[T, R], tuple(pmap(call, [first, second])))
 
 
 def _taken(queue: deque[T]) -> Iterator[T]:

@@ -23,7 +23,7 @@ from ..results.write import check_writable, detached, write_pair
 from . import _batches, _input, _output, _pair_input, _pair_output
 from ._options import Options
 from ._progress import progress
-from ._run import normalized, tell, warn_of_raw
+from ._run import normalized, tell, tell_depth, warn_of_raw
 from ._settings import Settings
 
 #: A side's default thresholds, for each power of ten in its number of features. The refinement sets the sizes, so
@@ -63,6 +63,8 @@ def run(
             _output.assemble(adata.shape, part, sample.whole, found, own, labels)
             for adata, part, sample, own in zip(sides.values(), parts, paired.samples, scored.sides, strict=True)
         ]
+    for sample in paired.samples:
+        tell_depth(sample.data)
     outcomes = {outcome.name: finder.outcomes[outcome.name] for outcome in Outcome}
     tell(outcomes, len(found.modules), len(found.modules), plan.n_permutations)
     in_batches = {} if labels is None else {"batch_key": shared.batch_key}

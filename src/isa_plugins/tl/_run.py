@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable
-from functools import partial
 from typing import TypeAlias
 
 from anndata import AnnData
@@ -11,7 +10,7 @@ from ..core.engine.iteration import Outcome
 from ..core.engine.projections import View, in_memory
 from ..core.matrix import memory, sampling
 from ..core.matrix.data import Data
-from ..core.parallel import beside, threads
+from ..core.parallel import threads
 from ..core.scoring.activities import score_all
 from ..core.search.finder import Finder
 from ..core.search.rounds import Found, Plan
@@ -51,6 +50,7 @@ def run(adata: AnnData, options: Options, find: Find, key: str, *, copy: bool) -
         memory.check_output(adata.shape, len(found.modules))
         scored = score_all(found, sample, views, finder, plan, in_batches=in_batches)
         output = _output.assemble(adata.shape, data, sample.whole, found, scored, labels)
+    tell_depth(sample.data)
     outcomes = {outcome.name: finder.outcomes[outcome.name] for outcome in Outcome}
     tell(outcomes, len(found.modules), len(scored.modules), settings.n_permutations)
     params = settings.record(adata, sample.data, plan)
@@ -64,11 +64,14 @@ def run(adata: AnnData, options: Options, find: Find, key: str, *, copy: bool) -
 
 def normalized(sample: sampling.Sample, plan: Plan) -> tuple[tuple[View, View], Finder]:
     """The two matrices of the whole data, and a finder for the sample."""
-    data, views = sample.data, plan.normalizer(sample.whole)
-    maps = beside(partial(in_memory, *(views if sample.is_all else plan.normalizer(data))), lambda: data.depth_model)
+    views = plan.normalizer(sample.whole)
+    return views, Finder.of(sample.data, in_memory(*(views if sample.is_all else plan.normalizer(sample.data))), plan.rule)
+
+
+def tell_depth(data: Data) -> None:
+    """Log what it was estimated from."""
     if data.has_depth:
         log.info(f"    depth from: {', '.join(data.depth_model.sources) or 'nothing, as it hardly varies'}")
-    return views, Finder.of(data, maps, plan.rule)
 
 
 def warn_of_raw(data: Data, settings: Settings, what: str = "The values") -> None:

@@ -137,24 +137,21 @@ class _Judge:
 
     def _regress(self, i: int, others: tuple[int, ...]) -> tuple[float, float, Array]:
         """The share of signal left, the share of gene weight that the explaining modules hold, and those modules."""
-        used = np.array(others, int)
+        used, root = np.array(others, int), self._root(others)
         if others and not self._signed:
-            root = self._root(others)
             target = solve_triangular(root, self._correlation[i, used], lower=True, check_finite=False)
-            used = used[nnls(root.T, target, maxiter=50 * len(others))[0] > 0]
+            positive = nnls(root.T, target, maxiter=50 * len(others))[0] > 0
+            used, root = used[positive], root[positive]
         if not len(used):
             return 1.0, 0.0, used
         halves, basis = self._halves[i], self._activities[used]
-        residuals = halves - np.linalg.solve(self._gram(used), basis @ halves.T).astype(np.float32).T @ basis
+        residuals = halves - np.linalg.solve(root @ root.T, basis @ halves.T).astype(np.float32).T @ basis
         genes, weights = self._genes(i)
         novelty = residuals[0] @ residuals[1] / max(halves[0] @ halves[1], 1e-30)
         return novelty, weights @ self._members[used].any(0)[genes], used
 
     def _cholesky(self, positions: tuple[int, ...]) -> Array:
-        return np.linalg.cholesky(self._gram(np.array(positions)))
-
-    def _gram(self, positions: Array) -> Array:
-        return self._correlation.take(positions[:, None] * len(self._modules) + positions) + 1e-4 * np.eye(len(positions))
+        return np.linalg.cholesky(self._correlation[np.ix_(positions, positions)] + 1e-4 * np.eye(len(positions)))
 
     def _genes(self, i: int) -> tuple[Array, Array]:
         genes, scores = _column(self._modules.var_scores, i)

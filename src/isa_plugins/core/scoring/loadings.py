@@ -46,9 +46,9 @@ def _sums(activity: Array, block: Matrix) -> Array:
         where = sp.csr_array((gaps, block.indices, block.indptr), block.shape, copy=True)
         where.eliminate_zeros()
         data[gaps], present = 0, present - ones @ where
-    values = sp.csr_array((data, block.indices, block.indptr), block.shape)
-    products = np.vstack(pmap(lambda part: ones[part] @ values, spans(len(ones), 32)))
-    return _stacked(products, np.bincount(block.indices, data * data, block.shape[1]), present)
+    values, squares = (sp.csr_array((x, block.indices, block.indptr), block.shape) for x in (data, data * data))
+    products = np.vstack(pmap(lambda part: ones[part] @ values, spans(len(ones), 16)))
+    return _stacked(products, ones[0] @ squares, present)
 
 
 def _dense_sums(ones: Array, values: Array) -> Array:

@@ -15,7 +15,7 @@ from ..fit.model import Fit
 from ..fit.offsets import across_gaps
 from ..matrix.data import Data
 from ..matrix.scaling import Normalized
-from ..parallel import pmap
+from ..parallel import both, pmap
 from ..significance.nulls import NullBaseline, NullDistribution
 from ..types import Array, Matrix
 from .context import Context
@@ -75,9 +75,9 @@ class Found(NamedTuple):
 def search(finder: BaseFinder, plan: Plan, seed: int, advance: Callable[[float], object]) -> Found:
     """Find the modules of the data in ``finder``, strongest first, and their fit. ``advance`` counts scans."""
     rng, *null_rngs = np.random.default_rng(seed).spawn(1 + plan.n_permutations)
-    # The data goes first, so that a faulty plugin shows before any null search is spent.
-    candidates = scan(finder, plan.context(finder), plan, rng, advance)
-    finder = with_test(finder, plan, null_rngs, advance)
+    candidates, finder = both(
+        partial(scan, finder, plan.context(finder), plan, rng, advance), partial(with_test, finder, plan, null_rngs, advance)
+    )
     context = plan.context(finder)
     enough = max(_CROWDED * plan.n_seeds, 1) if plan.explores(context) else 1
     for rounds_left in reversed(range(plan.max_rounds if any(plan.adaptive) else 1)):
