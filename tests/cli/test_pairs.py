@@ -57,6 +57,17 @@ def test_only_the_raw_side_is_preprocessed(folder, pair, lazy):
     assert isa.datasets.recovery(result["b"].varm["truth"], result["b"].varm["comodules"]) > 0.8
 
 
+def test_variable_genes_are_those_of_the_observations_that_are_analysed(folder, pair):
+    counts = np.random.default_rng(0).poisson(2 * np.exp(pair["rna"].X.clip(-2, 2))).astype("f4")
+    counts[20:, -2:] = counts[:10, -2] = counts[10:20, -1] = 0  # one gene in masked cells, and one in unpaired ones
+    pair["rna"].X, pair["rna"].obs["chosen"] = counts, np.arange(len(counts)) // 10 != 1
+    pair["rna"].write_h5ad("rna.h5ad")
+    pair["other"][10:].write_h5ad("other.h5ad")
+    assert main(["run", "rna.h5ad", "other.h5ad", "-o", "out.h5mu", "--preprocess", "--mask-obs", "chosen", "-q"]) == 0
+    variable = mudata.read_h5mu("out.h5mu")["rna"].var["comodules_variable"]
+    assert list(np.flatnonzero(~variable)) == [len(variable) - 2, len(variable) - 1]
+
+
 @pytest.mark.parametrize(
     ("flags", "message"),
     [

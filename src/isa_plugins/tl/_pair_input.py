@@ -56,15 +56,20 @@ def shared_names(mdata: Any, sides: dict[str, AnnData], mask_obs: _input.Mask) -
         )
     if not (mdata.obs_names.is_unique and names.isin(mdata.obs_names).all()):
         raise ValueError("mdata.obs_names are not those of its modalities. Make them unique, and call mdata.update().")
-    log.info(
-        f"    {len(names)} observations are in both; {len(first) - len(names)} only in {a!r} and "
-        f"{len(second) - len(names)} only in {b!r} are left out"
-    )
     obs = annotations(mdata, sides)
     obs = obs.loc[names] if isinstance(mask_obs, str) else obs  # a modality's column has gaps elsewhere
     names = names[names.isin(obs.index[_input.mask("mask_obs", mask_obs, obs)])]
     _check_enough(len(names), "are in both modalities and in mask_obs")
     return names
+
+
+def tell_left_out(sides: dict[str, AnnData]) -> None:
+    """Log how many observations only one side has."""
+    (a, first), (b, second) = ((mod, adata.obs_names) for mod, adata in sides.items())
+    n = len(first.intersection(second))
+    log.info(
+        f"    {n} observations are in both; {len(first) - n} only in {a!r} and {len(second) - n} only in {b!r} are left out"
+    )
 
 
 def select(

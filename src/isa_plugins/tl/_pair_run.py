@@ -44,6 +44,7 @@ def run(
     shared, settings = options[0], _checked(mdata, sides, options, key, copy=copy)
     log.info(f"finding co-modules of {' and '.join(map(repr, sides))}")
     start, names = time.perf_counter(), _pair_input.shared_names(mdata, sides, shared.mask_obs)
+    _pair_input.tell_left_out(sides)
     with threads(n_jobs(shared.n_jobs)), progress(settings[0].n_permutations + 2) as bar:
         parts, labels = _pair_input.select(mdata, sides, names, settings, shared.batch_key)
         paired = pairing.draw(parts[0], parts[1], settings[0].sample_size, settings[0].seed)

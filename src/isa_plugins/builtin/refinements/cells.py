@@ -11,7 +11,7 @@ from isa_plugins.hookspecs import Array
 
 from ..helpers.linalg import peaks, power_sums, spread_over, unit, without
 from ..helpers.members import likely_obs
-from .common import gene_step, starting_fit, unit_length, with_members
+from .common import gene_step, significant, starting_fit, unit_length, with_members
 
 #: Steps of the first fit, of one that has gained modules, and of one that has lost some. In the first of each pair
 #: a union of types can come apart, and a program across types come free. The second are steps with rivalry.
@@ -40,8 +40,6 @@ _MOST = 10
 _UNLIKE = 0.4
 #: The idle cells' genes are an existing module if they follow it this well.
 _KNOWN = 0.7
-#: A module's new genes are the same module if they keep this cosine.
-_STAYED = 0.5
 #: A weak module could drift to something else, so its genes need this z-score, or the second over its strength.
 _FOLLOWS = 3, 5
 #: The most nats that the threshold pays for. More would cut off the weaker cells of a rare module.
@@ -108,13 +106,7 @@ def _settled(modules: Modules, profiles: Array, steps: tuple[int, int], context:
         activity = context.activities(replace(fit, background=0))[:, :-1]
         genes = _members(fit, activity, context)
         holds = (np.count_nonzero(genes, axis=0) >= 3) & spread_over(activity - np.median(activity, axis=0))
-        # A faint module's new genes may be too diffuse to pass. If it has stayed the same, it keeps those that did.
-        before = modules.var_scores.toarray()
-        stayed = (unit_length(genes) * unit_length(before)).sum(0) > _STAYED
-        passes = context.adds(genes, genes[:, :0])
-        back = stayed & ~passes
-        genes[:, back] = before[:, back]
-        passes[back] = context.adds(genes[:, back], genes[:, :0])
+        genes, passes = significant(genes, modules, context)
         holds &= passes
         holds[holds] = _distinct(genes[:, holds], activity[:, holds], context)
         if holds.all():

@@ -9,6 +9,9 @@ import scipy.sparse as sp
 from isa_plugins import Context, Fit, Modules
 from isa_plugins.hookspecs import Array
 
+#: A module's new genes are the same module if they keep this cosine.
+_STAYED = 0.5
+
 
 def starting_fit(modules: Modules, context: Context, *, ridge: float, nonnegative: bool) -> Fit:
     """The modules' own genes as profiles.
@@ -42,7 +45,22 @@ def unit_length(profiles: Array) -> Array:
     return (profiles / np.maximum(np.linalg.norm(profiles, axis=0), 1e-12)).astype(np.float32)
 
 
+def peak_at_1(vectors: Array) -> Array:
+    """Each column over its largest magnitude."""
+    return (vectors / np.maximum(np.abs(vectors).max(0), 1e-30)).astype(np.float32)
+
+
+def significant(genes: Array, modules: Modules, context: Context) -> tuple[Array, Array]:
+    """New ``genes`` for the modules, and whether each column passes the test.
+
+    A faint module's new genes may be too diffuse to pass. If it has stayed the same, it keeps those that it had.
+    """
+    before, passes = modules.var_scores.toarray(), context.adds(genes, genes[:, :0])
+    back = ~passes & ((unit_length(genes) * unit_length(before)).sum(0) > _STAYED)
+    passes[back] = context.adds(before[:, back], genes[:, :0])
+    return np.where(back, before, genes), passes
+
+
 def with_members(modules: Modules, genes: Array, obs_threshold: Array) -> Modules:
     """The modules with other gene scores, and other thresholds for their activities."""
-    scores = sp.csc_array((genes / np.maximum(np.abs(genes).max(0), 1e-30)).astype(np.float32))
-    return replace(modules, var_scores=scores, obs_threshold=obs_threshold.astype(float).round(3))
+    return replace(modules, var_scores=sp.csc_array(peak_at_1(genes)), obs_threshold=obs_threshold.astype(float).round(3))

@@ -12,7 +12,7 @@ from isa_plugins.hookspecs import Array
 
 from ..helpers.linalg import by_side, height, unit
 from ..helpers.members import held_out_z, likely_obs
-from .common import unit_length
+from .common import peak_at_1, significant, unit_length
 
 #: Rounds of picking the members anew.
 _STEPS = 3
@@ -26,13 +26,14 @@ _RIDGE = 0.1
 
 def refine(modules: Modules, context: Context) -> Modules:
     """Give each co-module the genes that follow it, and drop those that add nothing."""
-    modules = _distinct(modules, context)
+    tested = modules = _distinct(modules, context)
     for _ in range(_STEPS):
         modules = replace(modules, var_scores=sp.csc_array(_members(modules, context)))
-    modules = _distinct(modules, context)
+    genes, holds = significant(modules.var_scores.toarray(), tested, context)
+    modules = _distinct(replace(modules, var_scores=sp.csc_array(genes))[holds], context)
     z = unit(np.add(*map(unit, by_side(modules.var_scores, context)))) * context.data.shape[0] ** 0.5
     cuts = likely_obs(z, context.direction[1], 3.0)[1].round(3)
-    obs = sp.csc_array(_peak_at_1(z * (height(z, context.direction[1]) > cuts)))
+    obs = sp.csc_array(peak_at_1(z * (height(z, context.direction[1]) > cuts)))
     return replace(modules, obs_scores=obs, obs_threshold=np.column_stack([cuts, cuts]))
 
 
@@ -58,7 +59,7 @@ def _members(modules: Modules, context: Context) -> Array:
         best = np.sort(own, axis=0)[-min(3, -(-width // 50)) :].mean(0)
         sure = -ndtri(min(_CHANCE[0] / width, _CHANCE[1]) / (1 + (way == "both")))
         passes = (own > _NEAR_BEST * best) & (np.maximum(np.sign(across) * together[side], own) > sure)
-        out[side] = np.where(passes.any(0), _peak_at_1(across * passes), out[side])
+        out[side] = np.where(passes.any(0), peak_at_1(across * passes), out[side])
     return out
 
 
@@ -78,5 +79,3 @@ def _both(first: Array, second: Array) -> Array:
     return np.sign(first) * np.clip(np.sign(first) * second, 0, np.abs(first))
 
 
-def _peak_at_1(vectors: Array) -> Array:
-    return (vectors / np.maximum(np.abs(vectors).max(0), 1e-30)).astype(np.float32)

@@ -10,8 +10,8 @@ from isa_plugins.hookspecs import Array
 
 from ..helpers.linalg import by_width, explained, unit, without
 
-#: Genes whose partners are looked up. A module needs only one of its genes among them.
-_ANCHORS = 2048
+#: The most genes whose partners are looked up, and the most scores of theirs. A module needs only one of them.
+_ANCHORS, _SCORES = 2048, 2**25
 #: Partners in a seed.
 _PARTNERS = 6
 #: With this share of its partners in earlier seeds, a seed would only repeat them.
@@ -30,7 +30,8 @@ class PartnerSeeds:
             basis = np.column_stack([basis, unit(without(basis, data.depth[:, None]))]).astype(np.float32)
         skew = data.moments().skew.astype(np.float32)
         side = by_width(context)[0]  # the partners of a co-module's gene are on the other side
-        anchors = side.start + np.argsort(np.abs(skew[side]), kind="stable")[:_ANCHORS]  # rare genes are skewed
+        anchors = side.start + np.argsort(np.abs(skew[side]), kind="stable")  # rare genes are skewed
+        anchors = anchors[: min(_ANCHORS, max(_SCORES // len(skew), 2 * n_seeds))]
         signed, count = context.direction[0] == "both", min(_PARTNERS, data.shape[1] - 1)
         skew /= np.float32(3 * data.shape[0] ** 0.5) ** 0.5
         scores = np.require(context.cross(anchors, basis), np.float32, "C")

@@ -223,15 +223,8 @@ class Data:
         return density >= DENSE_FROM and (n_obs * self.shape[1] <= DENSE_ENTRIES or not self.rows.is_sparse)
 
     def _like(self, X: Matrix | Rows, **changes: Any) -> "Data":
-        same: dict[str, Any] = {
-            "obs": self.obs,
-            "var": self.var,
-            "uns": self.uns,
-            "batches": self.batches,
-            "state": self.state,
-        }
-        same["all_genes"] = self._all_genes
-        return Data(X, **(same | changes))
+        same: dict[str, Any] = {name: getattr(self, name) for name in ("obs", "var", "uns", "batches", "state")}
+        return Data(X, **(same | {"all_genes": self._all_genes} | changes))
 
     @cached_property
     def _moments(self) -> Moments:

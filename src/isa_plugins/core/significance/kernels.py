@@ -157,7 +157,7 @@ def _agreement(
 @fast_kernel
 def evidence_of(row: Array, total: Array, variance: Array, bounds: Array, free: Array) -> float:
     """Half the squared z-score of ``row`` along ``total``, to which it is then added."""
-    return _evidence(row, np.float32(1), total, np.float32(0), 0.0, variance, len(free) < 0, bounds, free)[0]
+    return _evidence(row, np.float32(1), total, np.float32(0), 0.0, variance, np.bool_(False), bounds, free)[0]
 
 
 @kernel_part
