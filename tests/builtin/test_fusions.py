@@ -27,6 +27,23 @@ def test_correlation_loses_no_seed(bulk):
     assert bulk.uns["isa"]["modules"]["n_seeds"].sum() == bulk.uns["isa"]["seeds"]["converged"]
 
 
+def test_only_rough_modules_are_polished_and_all_keep_their_places(bulk):
+    steps, seen = [], {}
+
+    def fusion(candidates, context):
+        exact, origin = context.polish(candidates[:6])
+        mixed = isa.Modules.concat([exact[:2], candidates[origin[2:4]], exact[4:]])
+        steps.clear()
+        seen.update(exact=exact, again=context.polish(exact)[0], steps=len(steps), mixed=context.polish(mixed))
+        return exact
+
+    isa.tl.isa(bulk, **SCAN | {"fusion": fusion, "weight": lambda scores: steps.append(1) or scores})
+    assert seen["steps"] == 0
+    assert seen["mixed"][1].tolist() == list(range(6))
+    for modules in (seen["again"], seen["mixed"][0]):
+        np.testing.assert_allclose(modules.var_scores.toarray(), seen["exact"].var_scores.toarray(), atol=1e-4)
+
+
 def test_one_seed_at_many_thresholds_is_not_recurrent(bulk):
     options = SCAN | {"fusion": "agglomerative", "seeding": lambda *_: bulk.varm["truth"][:, [2, 3, 3]]}
     isa.tl.isa(bulk, **options)

@@ -25,7 +25,7 @@ class KeepAll:
         return np.ones(scores.shape, bool)
 
 
-@njit(nogil=True, cache=True, no_cfunc_wrapper=True, error_model="numpy", fastmath={"reassoc", "contract"})
+@njit(nogil=True, cache=True, no_cfunc_wrapper=True, _nrt=False, error_model="numpy", fastmath={"reassoc", "contract"})
 def _beyond(scores: Array, t: Array, up: bool, down: bool, keep: Array) -> None:
     n = scores.shape[1]
     for s in range(len(scores)):

@@ -29,7 +29,8 @@ _LEAD = 8
 #: Bytes in a line of the cache, and in a row of a panel.
 _LINE, _ROW = 64, 4 * LANES
 
-_COMMON: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+# Kernels allocate nothing, and compile a sixth faster without Numba's reference counts.
+_COMMON: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 _REORDERED = {"reassoc", "contract", "nsz"}
 #: Compiles a function that releases the GIL and is cached on disk. Its caller allocates all arrays: doing that in
 #: the kernel would take as long to compile as its loops.

@@ -68,7 +68,8 @@ def tell_left_out(sides: dict[str, AnnData]) -> None:
     (a, first), (b, second) = ((mod, adata.obs_names) for mod, adata in sides.items())
     n = len(first.intersection(second))
     log.info(
-        f"    {n} observations are in both; {len(first) - n} only in {a!r} and {len(second) - n} only in {b!r} are left out"
+        f"    {n} observations are in both; {len(first) - n} only in {a!r} and "
+        f"{len(second) - n} only in {b!r} are left out"
     )
 
 

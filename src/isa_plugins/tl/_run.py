@@ -65,7 +65,9 @@ def run(adata: AnnData, options: Options, find: Find, key: str, *, copy: bool) -
 def normalized(sample: sampling.Sample, plan: Plan) -> tuple[tuple[View, View], Finder]:
     """The two matrices of the whole data, and a finder for the sample."""
     views = plan.normalizer(sample.whole)
-    return views, Finder.of(sample.data, in_memory(*(views if sample.is_all else plan.normalizer(sample.data))), plan.rule)
+    return views, Finder.of(
+        sample.data, in_memory(*(views if sample.is_all else plan.normalizer(sample.data))), plan.rule
+    )
 
 
 def tell_depth(data: Data) -> None:

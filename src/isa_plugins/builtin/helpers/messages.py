@@ -43,7 +43,7 @@ def _gain(project: Callable[[Array], Array], length: int) -> float:
     return 1 / size if size else 0.0
 
 
-@njit(nogil=True, cache=True, no_cfunc_wrapper=True, fastmath=True)
+@njit(nogil=True, cache=True, no_cfunc_wrapper=True, _nrt=False, fastmath=True)
 def _step(scores: Array, gain: float, state: Array, slope: Array, hinge: float, echo: float) -> None:
     """Take the echo out of ``scores``, make ``state`` their excess at unit length, and note its ``slope``."""
     zero = np.float32(0)

@@ -63,4 +63,6 @@ def significant(genes: Array, modules: Modules, context: Context) -> tuple[Array
 
 def with_members(modules: Modules, genes: Array, obs_threshold: Array) -> Modules:
     """The modules with other gene scores, and other thresholds for their activities."""
-    return replace(modules, var_scores=sp.csc_array(peak_at_1(genes)), obs_threshold=obs_threshold.astype(float).round(3))
+    return replace(
+        modules, var_scores=sp.csc_array(peak_at_1(genes)), obs_threshold=obs_threshold.astype(float).round(3)
+    )

@@ -77,5 +77,3 @@ def _explained(activity: Array, *, signed: bool) -> Array:
 def _both(first: Array, second: Array) -> Array:
     """The weaker of two z-scores, or 0 if their signs differ."""
     return np.sign(first) * np.clip(np.sign(first) * second, 0, np.abs(first))
-
-

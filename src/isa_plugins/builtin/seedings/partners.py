@@ -50,7 +50,7 @@ class PartnerSeeds:
         return seeds[:, :n]
 
 
-@njit(nogil=True, cache=True, no_cfunc_wrapper=True, error_model="numpy", fastmath=True)
+@njit(nogil=True, cache=True, no_cfunc_wrapper=True, _nrt=False, error_model="numpy", fastmath=True)
 def _best(scores: Array, gain: Array, anchors: Array, skew: Array, signed: bool, partners: Array, best: Array) -> None:
     """For each anchor, fill a row of its partners and a row of their z-scores."""
     for i in range(len(anchors)):

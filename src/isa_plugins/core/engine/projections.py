@@ -225,7 +225,9 @@ class Cross:
             products = np.empty((len(genes), products.shape[1]), np.float32)
             by_gene(self._to_obs, genes, self._to_var.of_dense, products)
             self._last = genes.copy(), products
-        shares = by_gene(self._to_obs, genes, lambda scores: scores @ apart, np.empty((len(genes), apart.shape[1]), "f4"))
+        shares = by_gene(
+            self._to_obs, genes, lambda scores: scores @ apart, np.empty((len(genes), apart.shape[1]), "f4")
+        )
         along, out = self._to_var.of_dense(np.ascontiguousarray(apart.T)), np.empty_like(products)
         pmap(
             lambda rows: np.subtract(products[rows], np.dot(shares[rows], along, out[rows]), out[rows]),
@@ -260,7 +262,9 @@ def projection(matrix: Normalized, *, onto_obs: bool) -> Projection:
 
 def _sparse(matrix: Normalized, onto_obs: bool) -> SparseProjection:
     stored, left, right, _ = matrix
-    return SparseProjection(stored.T.tocsr(), right.T, left.T) if onto_obs else SparseProjection(stored.tocsr(), left, right)
+    if onto_obs:
+        stored, left, right = stored.T, right.T, left.T
+    return SparseProjection(sp.csr_array(stored), left, right)
 
 
 def _well_filled(stored: Matrix) -> Array:

@@ -224,7 +224,8 @@ class Data:
 
     def _like(self, X: Matrix | Rows, **changes: Any) -> "Data":
         same: dict[str, Any] = {name: getattr(self, name) for name in ("obs", "var", "uns", "batches", "state")}
-        return Data(X, **(same | {"all_genes": self._all_genes} | changes))
+        changes.setdefault("all_genes", self._all_genes)
+        return Data(X, **(same | changes))
 
     @cached_property
     def _moments(self) -> Moments:

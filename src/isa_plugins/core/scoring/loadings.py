@@ -40,7 +40,9 @@ def _sums(activity: Array, block: Matrix) -> Array:
     """Over each gene's finite values: their count, sum and squares; products with the activities; sums of those."""
     ones = np.column_stack([np.ones(len(activity)), activity]).T
     if isinstance(block, np.ndarray):
-        return np.hstack(pmap(lambda genes: _dense_sums(ones, block[:, genes].astype(float)), spans(block.shape[1], 256)))
+        return np.hstack(
+            pmap(lambda genes: _dense_sums(ones, block[:, genes].astype(float)), spans(block.shape[1], 256))
+        )
     data, present = block.data.astype(float), ones.sum(1, keepdims=True)
     if (gaps := ~np.isfinite(data)).any():
         where = sp.csr_array((gaps, block.indices, block.indptr), block.shape, copy=True)

@@ -76,7 +76,8 @@ def search(finder: BaseFinder, plan: Plan, seed: int, advance: Callable[[float],
     """Find the modules of the data in ``finder``, strongest first, and their fit. ``advance`` counts scans."""
     rng, *null_rngs = np.random.default_rng(seed).spawn(1 + plan.n_permutations)
     candidates, finder = both(
-        partial(scan, finder, plan.context(finder), plan, rng, advance), partial(with_test, finder, plan, null_rngs, advance)
+        partial(scan, finder, plan.context(finder), plan, rng, advance),
+        partial(with_test, finder, plan, null_rngs, advance),
     )
     context = plan.context(finder)
     enough = max(_CROWDED * plan.n_seeds, 1) if plan.explores(context) else 1

@@ -89,7 +89,9 @@ class Accord:
 
     def _sum(self, side: int, var: Vectors) -> Array:
         onto_obs, scale = self._sums[side]
-        return _centred(onto_obs.of_sparse(var._replace(values=var.values * scale[var.indices])), self.covariates.batches)
+        return _centred(
+            onto_obs.of_sparse(var._replace(values=var.values * scale[var.indices])), self.covariates.batches
+        )
 
     def _held_out(self, genes: list[Vectors], sums: list[Array]) -> list[Array]:
         """Both sides' sums, in each observation from as many genes as the other half picks."""
@@ -111,7 +113,9 @@ class Accord:
             checkpoint()
             z = centred_in(rests[1 - side], half)
             height = self._height(z)
-            hinge = np.minimum(_HINGE[0] * lengths(z) / (z.shape[1] / 2) ** 0.5, _HINGE[1] * height.max(1, keepdims=True))
+            hinge = np.minimum(
+                _HINGE[0] * lengths(z) / (z.shape[1] / 2) ** 0.5, _HINGE[1] * height.max(1, keepdims=True)
+            )
             obs = Vectors.where(np.copysign(height - hinge, z), height > np.maximum(hinge, 0)).rescaled()
             sums[side] = unit(self._sum(side, leading(self._evidence[side].of_genes(obs), genes[side])))
             rests[side] = unit(self.covariates.rest(sums[side]))
@@ -154,4 +158,8 @@ def _level(view: View) -> Array | None:
 
 
 def _centred(rows: Array, groups: Array) -> Array:
-    return centre_rows(np.array(rows, np.float32, order="C"), groups) if groups.any() else rows - rows.mean(1, keepdims=True)
+    return (
+        centre_rows(np.array(rows, np.float32, order="C"), groups)
+        if groups.any()
+        else rows - rows.mean(1, keepdims=True)
+    )

@@ -24,9 +24,9 @@ def _mark_highest(bits: Array, counts: Array, keep: Array) -> None:
     for s in range(len(bits)):
         low, high = 1, 2**31 - 1
         while low < high:
-            middle, passing = np.int32((low + high + 1) // 2), np.int32(0)
+            middle, passing = (low + high + 1) // 2, np.int32(0)
             for j in range(bits.shape[1]):
-                passing = np.int32(passing + (bits[s, j] >= middle))
+                passing = np.int32(passing + (bits[s, j] >= np.int32(middle)))
             low, high = (middle if passing >= counts[s] else low), (high if passing > counts[s] else middle - 1)
         for j in range(bits.shape[1]):
             keep[s, j] = bits[s, j] >= np.int32(low)

@@ -47,7 +47,13 @@ def orthonormalize(rows: Array, bounds: Array) -> Array:
 
 @fast_kernel
 def take_out(row: Array, basis: Array, bounds: Array) -> None:
-    """Subtract from ``row`` its part along each row of ``basis``, batch by batch. It takes three in one pass."""
+    """Subtract from ``row`` its part along each row of ``basis``, batch by batch."""
+    _take_out(row, basis, bounds)
+
+
+@kernel_part
+def _take_out(row: Array, basis: Array, bounds: Array) -> None:
+    """It takes three in one pass."""
     for m in range(0, len(basis), 3):
         p, q = m + (m + 1 < len(basis)), m + 2 * (m + 2 < len(basis))
         for batch in range(len(bounds) - 1):
@@ -136,7 +142,7 @@ def _agreement(
                     for e in range(start, np.uint64(starts[j + np.uint64(1)])):
                         row[np.uint32(indices[e])] = values[e]
                 for basis, parts in ((shared, whole), (local, bounds)):
-                    take_out(row, basis, parts)
+                    _take_out(row, basis, parts)
                 for i in range(n):
                     row[i] *= obs_weight[i]
             doubt = 0.0
