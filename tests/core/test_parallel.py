@@ -1,6 +1,9 @@
+import gc
 import threading
 import time
+import weakref
 
+import numpy as np
 import pytest
 
 from isa_plugins.core.parallel import both, pmap, threads
@@ -36,6 +39,16 @@ def test_a_thread_that_waits_makes_room_for_the_map_that_it_waits_for():
     with threads(2):
         assert both(lambda: started.wait(30), lambda: len(pmap(note, range(3000)))) == (True, 3000)
     assert len(seen - {threading.get_ident()}) == 2
+
+
+def test_results_are_freed_without_the_garbage_collector():
+    gc.disable()
+    try:
+        with threads(2):
+            results = [weakref.ref(array) for array in pmap(np.ones, range(4))]
+        assert [result() for result in results] == [None] * 4
+    finally:
+        gc.enable()
 
 
 @pytest.mark.parametrize("n_jobs", [1, 2])

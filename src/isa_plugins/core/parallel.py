@@ -12,10 +12,10 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import cache
 from operator import call
-from typing import TypeVar, cast
+from typing import Generic, TypeVar, cast
 
 from threadpoolctl import ThreadpoolController
 
@@ -62,6 +62,32 @@ class _Team:
     def _start_worker(self) -> None:
         _state.team = self
         _one_blas_thread()  # where BLAS is built on OpenMP, each thread has a count of its own
+
+
+class _Map(Generic[T, R]):
+    """Items that any number of threads take in turn."""
+
+    def __init__(self, team: _Team, function: Callable[[T], R], items: list[T]) -> None:
+        self._team, self._function, self._todo = team, function, deque(enumerate(items))
+        self.results: dict[int, R] = {}
+        self.helpers: list[Future[None]] = []
+
+    def work(self) -> None:
+        """Take items until none is left. One that fails ends the map."""
+        try:
+            while taken := self._next():
+                checkpoint()
+                if self._todo and (helper := self._team.recruit(self.work)):
+                    self.helpers.append(helper)
+                self.results[taken[0]] = self._function(taken[1])
+        finally:
+            self._todo.clear()
+
+    def _next(self) -> tuple[int, T] | None:
+        try:
+            return self._todo.popleft()
+        except IndexError:
+            return None
 
 
 class _State(threading.local):
@@ -129,37 +155,19 @@ def threads(n_jobs: int | None) -> Iterator[None]:
 
 def pmap(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
     """Map in order, with whichever threads of the enclosing `threads` block are idle."""
-    team, todo = _state.team, deque(enumerate(items))
-    if team is None or len(todo) < 2:
-        return [function(item) for _, item in todo]
-    results: dict[int, R] = {}
-    helpers: list[Future[None]] = []
-
-    def work() -> None:
-        try:
-            for i, item in _taken(todo):
-                checkpoint()
-                if todo and (helper := team.recruit(work)):
-                    helpers.append(helper)
-                results[i] = function(item)
-        finally:
-            todo.clear()
-
-    work()
-    for helper in helpers:  # it grows while helpers recruit others
+    team, items = _state.team, list(items)
+    if team is None or len(items) < 2:
+        return [function(item) for item in items]
+    job = _Map(team, function, items)
+    job.work()
+    for helper in job.helpers:  # it grows while helpers recruit others
         team.wait(helper)
-    return [results[i] for i in range(len(results))]
+    return [job.results[i] for i in range(len(items))]
 
 
 def both(first: Callable[[], T], second: Callable[[], R]) -> tuple[T, R]:
     """Call two functions: side by side if a thread is idle, and else in turn."""
     return cast(tuple[T, R], tuple(pmap(call, [first, second])))
-
-
-def _taken(queue: deque[T]) -> Iterator[T]:
-    with suppress(IndexError):
-        while True:
-            yield queue.popleft()
 
 
 def share_out(function: Callable[[slice], object], n: int, work: float) -> None:

@@ -107,14 +107,6 @@ class Modules:
         _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
         return first[inverse]
 
-    def digests(self) -> list[bytes]:
-        """For each module, a hash of its gene scores, thresholds and evidence."""
-        var, rest = self.var_scores, np.column_stack([self.var_threshold, self.obs_threshold, self.z, self.chance])
-        return [
-            sha1(var.indices[a:b].tobytes() + var.data[a:b].tobytes() + own.tobytes(), usedforsecurity=False).digest()
-            for (a, b), own in zip(pairwise(var.indptr), rest, strict=True)
-        ]
-
     def distinct(self) -> "Modules":
         """Merge the `repeats`."""
         first = self.repeats()
@@ -137,6 +129,16 @@ def unmeasured(
         chance=chance,
         p_value=p_value,
     )
+
+
+def digests(modules: Modules) -> list[bytes]:
+    """For each module, a hash of its scores, thresholds and evidence."""
+    rest = np.column_stack([modules.var_threshold, modules.obs_threshold, modules.z, modules.chance])
+    hashes = [sha1(own.tobytes(), usedforsecurity=False) for own in rest]
+    for scores in (modules.var_scores, modules.obs_scores):
+        for own, (a, b) in zip(hashes, pairwise(scores.indptr), strict=True):
+            own.update(scores.indices[a:b].astype(np.int32).tobytes() + scores.data[a:b].tobytes())
+    return [own.digest() for own in hashes]
 
 
 def stayed(before: sp.csc_array, after: sp.csc_array, least: float) -> Array:

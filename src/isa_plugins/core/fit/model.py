@@ -143,7 +143,7 @@ def _solved(gram: Array, targets: Array, nonnegative: bool, start: Array | None 
         work = np.zeros((coupling.shape[1], _TOGETHER)), *np.zeros((4, _TOGETHER))
         _descend(scaled, coupling, activity, rows.start, rows.stop, *(_EXACT if start is None else _WARM), *work)
 
-    pmap(part, spans(n, _PART if start is None else 8 * _PART))
+    pmap(part, spans(n, _PART if start is None else 2 * _PART))
     return activity.T
 
 

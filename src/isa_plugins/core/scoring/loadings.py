@@ -22,18 +22,18 @@ def loadings(rows: Rows, activity: Array, *, joint: bool) -> Array:
     n_modules = activity.shape[1]
     if not n_modules:
         return np.zeros((rows.shape[1], 0), np.float32)
-    sums: Array = rows.reduce(lambda span: partial(_sums, activity[span]), operator.add)
+    sums: Array = np.require(rows.reduce(lambda span: partial(_sums, activity[span]), operator.add), requirements="W")
     count, total, squares = np.maximum(sums[0], 1), sums[1], sums[2]
     products, present = np.split(sums[3:], 2)
     variance = squares / count - (total / count) ** 2
     spread = np.where(variance > 1e-13 * squares / count, variance, np.inf) ** 0.25
-    slopes = (products - total / count * present) / count
+    slopes = np.subtract(products, np.multiply(present, total / count, out=present), out=products)
     if joint:
         gram = sum(activity[part].T.astype(float) @ activity[part] for part in spans(len(activity), 2**16)) / len(
             activity
         )
         slopes = np.linalg.solve(gram + _RIDGE * np.eye(n_modules), slopes) * (1 + _RIDGE)
-    return np.ascontiguousarray((slopes / spread).T, np.float32)
+    return np.divide(slopes, count * spread, out=slopes).T.astype(np.float32, order="C")
 
 
 def _sums(activity: Array, block: Matrix) -> Array:

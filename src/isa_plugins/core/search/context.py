@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
 from ..engine.iteration import Rule, places
-from ..engine.modules import Modules, stayed, unmeasured
+from ..engine.modules import Modules, digests, stayed, unmeasured
 from ..engine.projections import Projection, Projections
 from ..engine.vectors import Vectors
 from ..fit.model import Fit
@@ -165,10 +165,10 @@ class Context:
         if not self._polish:
             return modules, np.arange(len(modules))
         finder = self._finder
-        is_done = np.array([digest in finder.polished for digest in modules.digests()], bool)
+        is_done = np.array([digest in finder.polished for digest in digests(modules)], bool)
         rough, done = modules[~is_done], finder.tested(modules[is_done])
         ends, origin = self._iterate(rough.var_scores, rough.var_threshold, rough.obs_threshold, finder.rule.exact())
-        finder.polished.update(ends.digests())
+        finder.polished.update(digests(ends))
         origin = np.append(np.flatnonzero(~is_done)[origin], np.flatnonzero(is_done))
         settled, origin = Modules.concat([ends, done])[np.argsort(origin)], np.sort(origin)
         same = stayed(modules.var_scores[:, origin], settled.var_scores, _SAME)

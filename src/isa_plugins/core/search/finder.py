@@ -56,7 +56,7 @@ class BaseFinder(ABC):
     null: NullBaseline | NullDistribution | None = None
     #: How the seeds of all scans ended.
     outcomes: Counter[str] = field(default_factory=Counter)
-    #: The `Modules.digests` of those that polishing has ended at.
+    #: The `digests` of those that polishing has ended at.
     polished: set[bytes] = field(default_factory=set)
 
     @abstractmethod
