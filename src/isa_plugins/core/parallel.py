@@ -35,6 +35,7 @@ class _Team:
         self.size, self.stop = size, threading.Event()
         self.pool = ThreadPoolExecutor(size, "isa", self._start_worker)
         self._lock, self.idle = threading.Lock(), size - 1
+        self._awaited: set[Future[None]] = set()
 
     def recruit(self, work: Callable[[], None]) -> Future[None] | None:
         """Give ``work`` to another thread, if one is idle."""
@@ -43,21 +44,23 @@ class _Team:
                 return None
             self.idle -= 1
         future = self.pool.submit(work)
-        future.add_done_callback(lambda done: self._count(1))
+        future.add_done_callback(self._ended)
         return future
 
     def wait(self, helper: Future[None]) -> None:
-        """Wait for a helper that has started, and meanwhile let another thread work in this one's place."""
-        if not helper.cancel():
-            self._count(1)
-            try:
-                helper.result()
-            finally:
-                self._count(-1)
-
-    def _count(self, change: int) -> None:
+        """Wait for a helper that has started. Another thread may take this one's place, and it gets the helper's."""
+        if helper.cancel():
+            return
         with self._lock:
-            self.idle += change
+            if not helper.done():
+                self._awaited.add(helper)
+                self.idle += 1
+        helper.result()
+
+    def _ended(self, helper: Future[None]) -> None:
+        with self._lock:
+            self.idle += helper not in self._awaited
+            self._awaited.discard(helper)
 
     def _start_worker(self) -> None:
         _state.team = self

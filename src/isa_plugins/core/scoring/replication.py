@@ -26,9 +26,8 @@ def replication(finder: Finder, modules: Modules, activity: Array | None = None)
     finder.evidence, finder.coherence  # noqa: B018  (built once, before the threads need them)
 
     def part(span: slice) -> Array:
-        scores = (
-            modules.obs_scores[:, span].toarray("F") if activity is None else np.asfortranarray(activity[:, span])
-        ).T
+        columns = modules.obs_scores[:, span].toarray("F") if activity is None else activity[:, span]
+        scores = np.ascontiguousarray(columns.T)
         first, genes = first_half(scores), Vectors.from_columns(modules.var_scores[:, span])
         inside, outside = _agreement(finder, genes, scores, first) + _agreement(finder, genes, scores, 1 - first)
         return np.clip(outside / np.where(inside > 0, inside, np.inf), 0, 1)
