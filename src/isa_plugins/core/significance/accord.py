@@ -13,7 +13,7 @@ import numpy as np
 from ..engine.iteration import Side, places
 from ..engine.projections import View
 from ..engine.vectors import Vectors
-from ..matrix.batches import centre_rows, centred
+from ..matrix.batches import centred
 from ..matrix.data import Data
 from ..matrix.depth import Depth, strata_of
 from ..parallel import checkpoint
@@ -158,8 +158,4 @@ def _level(view: View) -> Array | None:
 
 
 def _centred(rows: Array, groups: Array) -> Array:
-    return (
-        centre_rows(np.array(rows, np.float32, order="C"), groups)
-        if groups.any()
-        else rows - rows.mean(1, keepdims=True)
-    )
+    return centred(rows.T, groups).T if groups.any() else rows - rows.mean(1, keepdims=True)

@@ -53,7 +53,7 @@ def take_out(row: Array, basis: Array, bounds: Array) -> None:
 
 @kernel_part
 def _take_out(row: Array, basis: Array, bounds: Array) -> None:
-    """It takes three in one pass."""
+    """It takes three in one pass. Only batches need the entry from Python, so other runs do not compile that."""
     for m in range(0, len(basis), 3):
         p, q = m + (m + 1 < len(basis)), m + 2 * (m + 2 < len(basis))
         for batch in range(len(bounds) - 1):
