@@ -244,6 +244,29 @@ def renamed(mdata, names):
     return mdata
 
 
+def with_first_names(pair, *names):
+    sides = {mod: side.copy() for mod, side in pair.mod.items()}
+    for side, name in zip(sides.values(), names, strict=True):
+        side.obs_names = [name, *side.obs_names[1:]]
+    return mudata.MuData(sides)
+
+
+@pytest.mark.parametrize(
+    "names", [("MCF7", "mcf-7"), ("AAAC-1", "AAAC.1"), ("line 1", "line\xa01"), ("Z\xfcrich", "Zu\u0308rich")]
+)
+def test_names_that_nearly_match_are_shown_and_not_paired(pair, names):
+    mdata = with_first_names(pair, *names)
+    with pytest.warns(isa.IsaWarning, match="not named alike") as caught:
+        isa.tl.comodules(mdata)
+    assert any(f"{names[0]!a} and {names[1]!a}" in str(warning.message) for warning in caught)
+    assert not any(side.obsm["comodules_activity"][0].any() for side in mdata.mod.values())
+
+
+@pytest.mark.filterwarnings("error::isa_plugins.IsaWarning")
+def test_names_with_other_numbers_are_no_near_match(pair):
+    assert count(with_first_names(pair, "well_1_11", "well_11_1"))
+
+
 @pytest.mark.filterwarnings("ignore:.*names are not unique")
 @pytest.mark.parametrize(
     ("change", "options", "message"),
@@ -253,6 +276,7 @@ def renamed(mdata, names):
         (None, {"mods": ("rna", "rna")}, "two different modalities"),
         (lambda m: m.mod.update(third=m["rna"].copy()), {}, "two different modalities; got None"),
         (lambda m: renamed(m, "x" + m.obs_names), {}, "0 observations in common.*'other' has xobs0"),
+        (lambda m: renamed(m, m.obs_names.str.upper()), {}, "only in case.*'obs0' and 'OBS0'.* and 197 more"),
         (lambda m: renamed(m, [*m.obs_names[:9], *"x" + m.obs_names[9:]]), {}, "9 observations in common"),
         (lambda m: renamed(m, [*m.obs_names[1:], "obs1"]), {}, "'other' repeats these: obs1"),
         (lambda m: m["other"].X[5:].fill(np.nan), {}, "Only 5 observations have values"),

@@ -1,5 +1,7 @@
 """Takes two matrices with the same observations out of a MuData."""
 
+import re
+import unicodedata
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -11,6 +13,7 @@ from anndata import AnnData
 from ..core.matrix.data import Data
 from ..core.matrix.pairing import in_common
 from ..core.types import Array
+from ..errors import warn
 from ..host import log
 from ..host.names import annotations, listed
 from ..results.layout import is_mudata
@@ -53,6 +56,7 @@ def shared_names(mdata: Any, sides: dict[str, AnnData], mask_obs: _input.Mask) -
         raise ValueError(
             f"{a!r} and {b!r} have {len(names)} observations in common, and at least {_FEWEST} are needed. They are "
             f"matched by name: {a!r} has {listed(first[:3])}, and {b!r} has {listed(second[:3])}."
+            + _near_misses(first, second)
         )
     if not (mdata.obs_names.is_unique and names.isin(mdata.obs_names).all()):
         raise ValueError("mdata.obs_names are not those of its modalities. Make them unique, and call mdata.update().")
@@ -64,13 +68,33 @@ def shared_names(mdata: Any, sides: dict[str, AnnData], mask_obs: _input.Mask) -
 
 
 def tell_left_out(sides: dict[str, AnnData]) -> None:
-    """Log how many observations only one side has."""
+    """Log how many observations only one side has, and warn if the other may have them in another spelling."""
     (a, first), (b, second) = ((mod, adata.obs_names) for mod, adata in sides.items())
     n = len(first.intersection(second))
     log.info(
         f"    {n} observations are in both; {len(first) - n} only in {a!r} and "
         f"{len(second) - n} only in {b!r} are left out"
     )
+    if hint := _near_misses(first, second):
+        warn(f"Observations that are not named alike in {a!r} and {b!r} are left out.{hint}")
+
+
+def _near_misses(first: pd.Index, second: pd.Index) -> str:
+    """Sentences on the unmatched names that nearly match, or nothing. Escapes show what would look the same."""
+    own, other = first.difference(second, sort=False), second.difference(first, sort=False)
+    spellings = {_bare(name): name for name in other} if len(own) else {}
+    pairs = [f"{name!a} and {spellings[key]!a}" for name in own if spellings and (key := _bare(name)) in spellings]
+    if not pairs:
+        return ""
+    return (
+        f" These differ only in case, accents, spaces or punctuation: {listed(pairs, 3)}. "
+        "If they are the same observations, give them the same names."
+    )
+
+
+def _bare(name: object) -> str:
+    """Its letters and numbers. Two numbers stay apart, so that 1_11 is not 11_1."""
+    return " ".join(re.findall(r"\d+|[^\W\d_]", unicodedata.normalize("NFKD", str(name)).casefold()))
 
 
 def select(
