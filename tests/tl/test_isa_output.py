@@ -1,4 +1,5 @@
 import _thread
+import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -111,6 +112,15 @@ def test_copy_and_second_run(bulk):
     assert "enrichment" not in bulk.uns["isa"]
 
 
+@pytest.fixture
+def _interruptible():
+    """A shell starts its background jobs with Ctrl-C ignored."""
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, handler)
+
+
+@pytest.mark.usefixtures("_interruptible")
 def test_interrupt_stops_the_workers_and_changes_nothing(analysed):
     before, calls, lock = result(analysed.copy()), [], threading.Lock()
 
