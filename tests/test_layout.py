@@ -2,6 +2,7 @@
 
 import ast
 import re
+from collections import Counter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -35,6 +36,11 @@ def own_imports(module):
 def test_the_page_matches_the_tree():
     assert {module for module in FILES if room(module) is None} == DOORS
     assert {room(module) for module in FILES.keys() - DOORS} == set(range(len(ROOMS)))
+
+
+def test_no_folder_is_a_corridor():
+    sizes = Counter(path.parent.relative_to(PACKAGE).as_posix() for path in FILES.values())
+    assert {folder for folder, size in sizes.items() if size > 12} <= {"io"}
 
 
 @pytest.mark.parametrize("module", sorted(FILES.keys() - DOORS))

@@ -17,7 +17,7 @@ from ..io._write import names_zarr
 from ..io.files import check_writable
 from ..results.layout import is_mudata
 from ..results.read import Holder
-from ..tl._pair_input import modalities
+from ..tl.pipeline.sides import modalities
 from . import _pairs
 from ._arguments import READING, isa_options, pair_flags
 from ._large import is_lazy, scheduler

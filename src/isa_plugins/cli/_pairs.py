@@ -10,10 +10,10 @@ from ..host import log
 from ..io import _mudata
 from ..io._formats import is_table
 from ..results.layout import OF_A_SIDE, PAIR_KEY, is_mudata
-from ..tl._input import matrix
-from ..tl._options import Options
-from ..tl._pair_input import modalities, naming, shared_names
-from ..tl._scale import looks_raw
+from ..tl.pipeline.input import matrix
+from ..tl.pipeline.options import Options
+from ..tl.pipeline.scale import looks_raw
+from ..tl.pipeline.sides import modalities, naming, observations
 from ._arguments import READING, isa_options, sides
 from ._large import is_lazy
 from ._preprocess import preprocess
@@ -51,11 +51,11 @@ def analyse(mdata: Any, args: Namespace, options: list[dict[str, Any]]) -> None:
     """Preprocess the sides that are raw counts, if that was asked for, and find the co-modules."""
     chosen = modalities(mdata, args.mods)
     if args.preprocess:
-        options, n_raw, names = list(options), 0, shared_names(mdata, chosen, args.mask_obs)
+        options, n_raw, masks = list(options), 0, observations(mdata, chosen, args.mask_obs).masks()
         for i, (mod, adata) in enumerate(chosen.items()):
             with naming(mod):
                 if looks_raw(Data(matrix(adata, options[i].get("layer")))):
-                    own = preprocess(adata, options[i] | {"mask_obs": adata.obs_names.isin(names)}, args.n_top_genes)
+                    own = preprocess(adata, options[i] | {"mask_obs": masks[i]}, args.n_top_genes)
                     options[i], n_raw = own | {"mask_obs": args.mask_obs}, n_raw + 1
                 else:
                     log.info(f"The values of {mod!r} are no raw counts, and stay as they are.")

@@ -10,9 +10,8 @@ from anndata import AnnData
 
 from ..core.matrix.data import Data
 from ..core.matrix.rows import is_dask, refuse_by_columns
-from ..tl import _input
-from ..tl._options import Options
-from ..tl._references import plain
+from ..tl.pipeline.input import matrix
+from ..tl.pipeline.options import Default, Options, mask, plain
 
 _CHOICES = ("layer", "use", "mask", "mask_var", "mask_obs")
 
@@ -22,9 +21,9 @@ def preprocess(adata: AnnData, options: dict[str, Any], n_top_genes: int) -> dic
     given = plain(adata, Options(**{name: options[name] for name in _CHOICES if name in options}))
     options = {name: value for name, value in options.items() if name not in _CHOICES}
     options |= {"layer": given.layer, "mask_obs": given.mask_obs}
-    if not isinstance(given.mask_var, _input.Default):
+    if not isinstance(given.mask_var, Default):
         options["mask_var"] = given.mask_var
-    counts, key = _input.matrix(adata, options.get("layer")), options.get("key_added", "isa")
+    counts, key = matrix(adata, options.get("layer")), options.get("key_added", "isa")
     refuse_by_columns(counts, options.get("sample_size", Options.sample_size))
     data = Data(counts)
     if data.survey.var_min.min() < 0 or data.moments().n.min() < adata.n_obs:
@@ -44,7 +43,7 @@ def preprocess(adata: AnnData, options: dict[str, Any], n_top_genes: int) -> dic
         values = _log_normalized(is_gene, counts)
     adata.layers[f"{key}_log1p"] = values
     if "mask_var" not in options:
-        cells = _input.mask("mask_obs", options.get("mask_obs"), adata.obs)
+        cells = mask("mask_obs", options.get("mask_obs"), adata.obs)
         variable = is_gene & (data.rows.select(cells).reduce(lambda span: _detections, operator.add) >= 3)
         if variable.sum() > n_top_genes:
             table = sc.pp.highly_variable_genes(

@@ -13,7 +13,7 @@ from ..core.types import Array
 from ..host.names import frame, labels
 from ..results.genes import analysed as analysed_genes
 from ..results.read import Holder, Result, Which
-from ..tl._input import matrix
+from ..tl.pipeline.input import matrix
 from . import _canvas
 
 

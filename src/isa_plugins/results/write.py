@@ -3,7 +3,7 @@
 from collections.abc import Mapping, MutableMapping
 from copy import deepcopy
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,14 @@ from .read import Result
 
 #: An AnnData or a MuData, one of its slots, a key there, and the new value.
 _Change: TypeAlias = tuple[Any, str, str, Any]
+
+
+class Stored(NamedTuple):
+    """What one object keeps of a result."""
+
+    matrices: Matrices
+    #: Those of ``uns[key]``.
+    entries: dict[str, Any]
 
 
 def check_writable(adata: AnnData, key: object, *, copy: bool = False) -> None:
@@ -50,19 +58,18 @@ def write(adata: AnnData, key: str, matrices: Matrices, model: Model, **entries:
     _assign(_changes(adata, key, matrices, {"model": model.packed(), **entries}))
 
 
-def write_pair(
-    mdata: Any, key: str, sides: Mapping[str, tuple[Matrices, dict[str, Any]]], both: Matrices, entries: dict[str, Any]
-) -> None:
-    """The same for co-modules: a result in each of the two modalities, and what they share in ``mdata``."""
-    earlier = mdata.uns[key].get("mods", ()) if is_result(mdata.uns.get(key)) else ()
+def write_run(holder: Any, key: str, own: Stored, modalities: Mapping[str, Stored]) -> None:
+    """The same for a run. Co-modules are a result in each of two ``modalities``, and what they share in ``holder``."""
+    earlier = holder.uns[key].get("mods", ()) if modalities and is_result(holder.uns.get(key)) else ()
     changes = [
         change
-        for mod in set(map(str, earlier)) & mdata.mod.keys() - sides.keys()
-        for change in _changes(mdata.mod[mod], key, Matrices(None, None, None, None), None)
+        for mod in set(map(str, earlier)) & set(getattr(holder, "mod", ())) - modalities.keys()
+        for change in _changes(holder.mod[mod], key, Matrices(None, None, None, None), None)
     ]
-    for mod, (matrices, own) in sides.items():
-        changes += _changes(mdata.mod[mod], key, matrices, own)
-    _assign(changes + _changes(mdata, key, both, {"mods": np.array(list(sides), object), **entries}))
+    for mod, stored in modalities.items():
+        changes += _changes(holder.mod[mod], key, *stored)
+    mods = {"mods": np.array(list(modalities), object)} if modalities else {}
+    _assign(changes + _changes(holder, key, own.matrices, mods | own.entries))
 
 
 def _changes(holder: Any, key: str, matrices: Matrices, entries: dict[str, Any] | None) -> list[_Change]:

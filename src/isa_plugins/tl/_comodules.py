@@ -3,19 +3,17 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+from ..core.search.rounds import search
 from ..core.types import Direction
 from ..host.options import of_sides, side_directions
 from ..host.stages import Choice
 from ..results.layout import PAIR_KEY
-from ._input import Mask
-from ._options import Options
-from ._pair_input import modalities
-from ._pair_run import run
+from .pipeline.options import Mask, Options, Ways
+from .pipeline.run import run
+from .pipeline.sides import modalities
 
 if TYPE_CHECKING:
     from mudata import MuData
-
-_SEEDINGS = ("builtin:spectral", "builtin:partners", "builtin:warm")
 
 
 def comodules(
@@ -107,9 +105,11 @@ def comodules(
         "mask_var": mask_var,
     }
     split = {name: of_sides(name, value, list(sides), getattr(Options, name)) for name, value in given.items()}
-    split["direction"] = [side_directions(way or "up", obs_direction or "up") for way in split["direction"]]
+    split["direction"] = [
+        Ways(side_directions(way or "up", obs_direction or "up")[0], obs_direction) for way in split["direction"]
+    ]
     shared: dict[str, Any] = {
-        "seeding": _SEEDINGS if seeding is None else seeding,
+        "seeding": seeding,
         "fusion": fusion,
         "refinement": refinement,
         "n_seeds": n_seeds,
@@ -126,4 +126,4 @@ def comodules(
         "n_jobs": n_jobs,
     }
     options = [Options(**{name: pair[i] for name, pair in split.items()}, **shared) for i in range(2)]
-    return run(mdata, sides, options, obs_direction, key_added, copy=copy)
+    return run(mdata, sides, options, search, key_added, copy=copy)

@@ -9,11 +9,9 @@ from numpy.typing import ArrayLike
 from ..core.search.levels import scan_levels
 from ..host.options import thresholds
 from ..host.stages import Choice, resolve
-from ..results.read import Result
-from ..results.trees import linked, scanned_level
-from ..results.write import check_writable, write_part
-from ._options import Options
-from ._run import run
+from .pipeline.options import Options, plain
+from .pipeline.run import run
+from .pipeline.sides import ALONE
 
 
 def hierarchy(
@@ -75,23 +73,4 @@ def hierarchy(
         n_permutations=n_permutations,
         **options,
     )
-    return run(adata, chosen, scan_levels, key_added, copy=copy)
-
-
-def level(
-    adata: AnnData,
-    var_threshold: float,
-    *,
-    key: str = "isa_hierarchy",
-    key_added: str = "isa_level",
-    copy: bool = False,
-) -> AnnData | None:
-    """Store one level of a hierarchy under ``key_added``, as an ordinary result for `get`, `pl` and `tl`."""
-    result = Result(adata, key)
-    chosen = np.flatnonzero(linked(result)["level"] == scanned_level(result, var_threshold))
-    check_writable(adata, key_added, copy=copy)
-    if key_added == key:
-        raise ValueError(f"key_added={key!r} would replace the hierarchy. Choose another key.")
-    adata = adata.copy() if copy else adata
-    write_part(Result(adata, key), key_added, chosen)
-    return adata if copy else None
+    return run(adata, {ALONE: adata}, [plain(adata, chosen)], scan_levels, key_added, copy=copy)

@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 from ..core.search.rounds import search
 from ..host.options import Directions
 from ..host.stages import Choice
-from ._input import Default, Mask
-from ._options import Options
-from ._run import run
+from .pipeline.options import Default, Mask, Options, plain
+from .pipeline.run import run
+from .pipeline.sides import ALONE
 
 
 def isa(
@@ -163,4 +163,4 @@ def isa(
         rng=rng,
         n_jobs=n_jobs,
     )
-    return run(adata, options, search, key_added, copy=copy)
+    return run(adata, {ALONE: adata}, [plain(adata, options)], search, key_added, copy=copy)

@@ -25,8 +25,9 @@ from ..host.stages import resolve
 from ..results.model import Recipe
 from ..results.read import Holder, Result, Which
 from ..results.write import check_writable, write_scored
-from . import _input, _query
-from ._options import Options
+from .pipeline import query as _query
+from .pipeline.input import matrix
+from .pipeline.options import Options
 
 
 def score(
@@ -93,7 +94,7 @@ def score(
             f"The normalizer {result.entry('params')['normalizer']!r} cannot be applied to other data: "
             "it would have to return a Scaling, with groups_from if it has groups."
         )
-    X = _input.matrix(query, _query.layer_to_score(query, result, layer, use))
+    X = matrix(query, _query.layer_to_score(query, result, layer, use))
     refuse_by_columns(X, Options.sample_size)
     check_writable(query, key_added, copy=copy)
     positions = _query.gene_positions(query, result, gene_symbols)

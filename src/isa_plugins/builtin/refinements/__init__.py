@@ -28,15 +28,15 @@ class Joint:
 
     def explores(self, context: Context) -> bool:
         """Whether it will search what its fit leaves."""
-        return self.max_rounds > 0 and len(context.sides) == 1 and _are_cells(context)
+        return self.max_rounds > 0 and len(context.sides) == 1 and _nonnegative(context)
 
     def __call__(self, modules: Modules, context: Context) -> tuple[Modules, Fit | None]:
         if len(context.sides) > 1:
             return pairs.refine(modules, context), None
-        if _are_cells(context):
+        if _nonnegative(context):
             return cells.refine(modules, context, self.max_rounds)
         return samples.refine(modules, context)
 
 
-def _are_cells(context: Context) -> bool:
-    return context.data.count_like and context.covariates.shape[1] > 1 and context.direction == ("up", "up")
+def _nonnegative(context: Context) -> bool:
+    return context.data.kind == "counts" and context.direction == ("up", "up")

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,10 @@ from ..types import Array, Matrix
 from . import batches, blocks, depth
 from .depth import Depth
 from .rows import Rows, open_rows
+
+#: Counts are mostly at their gene's minimum, with sampling noise. Levels are that without the noise, as planted blocks
+#: of 0 and 1 are: they have only a few depths, which are the modules.
+Kind: TypeAlias = Literal["counts", "levels", "continuous"]
 
 #: The dense kernel wins from about this share of non-zero entries.
 DENSE_FROM = 0.2
@@ -68,6 +72,7 @@ class Data:
         all_genes: Rows | None = None,
         imitates: "Data | None" = None,
         survey: blocks.Survey | None = None,
+        kind: Kind | None = None,
         state: Mapping[str, Any] | None = None,
     ) -> None:
         self.rows = X if isinstance(X, Rows) else open_rows(X)
@@ -77,7 +82,7 @@ class Data:
         self.uns = {} if uns is None else uns
         self.batches = group_codes(batches, self.shape[0])
         self.state = {} if state is None else state
-        self._origin, self._survey = origin, survey
+        self._origin, self._survey, self._kind = origin, survey, kind
         #: For null data, the data that it imitates.
         self._model = imitates
         #: The same observations with all genes of the object.
@@ -114,14 +119,20 @@ class Data:
         return self._compute_moments(groups, transform, obs_factors(obs_factor, self.shape[0]))
 
     @cached_property
+    def kind(self) -> Kind:
+        """``"counts"``, ``"levels"`` or ``"continuous"``. A sample or null data has that of its original."""
+        if self._kind is not None:
+            return self._kind
+        at_floor = self._totals[:, 0].sum() < (1 - COUNTS_FROM) * self.moments().n.sum()
+        # ComBat and regress_out spread the zeros, but only a little.
+        if not at_floor and not np.median(self.rows.map_each(lambda span: blocks.lower_edge)) < COUNTS_EDGE:
+            return "continuous"
+        return "counts" if len(np.unique(self._totals @ [np.pi, 1])) >= min(self.shape[0] / 3, 40) else "levels"
+
+    @property
     def count_like(self) -> bool:
         """Whether most genes are undetected in many cells, as in counts: normalized, logged, scaled or corrected."""
-        if self._model is not None:
-            return self._model.count_like
-        if self._totals[:, 0].sum() < (1 - COUNTS_FROM) * self.moments().n.sum():
-            return True
-        # ComBat and regress_out spread the zeros, but only a little.
-        return bool(np.median(self.rows.map_each(lambda span: blocks.lower_edge)) < COUNTS_EDGE)
+        return self.kind != "continuous"
 
     @property
     def depth(self) -> Array:
@@ -134,18 +145,11 @@ class Data:
         return self.depth_model.strata
 
     @cached_property
-    def has_depth(self) -> bool:
-        """Whether these are counts with sampling noise. Noise-free blocks have a few depths, which are the modules."""
-        if self._model is not None:
-            return self._model.has_depth
-        return self.count_like and len(np.unique(self._totals @ [np.pi, 1])) >= min(self.shape[0] / 3, 40)
-
-    @cached_property
     def depth_model(self) -> Depth:
         """Depth as the test sees it, from all that the data offers."""
         if self._model is not None:
             return self._model.depth_model
-        if not self.has_depth:
+        if self.kind != "counts":
             return Depth.none(self.batches)
         # A gene with gaps would make the observations that lack it look shallow.
         n, mean, std, skew = self.moments()
@@ -195,8 +199,9 @@ class Data:
 
     def reordered(self, order: Array) -> "Data":
         """Data in memory, with its observations in another order."""
-        moved = self._like(self.X[order], obs=self.obs.iloc[order], batches=self.batches[order], all_genes=None)
-        if self.has_depth and self._n_detected is not None:
+        rows = {"obs": self.obs.iloc[order], "batches": self.batches[order]}
+        moved = self._like(self.X[order], **rows, all_genes=None, kind=self.kind)
+        if self.kind == "counts" and self._n_detected is not None:
             moved._n_detected = self._n_detected[order]
         return moved
 
@@ -206,7 +211,7 @@ class Data:
 
     def imitated_by(self, X: Matrix) -> "Data":
         """Null data, which is of the same kind and has the same depths."""
-        return self._like(X, origin=self._origin, imitates=self)
+        return self._like(X, origin=self._origin, imitates=self, kind=self.kind)
 
     def loaded(self, origin: "tuple[Data, Array, Array] | None" = None) -> "Data":
         """The data in memory, stored as its density suggests, so that the input's format cannot matter."""
@@ -216,7 +221,7 @@ class Data:
         else:
             X = sp.csr_array(X, copy=True)
             X.eliminate_zeros()
-        return self._like(X, origin=origin, survey=vars(self).get("survey"))
+        return self._like(X, origin=origin, survey=vars(self).get("survey"), kind=origin and origin[0].kind)
 
     def is_held_dense(self, n_obs: int, density: float) -> bool:
         """Whether so many of the rows are loaded as a dense array."""

@@ -1,5 +1,7 @@
 """Refuses what cannot fit in memory before it is tried."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.special import ndtr
 
@@ -30,7 +32,8 @@ def check_matrix(data: Data, sample_size: int, density: float, *, null: bool) ->
 
 def check_seeds(shape: tuple[int, int], n_seeds: int, var_threshold: Array, obs_threshold: Array) -> None:
     """Seeds hold a few percent of the genes. Fixed points are counted as if one in twenty were distinct."""
-    members = shape[1] * ndtr(-var_threshold) + shape[0] * ndtr(-obs_threshold)
+    lowest = [t.reshape(len(t), -1).min(1) for t in (var_threshold, obs_threshold)]  # of one side or two
+    members = shape[1] * ndtr(-lowest[0]) + shape[0] * ndtr(-lowest[1])
     require(
         n_seeds * (shape[1] * 0.6 + 200 + np.sum(members + 10) * 24 / 20),
         f"Iterating {n_seeds:,} seeds at {len(var_threshold):,} pairs of thresholds",
@@ -45,10 +48,10 @@ def holds_normalized(data: Data) -> bool:
     return data.rows.in_memory and 3 * size < limits.free_memory()
 
 
-def check_output(shape: tuple[int, int], n_modules: int) -> None:
-    """Scores and activities are stored dense, and the members are held sparse on the way."""
+def check_output(n_obs: int, widths: Sequence[int], n_modules: int) -> None:
+    """Scores and activities are stored dense, for two sides also jointly, and members are held sparse on the way."""
     require(
-        n_modules * (shape[0] * 12 + shape[1] * 8),
-        f"Storing {n_modules:,} modules for {shape[0]:,} observations and {shape[1]:,} genes",
+        n_modules * (n_obs * 12 * (2 * len(widths) - 1) + sum(widths) * 8),
+        f"Storing {n_modules:,} modules for {n_obs:,} observations and {sum(widths):,} genes",
         "Use a fusion that keeps fewer modules, or fewer observations (mask_obs).",
     )

@@ -1,5 +1,6 @@
 """The observations that are searched: all of them, or of large data a sample."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,8 @@ class Sample(NamedTuple):
     whole: Data
     rows: Array
     columns: Array
+    #: Where ``whole`` has each observation of the first side. All samples have the order of that.
+    order: Array
 
     @property
     def is_all(self) -> bool:
@@ -22,19 +25,35 @@ class Sample(NamedTuple):
         return self.data is self.whole
 
 
-def draw(data: Data, size: int, seed: int) -> Sample:
-    """At most ``size`` random observations, in memory. Half of them are shared equally among the batches."""
-    if data.shape[0] <= size:
-        loaded = data.loaded()
-        return Sample(loaded, *loaded.origin)
-    rows = choose(data.batches, size, seed)
-    sample = usable(data.select(rows).loaded(), at_least=3)
-    # The sample's rows count from its own matrix. Express them as positions in the data.
-    origin = data, rows[sample.rows.rows], sample.rows.columns
-    return Sample(sample.loaded(origin), *origin)
+def draw(sides: Sequence[Data], size: int, seed: int) -> list[Sample]:
+    """At most ``size`` random observations of sides that have the same ones, in memory.
+
+    Half of them are shared equally among the batches.
+    """
+    first = sides[0]
+    orders = [np.arange(first.shape[0]), *(other.obs.index.get_indexer(first.obs.index) for other in sides[1:])]
+    if first.shape[0] <= size:
+        sides, rows = [data.loaded() for data in sides], orders[0]
+    else:
+        rows = _choose(first.batches, size, seed)
+    return [_sample(whole, order[rows], order) for whole, order in zip(sides, orders, strict=True)]
 
 
-def choose(batches: Array, size: int, seed: int) -> Array:
+def _sample(whole: Data, rows: Array, order: Array) -> Sample:
+    data, columns = whole, np.arange(whole.shape[1])
+    if len(rows) < whole.shape[0]:
+        part = whole.select(np.sort(rows)).loaded()
+        varying = usable(part, at_least=3)
+        columns = varying.rows.columns
+        data = (varying if varying.shape[0] == len(rows) else part.select(columns=columns)).loaded(
+            (whole, rows, columns)
+        )
+    if (np.diff(rows) < 0).any():
+        data = data.reordered(np.argsort(np.argsort(rows)))
+    return Sample(data, whole, rows, columns, order)
+
+
+def _choose(batches: Array, size: int, seed: int) -> Array:
     """The ascending positions of a sample."""
     rng = np.random.default_rng([seed, size])
     return np.sort(_from_each(batches, size, rng) if batches.any() else rng.choice(len(batches), size, replace=False))

@@ -195,9 +195,9 @@ class Finder(BaseFinder):
         )
 
     @property
-    def of_cells(self) -> bool:
-        """Whether these are counts of enough cells for `coherence` to be the evidence."""
-        return self.data.shape[0] >= _FEW_CELLS and self.data.has_depth
+    def has_bound(self) -> bool:
+        """Whether `coherence` is the evidence, so that no null data need be searched."""
+        return self.data.kind == "counts" and self.data.shape[0] >= _FEW_CELLS
 
     def sides(self, rule: Rule) -> Sequence[Side]:
         return [Side(self.maps, rule)]
@@ -205,7 +205,7 @@ class Finder(BaseFinder):
     def measured(self, modules: Modules) -> Modules:
         var = Vectors.from_columns(modules.var_scores)
         z, chance = (
-            self.coherence(var) if self.of_cells else self.evidence(var, Vectors.from_columns(modules.obs_scores))
+            self.coherence(var) if self.has_bound else self.evidence(var, Vectors.from_columns(modules.obs_scores))
         )
         return replace(modules, z=z, chance=chance)
 
@@ -216,7 +216,7 @@ class Finder(BaseFinder):
         agreement, explained = self.coherence.given(
             var, others, signed=self.rule.var_direction == "both", every=every, down_to=down_to
         )
-        always = self.of_cells and (every or self.null is not None)
+        always = self.has_bound and (every or self.null is not None)
         return p_bound(*agreement) * (always | (explained >= _APART))
 
     def activities(self, var: Vectors) -> Array:

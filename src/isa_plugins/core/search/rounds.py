@@ -103,7 +103,7 @@ def _refined(modules: Modules, finder: BaseFinder, plan: Plan, rng: np.random.Ge
     explore = partial(_explore, finder, plan, rng) if any(plan.adaptive) and isinstance(finder, Finder) else None
     context = plan.context(finder, found=modules, explore=explore)
     modules, fit = plan.refinement(modules, context)
-    if fit is not None and isinstance(finder, Finder) and finder.of_cells:
+    if fit is not None and isinstance(finder, Finder) and finder.has_bound:
         # The genes may have changed. They must pass on their own, and what was tested before must have too.
         retested = finder.tested(finder.measured(modules))
         modules = replace(retested, p_value=np.maximum(retested.p_value, modules.p_value))
@@ -180,7 +180,7 @@ def with_test(finder: F, plan: Plan, rngs: Sequence[np.random.Generator], advanc
 
     if not rngs:
         return finder
-    if isinstance(finder, Finder) and finder.of_cells:
+    if isinstance(finder, Finder) and finder.has_bound:
         matrices = [] if plan.null_keeps_only_strata else [finder.maps.for_var.normalized, *pmap(null_cells, rngs)]
         return replace(finder, null=NullBaseline(matrices, data.strata, plan.alpha))
     # Small searches have many serial steps, so whole ones side by side use the cores better.

@@ -1,27 +1,41 @@
-"""Takes two matrices with the same observations out of a MuData."""
+"""The data sets of a run, and how their observations pair up."""
 
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ..core.matrix.data import Data
-from ..core.matrix.pairing import in_common
-from ..core.types import Array
-from ..errors import warn
-from ..host import log
-from ..host.names import annotations, listed
-from ..results.layout import is_mudata
-from . import _batches, _input
-from ._settings import Settings
+from ...core.types import Array
+from ...errors import warn
+from ...host import log
+from ...host.names import annotations, listed
+from ...results.layout import is_mudata
+from .options import Mask, mask
 
 #: With fewer observations, any two sides have genes that agree.
 _FEWEST = 10
+#: The name of an AnnData's only side. No modality can have it, as h5mu and zarr would take it for a path.
+ALONE = "/"
+
+
+class Observations(NamedTuple):
+    """Those of the object that holds the sides."""
+
+    #: Its ``obs``, with the columns of its modalities.
+    table: pd.DataFrame
+    #: Whether the mask keeps each, and every side has it.
+    chosen: Array
+    #: For each side, the position in ``table`` of each of its own observations, or -1.
+    places: list[Array]
+
+    def masks(self) -> list[Array]:
+        """For each side, which of its own observations are chosen."""
+        return [self.chosen[place] & (place >= 0) for place in self.places]
 
 
 def modalities(mdata: Any, mods: Sequence[str] | None) -> dict[str, AnnData]:
@@ -42,8 +56,19 @@ def modalities(mdata: Any, mods: Sequence[str] | None) -> dict[str, AnnData]:
     return {name: mdata.mod[name] for name in names}
 
 
-def shared_names(mdata: Any, sides: dict[str, AnnData], mask_obs: _input.Mask) -> pd.Index:
-    """The observations that both sides have, and that the mask keeps."""
+def observations(holder: Any, sides: dict[str, AnnData], mask_obs: Mask) -> Observations:
+    """One side's go by position, and those of two are matched by name."""
+    if len(sides) == 1:
+        table = annotations(holder, {})
+        return Observations(table, mask("mask_obs", mask_obs, table), [np.arange(len(table))])
+    names, table = _shared_names(holder, sides), annotations(holder, sides)
+    masked = table.loc[names] if isinstance(mask_obs, str) else table  # a modality's column has gaps elsewhere
+    chosen = table.index.isin(names) & table.index.isin(masked.index[mask("mask_obs", mask_obs, masked)])
+    check_enough(chosen.sum(), "are in both modalities and in mask_obs")
+    return Observations(table, chosen, [table.index.get_indexer(adata.obs_names) for adata in sides.values()])
+
+
+def _shared_names(mdata: Any, sides: dict[str, AnnData]) -> pd.Index:
     for mod, adata in sides.items():
         if len(repeated := adata.obs_names[adata.obs_names.duplicated()].unique()):
             raise ValueError(
@@ -60,10 +85,6 @@ def shared_names(mdata: Any, sides: dict[str, AnnData], mask_obs: _input.Mask) -
         )
     if not (mdata.obs_names.is_unique and names.isin(mdata.obs_names).all()):
         raise ValueError("mdata.obs_names are not those of its modalities. Make them unique, and call mdata.update().")
-    obs = annotations(mdata, sides)
-    obs = obs.loc[names] if isinstance(mask_obs, str) else obs  # a modality's column has gaps elsewhere
-    names = names[names.isin(obs.index[_input.mask("mask_obs", mask_obs, obs)])]
-    _check_enough(len(names), "are in both modalities and in mask_obs")
     return names
 
 
@@ -97,38 +118,18 @@ def _bare(name: object) -> str:
     return " ".join(re.findall(r"\d+|[^\W\d_]", unicodedata.normalize("NFKD", str(name)).casefold()))
 
 
-def select(
-    mdata: Any, sides: dict[str, AnnData], names: pd.Index, settings: Sequence[Settings], batch_key: str | None
-) -> tuple[list[Data], Array | None]:
-    """Each side's rows and columns to analyse, in its own order, and the batches' labels."""
-    size, obs = settings[0].sample_size, annotations(mdata, sides)
-    if batch_key is not None:
-        _batches.check(obs.loc[names], batch_key, size)
-    parts = []
-    for (mod, adata), own in zip(sides.items(), settings, strict=True):
-        with naming(mod):
-            selection = own.selection._replace(mask_obs=adata.obs_names.isin(names))
-            parts.append(_input.select(adata, selection, size, null=own.n_permutations > 0)[0])
-    _check_enough(len(parts[0].obs.index.intersection(parts[1].obs.index)), "have values that vary in both modalities")
-    parts = in_common(parts, at_least=3)
-    if batch_key is None:
-        return parts, None
-    codes, labels = _batches.labelled(obs.loc[parts[0].obs.index], batch_key)
-    _batches.warn_of_singles(codes, labels)
-    in_batches = [data.in_batches(codes[parts[0].obs.index.get_indexer(data.obs.index)]) for data in parts]
-    return in_batches, np.asarray(labels, object)
-
-
 @contextmanager
 def naming(mod: str) -> Iterator[None]:
     """Say which modality an error of the input is about."""
     try:
         yield
     except ValueError as error:
-        error.args = (f"In {mod!r}: {error}",)
+        if mod != ALONE:
+            error.args = (f"In {mod!r}: {error}",)
         raise
 
 
-def _check_enough(n: int, which: str) -> None:
+def check_enough(n: int, which: str) -> None:
+    """Refuse too few paired observations."""
     if n < _FEWEST:
         raise ValueError(f"Only {n} observations {which}, and at least {_FEWEST} are needed.")

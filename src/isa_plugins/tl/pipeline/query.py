@@ -6,16 +6,16 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ..core.matrix.data import Data
-from ..core.types import Array
-from ..errors import warn
-from ..host import log
-from ..host.names import frame, labels, listed, match, mismatch_hint
-from ..results.genes import analysed, analysed_names
-from ..results.model import Recipe
-from ..results.read import Result
-from . import _batches, _scale
-from ._references import layer_of
+from ...core.matrix.data import Data
+from ...core.types import Array
+from ...errors import warn
+from ...host import log
+from ...host.names import frame, labels, listed, match, mismatch_hint
+from ...results.genes import analysed, analysed_names
+from ...results.model import Recipe
+from ...results.read import Result
+from . import batches, scale
+from .options import layer_of
 
 #: A new batch needs this many observations for an offset worth having.
 _FEW = 10
@@ -53,7 +53,7 @@ def batches_of(query: AnnData, result: Result, batch_key: str | None) -> tuple[A
         log.info(f"The query has no column {column!r}, and counts as one new batch. Name another with batch_key=.")
         codes, known = one
     else:
-        codes, names = _batches.labelled(frame(query.obs), column)
+        codes, names = batches.labelled(frame(query.obs), column)
         known = pd.Index(stored).get_indexer(names)
         log.info(
             f"Batches of the reference: {listed(names[known >= 0]) or 'none'}. "
@@ -70,13 +70,13 @@ def batches_of(query: AnnData, result: Result, batch_key: str | None) -> tuple[A
 def warn_of_scale(data: Data, result: Result, recipe: Recipe, genes: Array) -> None:
     """Warn if the query was plainly not preprocessed as the reference was."""
     count_like = bool(result.entry("params")["count_like"])
-    if _scale.looks_raw(data):
+    if scale.looks_raw(data):
         if not recipe.raw_counts:
             warn("The query looks like raw counts, and the reference did not. Preprocess both alike.")
         return
     if recipe.values is None:
         return
-    if how := _scale.difference(data, recipe.values[:, genes], count_like=count_like):
+    if how := scale.difference(data, recipe.values[:, genes], count_like=count_like):
         warn(f"The query seems to be on another scale than the reference: {how}. Preprocess both alike.")
 
 

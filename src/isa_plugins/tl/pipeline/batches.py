@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 
-from ..core.matrix.batches import ENOUGH, indicators, means
-from ..core.matrix.data import Data
-from ..core.scoring.recurrence import Recurrence
-from ..core.types import Array
-from ..errors import warn
-from ..host.names import listed
-from ..results.layout import storable
+from ...core.matrix.batches import ENOUGH, indicators, means
+from ...core.matrix.data import Data
+from ...core.scoring.recurrence import Recurrence
+from ...core.types import Array
+from ...errors import warn
+from ...host.names import listed
+from ...results.layout import storable
 
 #: A module holds in a batch where the halves of its genes agree by this z-score, and it has this many members.
 _HOLDS, _MEMBERS = 3.0, 2
@@ -67,14 +67,14 @@ def warn_of_singles(codes: Array, labels: pd.Index) -> None:
 
 def warn_of_gaps(data: Data) -> None:
     """Without a ``batch_key``, genes that whole groups of observations lack would make a module of the groups."""
-    n, n_vars = data.shape
-    if not data.has_depth and data.moments().n.min() == n:
+    (n, n_vars), is_counts = data.shape, data.kind == "counts"
+    if not is_counts and data.moments().n.min() == n:
         return  # constant genes tell of a gap only where there is noise
     groupings: dict[str, Array] = {}
     for name, column in data.obs.select_dtypes(exclude=["float", "complex"]).items():
         if len(groupings) < _COLUMNS and 1 < (column := column.astype(str)).nunique() <= min(_LABELS, n / _WHOLE[1]):
             groupings[f"in some groups of obs[{name!r}]"] = pd.factorize(column, use_na_sentinel=False)[0]
-    length = max(n // _STRETCHES, ENOUGH if data.has_depth else _WHOLE[1])
+    length = max(n // _STRETCHES, ENOUGH if is_counts else _WHOLE[1])
     groupings["in a run of observations"] = np.arange(n) * max(n // length, 1) // n
     for where, groups in groupings.items():
         gaps = data.gaps(groups)[np.bincount(groups) >= _WHOLE[1]]

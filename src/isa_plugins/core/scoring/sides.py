@@ -1,8 +1,8 @@
-"""From a sample's co-modules to all observations."""
+"""From the samples' modules to all observations of each side."""
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,25 +12,47 @@ from ..engine.modules import Modules
 from ..engine.projections import View
 from ..engine.vectors import Vectors
 from ..matrix.batches import indicators
-from ..matrix.pairing import Paired
+from ..matrix.sampling import Sample
+from ..search.finder import BaseFinder, Finder
 from ..search.pairs import PairFinder
+from ..search.rounds import Found, Plan
 from ..types import HEIGHT, Array
-from .activities import Scored, passing, score_side, z_scores
+from .activities import Scored, passing, score_all, score_side, z_scores
 
 
-class ScoredPair(NamedTuple):
-    """Each side as a result of its own, in its own order, and the co-modules in the order of the first."""
+class ScoredSides(NamedTuple):
+    """Each side as a result of its own, in its own order, and what they share in the order of the first."""
 
     sides: list[Scored]
-    #: The z-scores of the sum of both sides' activities, and the scores of the observations that belong.
+    #: The z-scores of the sum of the sides' activities, and the scores of the observations that belong.
     activity: Array
     obs_scores: sp.csc_array
 
 
-def score_pair(
-    modules: Modules, paired: Paired, views: Sequence[tuple[View, View]], finder: PairFinder, *, in_batches: bool
-) -> ScoredPair:
+def score(
+    found: Found,
+    samples: Sequence[Sample],
+    views: Sequence[tuple[View, View]],
+    finder: BaseFinder,
+    plan: Plan,
+    *,
+    in_batches: bool,
+) -> ScoredSides:
     """Apply what ``finder`` found in the samples to the whole data, each side's two matrices being ``views``."""
+    if isinstance(finder, PairFinder):
+        return _of_pair(found.modules, samples, views, finder, in_batches=in_batches)
+    only = score_all(found, samples[0], views[0], cast(Finder, finder), plan, in_batches=in_batches)
+    return ScoredSides([only], only.activity, only.modules.obs_scores)
+
+
+def _of_pair(
+    modules: Modules,
+    samples: Sequence[Sample],
+    views: Sequence[tuple[View, View]],
+    finder: PairFinder,
+    *,
+    in_batches: bool,
+) -> ScoredSides:
     agreement, by_batch = finder.agreement(modules).correlation, _by_batch(finder, modules) if in_batches else None
     t_var, t_obs = (t.reshape(len(modules), 2) for t in (modules.var_threshold, modules.obs_threshold))
     sides = []
@@ -38,18 +60,18 @@ def score_pair(
         part = replace(
             modules, var_scores=modules.var_scores[own], var_threshold=t_var[:, i], obs_threshold=t_obs[:, i]
         )
-        sides.append(score_side(part, paired.samples[i], views[i], finder.parts[i], agreement, by_batch))
-    activity, obs = z_scores(sides[0].activity + sides[1].activity[paired.orders[1]])[0], modules.obs_scores
-    if not paired.samples[0].is_all:  # the same share of all observations belongs as of the sample
-        ordered = np.sort(HEIGHT[finder.rule.obs_direction](activity[paired.samples[0].rows]), axis=0)
+        sides.append(score_side(part, samples[i], views[i], finder.parts[i], agreement, by_batch))
+    activity, obs = z_scores(sides[0].activity + sides[1].activity[samples[1].order])[0], modules.obs_scores
+    if not samples[0].is_all:  # the same share of all observations belongs as of the sample
+        ordered = np.sort(HEIGHT[finder.rule.obs_direction](activity[samples[0].rows]), axis=0)
         obs = passing(
             activity,
             finder.rule.obs_direction,
             ordered[::-1][np.minimum(modules.n_obs, len(ordered) - 1), np.arange(len(modules))],
         )
-    for i, order in enumerate(paired.orders):
-        sides[i] = replace(sides[i], modules=replace(sides[i].modules, obs_scores=obs[np.argsort(order)]))
-    return ScoredPair(sides, activity, obs)
+    for i, sample in enumerate(samples):
+        sides[i] = replace(sides[i], modules=replace(sides[i].modules, obs_scores=obs[np.argsort(sample.order)]))
+    return ScoredSides(sides, activity, obs)
 
 
 def _by_batch(finder: PairFinder, modules: Modules) -> Array:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..core.matrix.data import Data
-from ..core.types import Array
+from ...core.matrix.data import Data
+from ...core.types import Array
 
 #: No logarithm of expression is this large. Unlogged, the top gene also lies this many times above the median one.
 _UNLOGGED = 40, 4

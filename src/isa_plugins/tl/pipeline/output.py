@@ -1,0 +1,180 @@
+"""Turns scored modules into what is stored."""
+
+from collections.abc import Mapping, Sequence
+from copy import deepcopy
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+from anndata import AnnData
+
+from ...core.engine.projections import View
+from ...core.matrix.batches import centred
+from ...core.matrix.data import Data
+from ...core.matrix.sampling import Sample
+from ...core.scoring.activities import Scored
+from ...core.scoring.loadings import loadings
+from ...core.scoring.sides import ScoredSides
+from ...core.search.rounds import Found
+from ...core.types import Array
+from ...host.names import labels
+from ...results.layout import OF_A_SIDE, Matrices, text_index
+from ...results.model import Model, Recipe
+from ...results.trees import described
+from ...results.write import Stored, detached, write_run
+from . import batches
+from .input import Selected
+from .options import Mask
+from .scale import looks_raw, summary
+from .sides import ALONE, Observations
+
+#: The settings that only the modalities record.
+_OF_A_SIDE = {*OF_A_SIDE, "tuned_thresholds", "count_like", "depth_from", "null_model", "plugins"}
+
+
+class Output(NamedTuple):
+    """What the object that holds the sides stores, and what each of its modalities does."""
+
+    own: Stored
+    modalities: dict[str, Stored]
+
+
+def assembled(
+    sides: Mapping[str, AnnData],
+    selected: Selected,
+    samples: Sequence[Sample],
+    found: Found,
+    scored: ScoredSides,
+    params: Sequence[dict[str, Any]],
+    observations: Observations,
+    mask_obs: Mask,
+) -> Output:
+    """A whole result for each side. Two sides also have one of what they share."""
+    stored = {}
+    for i, (mod, adata) in enumerate(sides.items()):
+        stored[mod] = _of_side(
+            adata.shape, selected.parts[i], samples[i].whole, found, scored.sides[i], selected.batch_labels
+        )
+        stored[mod].entries["params"] = params[i]
+    if len(sides) == 1:
+        output = Output(stored[ALONE], {})
+    else:
+        for own in stored.values():
+            own.entries["modules"] = own.entries["modules"].rename(columns={"replication": "agreement"})
+        output = Output(_of_both(len(observations.table), selected, scored, stored), stored)
+    if mask_obs is not None:
+        output.own.entries["params"]["mask_obs"] = mask_obs if isinstance(mask_obs, str) else observations.chosen.copy()
+    return output
+
+
+def written(holder: Any, key: str, output: Output, seeds: dict[str, int], *, copy: bool) -> Any:
+    """The object, or its copy, with the result."""
+    holder = holder.copy() if copy else detached(holder)
+    write_run(holder, key, output.own._replace(entries=output.own.entries | {"seeds": seeds}), output.modalities)
+    return holder
+
+
+def _of_both(n_obs: int, selected: Selected, scored: ScoredSides, sides: Mapping[str, Stored]) -> Stored:
+    entry, rows = next(iter(sides.values())).entries, selected.rows
+    sizes = pd.DataFrame({f"n_vars_{mod}": own.entries["modules"]["n_vars"] for mod, own in sides.items()})
+    table = entry["modules"].drop(columns=["n_vars", "var_threshold", "obs_threshold", "depth_correlation"])
+    entries: dict[str, Any] = {
+        "modules": pd.concat([sizes.sum(axis=1).rename("n_vars").astype(np.int64), sizes, table], axis=1),
+        "params": {name: deepcopy(value) for name, value in entry["params"].items() if name not in _OF_A_SIDE},
+    }
+    obs_scores, activity = (np.zeros((n_obs, len(table)), np.float32) for _ in range(2))
+    obs_scores[rows], activity[rows] = scored.obs_scores.toarray(), scored.activity
+    if (found := scored.sides[0].recurrence) is not None and (names := selected.batch_labels) is not None:
+        members = obs_scores[rows] != 0
+        entries["batches"] = batches.table(
+            table.index, names, selected.parts[0].batches, scored.activity, members, found
+        )
+    return Stored(Matrices(None, None, obs_scores, activity), entries)
+
+
+def _of_side(
+    shape: tuple[int, int], part: Data, data: Data, found: Found, scored: Scored, batch_labels: Array | None
+) -> Stored:
+    """The modules were found in ``data``, which holds the values of ``part`` of an AnnData of this ``shape``."""
+    modules, activity, rows, columns = scored.modules, scored.activity, part.rows.rows, part.rows.columns
+    placed = np.ascontiguousarray(activity)
+    if len(rows) < shape[0]:
+        placed = np.zeros((shape[0], len(modules)), np.float32)
+        placed[rows] = activity
+    matrices = Matrices(
+        var_scores=_placed(modules.var_scores, columns, shape[1]),
+        loadings=loadings(part.rows.with_all_columns(), centred(activity, data.batches), joint=scored.fit is not None),
+        obs_scores=_placed(modules.obs_scores, rows, shape[0]),
+        activity=placed,
+    )
+    model = Model(
+        var_names=np.asarray(data.var.index.astype(str), dtype=object),
+        var_positions=columns,
+        var_scores=modules.var_scores,
+        activity_mean=scored.mean,
+        activity_std=scored.std,
+        recipe=_recipe(data, scored.view),
+        fit=scored.fit,
+        columns=np.arange(len(modules)),
+        batches=scored.batches,
+        batch_labels=batch_labels,
+    )
+    table = _table(scored, data.depth)
+    if found.parent is not None and found.basin is not None:
+        table = described(table, found.modules, found.parent, found.basin, scored.kept)
+    if scored.recurrence is None or batch_labels is None:
+        return Stored(matrices, {"model": model.packed(), "modules": table})
+    members = (modules.obs_scores != 0).toarray()
+    by_batch = batches.table(table.index, batch_labels, data.batches, activity, members, scored.recurrence)
+    table["n_batches"] = by_batch["holds"].to_numpy().reshape(len(table), len(batch_labels)).sum(1)
+    return Stored(matrices, {"model": model.packed(), "modules": table, "batches": by_batch})
+
+
+def _placed(scores: sp.csc_array, positions: Array, length: int) -> Array:
+    return sp.csc_array((scores.data, positions[scores.indices], scores.indptr), (length, scores.shape[1])).toarray("C")
+
+
+def _table(scored: Scored, depth: Array) -> pd.DataFrame:
+    modules, activity = scored.modules, scored.activity.T
+    # Sums of rows that were centred differ by rounding alone.
+    varies = depth.std() > 1e-4 * max(1, np.abs(depth).max())
+    depth_z = ((depth - depth.mean()) / depth.std() if varies else 0 * depth).astype(np.float32)
+    columns = {
+        "n_vars": modules.n_vars.astype(np.int64),
+        "n_obs": modules.n_obs.astype(np.int64),
+        "var_threshold": modules.var_threshold,
+        "obs_threshold": modules.obs_threshold,
+        "strength": modules.strength,
+        "z": modules.z,
+        "p_value": modules.p_value,
+        "replication": scored.replication,
+        "n_seeds": modules.n_seeds,
+        "n_iter": modules.n_iter,
+        "depth_correlation": (activity @ depth_z / len(depth)).astype(float),
+    }
+    return pd.DataFrame(columns, index=text_index([f"M{i}" for i in range(len(modules))], "module"))
+
+
+def _recipe(data: Data, view: View) -> Recipe | None:
+    """That of ``view``, if it can be applied to other observations."""
+    scaling, names = view.scaling, None
+    center, scale = np.asarray(scaling.var_center), np.asarray(scaling.var_scale)
+    if view.data is not data or (len(center) > 1 and scaling.groups_from not in data.obs):
+        return None
+    if len(center) > 1:
+        used, first = np.unique(np.asarray(scaling.groups), return_index=True)
+        center, scale = center[used], scale[used]
+        names = np.asarray(labels(data.obs.iloc[first], scaling.groups_from), dtype=object)
+    return Recipe(
+        var_center=center,
+        var_scale=scale,
+        standardize_obs=bool(scaling.standardize_obs),
+        has_transform=scaling.transform is not None or scaling.obs_factor is not None,
+        values=summary(data),
+        state={name: np.array(value) for name, value in scaling.state.items()} or None,
+        var_state={name: np.array(value) for name, value in scaling.var_state.items()} or None,
+        raw_counts=looks_raw(data),
+        groups_from=None if names is None else scaling.groups_from,
+        group_labels=names,
+    )

@@ -1,0 +1,68 @@
+"""What a run tells its user on the way: a bar that follows scanpy's verbosity, and lines of the log."""
+
+import warnings
+from collections.abc import Iterable, Sequence
+
+import scanpy as sc
+
+from ...core.matrix.sampling import Sample
+from ...errors import warn
+from ...host import log
+from .batches import warn_of_gaps
+from .scale import looks_raw
+from .settings import Settings
+from .sides import ALONE
+
+with warnings.catch_warnings():
+    warnings.filterwarnings("ignore", "IProgress not found")  # a notebook without widgets gets the text bar
+    from tqdm.auto import tqdm
+
+
+def bar(scans: int) -> tqdm:
+    """A bar over ``scans`` scans. It shows after two seconds, unless scanpy reports errors only."""
+    return _Growing(
+        total=scans,
+        desc="ISA",
+        bar_format="{desc}: {percentage:3.0f}%|{bar}| {elapsed}",
+        delay=2,
+        leave=False,
+        disable=True if sc.settings.verbosity < 1 else None,
+    )
+
+
+class _Growing(tqdm):
+    """The number of rounds is not known beforehand, so the total keeps ahead of the count."""
+
+    total: float
+
+    def update(self, n: float | None = 1) -> bool | None:
+        self.total = max(self.total, self.n + (n or 0) + 0.5)
+        return super().update(n)
+
+
+def tell_input(mods: Iterable[str], settings: Sequence[Settings], samples: Sequence[Sample]) -> None:
+    """Warn of raw counts and of gaps, and log what depth is estimated from."""
+    for mod, own, sample in zip(mods, settings, samples, strict=True):
+        if looks_raw(sample.whole) and not getattr(own.normalizer.implementation, "takes_counts", False):
+            warn(
+                f"The values{f' of {mod!r}' * (mod != ALONE)} look like raw counts, or are not logged, so modules "
+                "will follow sequencing depth and a few large values. Normalize them first: "
+                "sc.pp.normalize_total(adata); sc.pp.log1p(adata)."
+            )
+        if own.batch_key is None:
+            warn_of_gaps(sample.data)
+        if sample.data.kind == "counts":
+            log.info(f"    depth from: {', '.join(sample.data.depth_model.sources) or 'nothing, as it hardly varies'}")
+
+
+def tell_outcome(outcomes: dict[str, int], n_found: int, n_kept: int, n_permutations: int) -> None:
+    """Log how the seeds ended, and say what to try if there is no module."""
+    counts = ", ".join(f"{count} {name}" for name, count in outcomes.items())
+    log.info(f"    seeds: {counts}")
+    if n_kept < n_found:
+        log.info(f"    {n_found - n_kept} modules of the sample did not hold on all, or became one with another")
+    if not n_kept and not outcomes["converged"]:
+        warn(f"No module was found, as no seed converged ({counts}). Try lower thresholds or a larger max_iter.")
+    elif not n_kept:
+        test = "n_permutations=0 to see fixed points that chance could explain" if n_permutations else "fusion='none'"
+        warn(f"No module was found. Try more seeds (n_seeds), more genes (mask_var=None), or {test}.")

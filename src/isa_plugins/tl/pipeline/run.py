@@ -1,0 +1,81 @@
+"""The pipeline: from the sides and their options to a stored result."""
+
+import time
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+from anndata import AnnData
+
+from ...core.engine.iteration import Outcome
+from ...core.engine.projections import View, in_memory
+from ...core.matrix import memory, sampling
+from ...core.parallel import threads
+from ...core.scoring.sides import score
+from ...core.search.finder import BaseFinder, Finder
+from ...core.search.pairs import PairFinder
+from ...core.search.rounds import Found, Plan
+from ...host import log
+from ...host.options import n_jobs
+from ...results.write import check_writable
+from . import output, progress
+from .input import matrix, select
+from .options import Options
+from .plan import planned
+from .settings import checked
+from .sides import naming, observations, tell_left_out
+
+#: A search, given a random seed and a function that counts its scans.
+Find: TypeAlias = Callable[[Any, Plan, int, Callable[[float], object]], Found]
+
+
+def run(holder: Any, sides: dict[str, AnnData], given: Sequence[Options], find: Find, key: str, *, copy: bool) -> Any:
+    """Check all options, compute, and only then write. ``holder`` is the only side, or the MuData of the two."""
+    _check_objects(holder, sides, given, key, copy=copy)
+    settings = checked(list(sides.values()), given)
+    shared, start = settings[0], time.perf_counter()
+    what = "modules" if len(sides) == 1 else "co-modules"
+    log.info("finding ISA modules" if len(sides) == 1 else f"finding co-modules of {' and '.join(map(repr, sides))}")
+    rows = observations(holder, sides, shared.mask_obs)
+    if len(sides) > 1:
+        tell_left_out(sides)
+    with threads(n_jobs(given[0].n_jobs)), progress.bar(shared.n_permutations + 2) as bar:
+        selected = select(sides, rows, settings)
+        samples = sampling.draw(selected.parts, shared.sample_size, shared.seed)
+        progress.tell_input(sides, settings, samples)
+        plans = planned(list(sides.values()), settings, [sample.data for sample in samples])
+        views, finder = _normalized(samples, plans.of_sides)
+        memory.check_seeds(finder.data.shape, plans.plan.n_seeds, *plans.plan.grid.pairs())
+        found = find(finder, plans.plan, shared.seed, bar.update)
+        memory.check_output(holder.n_obs, [adata.n_vars for adata in sides.values()], len(found.modules))
+        scored = score(found, samples, views, finder, plans.plan, in_batches=shared.batch_key is not None)
+        seeds = {outcome.name: finder.outcomes[outcome.name] for outcome in Outcome}
+        stored = output.assembled(sides, selected, samples, found, scored, plans.params, rows, shared.mask_obs)
+    n_kept = len(scored.sides[0].modules)
+    progress.tell_outcome(seeds, len(found.modules), n_kept, shared.n_permutations)
+    holder = output.written(holder, key, stored, seeds, copy=copy)
+    log.info(f"    found {n_kept} {what} in {time.perf_counter() - start:.0f} s, and stored them as {key!r}")
+    return holder if copy else None
+
+
+def _check_objects(holder: Any, sides: dict[str, AnnData], given: Sequence[Options], key: str, *, copy: bool) -> None:
+    for (mod, adata), own in zip(sides.items(), given, strict=True):
+        with naming(mod):
+            matrix(adata, own.layer)
+    check_writable(holder, key, copy=copy)
+    if key in getattr(holder, "mod", ()):
+        raise ValueError(f"key_added={key!r} is the name of a modality, whose place in .obsm is taken. Choose another.")
+    for mod, adata in sides.items():
+        with naming(mod):
+            check_writable(adata, key)
+
+
+def _normalized(
+    samples: Sequence[sampling.Sample], plans: Sequence[Plan]
+) -> tuple[list[tuple[View, View]], BaseFinder]:
+    """The two matrices of each side's whole data, and a finder for the samples."""
+    views, finders = [], []
+    for sample, plan in zip(samples, plans, strict=True):
+        views.append(plan.normalizer(sample.whole))
+        maps = in_memory(*(views[-1] if sample.is_all else plan.normalizer(sample.data)))
+        finders.append(Finder.of(sample.data, maps, plan.rule))
+    return views, finders[0] if len(finders) == 1 else PairFinder.of(finders, [plan.normalizer for plan in plans])
