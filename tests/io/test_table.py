@@ -3,6 +3,7 @@ import re
 
 import numpy as np
 import pytest
+import samples
 
 import isa_plugins as isa
 
@@ -64,6 +65,7 @@ def test_a_stray_byte_and_a_row_of_totals(read):
         np.testing.assert_array_equal(read(CLEAN + "Total,5.625,4.25,1006.01\n").X.T, np.float32(VALUES))
 
 
+@samples.in_both_formats
 def test_annotations_numeric_ids_and_repeats(read, reloaded):
     rows = [
         f"{gene}\t{gene}, a kinase\t{900 + i}\t{i}.5\t{i}\t{'odd' * (i == 2)}\t1"
@@ -98,8 +100,10 @@ def test_orientation_from_names(read, text, genes):
         (CLEAN.replace("5.5", "5..5"), r"line 4: '5\.\.5' in column 's2'"),
         (CLEAN.replace("5.5", "1-Mar"), "line 4: '1-Mar'"),
         (CLEAN.replace("5.5", "-Inf"), "line 4: column 's2' is infinite"),
+        (CLEAN.replace("5.5", "1e2999999999"), "line 4: column 's2' is infinite"),
         (CLEAN.replace("5.5,", ""), "line 4 has 3 cells where the other rows have 4"),
         (CLEAN.replace("5.5", "5,5"), "line 4 has 5 cells"),
+        (CLEAN.replace("\nC", '\n"C').replace("\nD", '\n"D"'), "line 3: a quote swallows the next rows"),
         (GERMAN.replace("5,5", "5.5"), r"line 4: '5\.5'.*decimal mark ','"),
         ("gene;a;b\nA;1,234;5\nB;7;2,500\n", "line 2: '1,234' may have a decimal mark or a thousands"),
         (CLEAN.partition("\n")[2], "line 1 holds values, and no header"),

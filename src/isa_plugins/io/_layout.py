@@ -75,7 +75,7 @@ def _records(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
         for record in reader:
             cells = list(map(str.strip, record))
             if reader.line_num > start:
-                if sum(cell.count(delimiter) for cell in cells) > 2 * len(cells) + 10:
+                if _swallows_rows(cells, delimiter):
                     raise csv.Error("a quote swallows the next rows")
                 cells = [cell.replace("\n", " ") for cell in cells]
             if any(cells):
@@ -83,6 +83,14 @@ def _records(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
             start = reader.line_num + 1
     except csv.Error as error:
         raise ValueError(f"line {start}: {error}. Close the quote, or remove it.") from None
+
+
+def _swallows_rows(cells: list[str], delimiter: str) -> bool:
+    """Whether the cells of several lines hold many delimiters, or as many values as the row itself. No note does."""
+    lines = [line for cell in cells if "\n" in cell for line in cell.split("\n")]
+    inside = [part.strip('" ') for line in lines for part in line.split(delimiter)[1:]]
+    held, own = (sum(is_number(part) or is_missing(part) for part in parts) for parts in (inside, cells[1:]))
+    return len(inside) > 2 * len(cells) + 10 or held >= max(own, 1)
 
 
 def _usual_width(records: list[tuple[int, list[str]]]) -> tuple[int, int]:

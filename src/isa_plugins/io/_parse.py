@@ -96,12 +96,14 @@ def parse(table: Layout, decimal: str | None, choices: Choices) -> tuple[str, Ar
         )
     cells = (pair for j in numeric for pair in zip(lines, probe[j], strict=True))
     decimal = decimal or _numbers.decimal_mark(cells, table.delimiter)
+    raw = "\n".join(table.rows).encode()
     frame = pd.read_csv(
-        io.BytesIO("\n".join(table.rows).encode()),
+        io.BytesIO(raw),
         sep=JOINER,
         header=None,
         quoting=csv.QUOTE_NONE,
-        dtype=dict.fromkeys(text, object),
+        # An exponent that overflows an integer crashes pandas' parser.
+        dtype=object if re.search(rb"e[-+]?\d{9}", raw.lower()) else dict.fromkeys(text, object),
         decimal=decimal,
         keep_default_na=False,
         na_values={j: ["", "NA", "NaN"] for j in numeric},
