@@ -1,3 +1,5 @@
+import os
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -7,6 +9,9 @@ import samples
 import isa_plugins as isa
 
 plt.switch_backend("agg")
+# The cores are taken by pytest's workers. The shared results, and the tests of threads, ask for more.
+if "PYTEST_XDIST_WORKER" in os.environ:
+    os.environ["OMP_NUM_THREADS"] = "1"
 
 
 @pytest.fixture(autouse=True)
@@ -31,7 +36,7 @@ def _analysed():
     adata.var["symbol"] = [f"SYM{j}" for j in range(adata.n_vars)]
     adata.obs["state"] = pd.Categorical(np.where(adata.obsm["truth"][:, 0], "on", "off"))
     adata.obsm["X_umap"] = np.random.default_rng(0).normal(size=(adata.n_obs, 2))
-    isa.tl.isa(adata)
+    isa.tl.isa(adata, n_jobs=2)
     return adata
 
 
@@ -41,6 +46,17 @@ def analysed(_analysed):
     return _analysed.copy()
 
 
+@pytest.fixture(scope="session")
+def _analysed_bulk():
+    return isa.tl.isa(samples.bulk(), n_jobs=2, copy=True)
+
+
+@pytest.fixture
+def analysed_bulk(_analysed_bulk):
+    """Simulated log ratios with their four modules found."""
+    return _analysed_bulk.copy()
+
+
 @pytest.fixture
 def pair():
     return samples.paired()
@@ -48,7 +64,7 @@ def pair():
 
 @pytest.fixture(scope="session")
 def _comodules():
-    return isa.tl.comodules(samples.paired(), copy=True)
+    return isa.tl.comodules(samples.paired(), n_jobs=2, copy=True)
 
 
 @pytest.fixture
@@ -57,13 +73,14 @@ def comodules(_comodules):
     return _comodules.copy()
 
 
-@pytest.fixture(params=["h5ad", "zarr"])
+@pytest.fixture
 def reloaded(request, tmp_path):
-    """Saves an object and reads it again."""
+    """Saves an object and reads it again: as h5ad, and under `samples.in_both_formats` as zarr too, which is slow."""
+    suffix = getattr(request, "param", "h5ad")
 
     def reload(adata):
-        path = tmp_path / f"saved.{request.param}"
-        getattr(adata, f"write_{request.param}")(path)
+        path = tmp_path / f"saved.{suffix}"
+        getattr(adata, f"write_{suffix}")(path)
         return isa.io.read(path)
 
     return reload

@@ -1,7 +1,5 @@
 """Small data sets and settings that many tests share."""
 
-from importlib import import_module
-
 import anndata as ad
 import numpy as np
 import pytest
@@ -18,6 +16,8 @@ PLAIN = {
     "obs_threshold": 1.0,
     "n_seeds": 24,
 }
+#: For one test of each thing that can be stored.
+in_both_formats = pytest.mark.parametrize("reloaded", ["h5ad", "zarr"], indirect=True)
 
 
 def bulk(**options):
@@ -68,14 +68,6 @@ def bare(adata):
     return ad.AnnData(adata.X.copy(), adata.obs.copy(), adata.var.copy())
 
 
-def mudata():
-    """That optional package. Tests that need it are skipped where it does not load."""
-    try:
-        return import_module("mudata")
-    except (ImportError, TypeError) as error:
-        pytest.skip(f"mudata does not load: {error}", allow_module_level=True)
-
-
 def paired(**options):
     """Two sides that share three modules, and have two each of their own."""
     settings = {"n_obs": 200, "n_vars": (300, 120), "n_shared": 3, "n_own": 2, "noise": 0.35} | options
@@ -83,4 +75,6 @@ def paired(**options):
     rna.var["symbol"] = [f"SYM{j}" for j in range(rna.n_vars)]
     rna.obs["state"] = np.where(rna.obsm["truth"][:, :1].any(1), "on", "off")
     rna.obsm["X_umap"] = np.random.default_rng(0).normal(size=(rna.n_obs, 2))
-    return mudata().MuData({"rna": rna, "other": other})
+    from mudata import MuData  # so that the other tests run beside an anndata that is too new for it
+
+    return MuData({"rna": rna, "other": other})

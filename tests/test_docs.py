@@ -10,7 +10,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import samples
 
 import isa_plugins as isa
 from isa_plugins.cli._arguments import isa_options, parser
@@ -55,7 +54,6 @@ def test_examples_run(name, tmp_path, monkeypatch):
 
 @pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
 def test_the_example_of_comodules_runs(tmp_path, monkeypatch):
-    samples.mudata()
     monkeypatch.chdir(tmp_path)
     namespace = {}
     exec("\n".join(re.findall(r"```python\n(.*?)```", page("docs/comodules.md"), re.S)), namespace)

@@ -78,8 +78,8 @@ def test_scoring_the_reference_gives_its_activities(request, reloaded, kind, nor
     np.testing.assert_allclose(again.obsm["isa_activity"], query.obsm["isa_activity"][:, [1]], atol=1e-3)
 
 
-def test_missing_values_do_not_shrink_an_activity(bulk):
-    isa.tl.isa(bulk)
+def test_missing_values_do_not_shrink_an_activity(analysed_bulk):
+    bulk = analysed_bulk
     on, query = bulk.obsm["isa"][:, 0] > 0, bare(bulk)
     query.X[:, ::2] = np.nan
     isa.tl.score(query, bulk)

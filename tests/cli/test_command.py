@@ -21,7 +21,6 @@ QUICK = ["--seeding", "random", "--n-seeds", "20", "--n-permutations", "0", "-q"
 def folder(tmp_path, monkeypatch, bulk):
     monkeypatch.chdir(tmp_path)
     bulk.write_h5ad("in.h5ad")
-    bulk.write_zarr("in.zarr")
     return tmp_path
 
 
@@ -52,12 +51,12 @@ def test_every_option_is_a_flag():
     assert (options["mask_var"], options["polish"]) == (None, False)
 
 
-def test_a_table_gives_the_librarys_modules_and_every_output(folder, bulk):
+def test_a_table_gives_the_librarys_modules_and_every_output(folder, bulk, analysed_bulk):
     bulk.to_df().T.to_csv("in.csv.gz", sep=";", decimal=",")
     (folder / "sets.gmt").write_text("\t".join(["first", "", *samples.gene_sets(bulk)["planted 0"]]))
     outputs = [
         "-o",
-        "out.zarr",
+        "out.h5ad",
         "--tables",
         "tables",
         "--gmt",
@@ -68,11 +67,11 @@ def test_a_table_gives_the_librarys_modules_and_every_output(folder, bulk):
         "sets.gmt",
     ]
     assert main(["run", "in.csv.gz", *outputs]) == 0
-    np.testing.assert_array_equal(ad.read_zarr("out.zarr").varm["isa"], isa.tl.isa(bulk, copy=True).varm["isa"])
+    np.testing.assert_array_equal(ad.read_h5ad("out.h5ad").varm["isa"], analysed_bulk.varm["isa"])
     assert len(isa.io.read_gmt("out.gmt")) == 4
     assert "first" in (folder / "tables/enrichment.csv").read_text()
-    assert main(["report", "out.zarr", "-o", "again.html"]) == 0
-    assert (folder / "again.html").read_text().replace("out.zarr", "in.csv.gz").count("<section") == 4
+    assert main(["report", "out.h5ad", "-o", "again.html"]) == 0
+    assert (folder / "again.html").read_text().count("<section") == 4
 
 
 @pytest.mark.parametrize("path", ["counts.h5ad", "counts.zarr"])
@@ -126,6 +125,7 @@ def test_the_modules_are_kept_when_later_steps_fail(folder, monkeypatch, capsys,
     def full_disk(*args, **kwargs):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
+    isa.io.write(isa.io.read("in.h5ad"), path)
     monkeypatch.setattr(isa.reporting, "report", full_disk)
     monkeypatch.setattr(isa.tl, "enrich", lambda *args, **kwargs: 1 / 0)
     (folder / "sets.gmt").write_text("set\tna\tgene1\tgene2\n")

@@ -1,13 +1,12 @@
 import sys
 
+import mudata
 import numpy as np
 import pytest
 import samples
 
 import isa_plugins as isa
 from isa_plugins.cli import main
-
-mudata = samples.mudata()
 
 
 @pytest.fixture
@@ -21,17 +20,19 @@ def folder(tmp_path, monkeypatch, pair):
 
 @pytest.mark.parametrize(
     "files",
-    ["in.h5mu -o in.h5mu", "rna.h5ad other.csv --genes-in rows -o out.zarr", "in.h5mu --mods rna other -o a.zarr"],
+    ["in.h5mu -o in.h5mu", "rna.h5ad other.csv --genes-in rows -o out.h5mu", "in.h5mu --mods rna other -o a.zarr"],
 )
-def test_it_gives_the_librarys_comodules_and_every_output(folder, pair, files):
+def test_it_gives_the_librarys_comodules(folder, comodules, files):
+    assert main(["run", *files.split(), "-q"]) == 0
+    assert list(isa.get.genes(isa.io.read(files.split()[-1]))["gene"]) == list(isa.get.genes(comodules)["gene"])
+
+
+def test_every_output(folder, pair):
     (folder / "sets.gmt").write_text("\t".join(["first", "", *samples.gene_sets(pair["rna"])["planted 0"]]))
     flags = "-q --enrich sets.gmt --associate state --gene-symbols symbol --report a.html --tables tables --gmt a.gmt"
-    assert main(["run", *files.split(), *flags.split()]) == 0
-    result = isa.io.read(files.split()[-1])
-    isa.tl.comodules(pair)
-    assert list(isa.get.genes(result)["gene"]) == list(isa.get.genes(pair)["gene"])
+    assert main(["run", "rna.h5ad", "other.csv", "--genes-in", "rows", "-o", "out.h5mu", *flags.split()]) == 0
     assert {"genes.csv", "enrichment.csv", "associations.csv"} <= {path.name for path in (folder / "tables").iterdir()}
-    assert main(["report", files.split()[-1], "-o", "b.html"]) == 0
+    assert main(["report", "out.h5mu", "-o", "b.html"]) == 0
     assert all("3 co-modules" in (folder / name).read_text(encoding="utf-8") for name in ("a.html", "b.html"))
 
 

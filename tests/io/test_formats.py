@@ -3,6 +3,7 @@ import gzip
 import h5py
 import numpy as np
 import pytest
+import samples
 import scipy.io
 import scipy.sparse as sp
 
@@ -73,6 +74,7 @@ def test_one_of_several_10x_matrices(tmp_path):
         isa.io.read(tmp_path)
 
 
+@samples.in_both_formats
 def test_loom(tmp_path, reloaded):
     with h5py.File(tmp_path / "a.loom", "w") as file:
         file["matrix"], file["layers/spliced"] = COUNTS.toarray(), 2 * COUNTS.toarray()

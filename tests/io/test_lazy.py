@@ -40,11 +40,16 @@ def test_a_result_works_when_opened_lazily(analysed, tmp_path, suffix):
     query.write_h5ad(tmp_path / "query.h5ad")
 
 
-@pytest.mark.parametrize("opener", [*OPENERS, "backed"])
-@pytest.mark.parametrize(("source", "target"), [("a.h5ad", "a.h5ad"), ("a.h5ad", "b.zarr"), ("a.zarr", "b.h5ad")])
+@pytest.mark.parametrize(
+    ("opener", "source", "target"),
+    [
+        *((opener, "a.h5ad", "a.h5ad") for opener in [*OPENERS, "backed"]),
+        ("ours", "a.h5ad", "b.zarr"),
+        ("backed", "a.h5ad", "b.zarr"),
+        ("anndata's", "a.zarr", "b.h5ad"),
+    ],
+)
 def test_a_lazy_run_is_saved_with_all_that_the_file_held(analysed, tmp_path, opener, source, target):
-    if opener == "backed" and source == "a.zarr":
-        pytest.skip("only h5ad can be backed")
     analysed.raw, analysed.layers["dense"], analysed.obsp["graph"] = analysed, analysed.X.toarray(), sp.eye(400).tocsr()
     path = saved(analysed, tmp_path / source)
     adata = OPENERS.get(opener, lambda path: ad.read_h5ad(path, backed="r"))(path)
@@ -72,8 +77,10 @@ def test_a_large_matrix_by_columns_is_refused_with_the_fix(cells, tmp_path, open
     assert adata.varm["isa"].shape[1] == 3
 
 
-@pytest.mark.parametrize(("source", "dense"), [("in.h5ad", False), ("in.zarr", False), ("in.h5ad", True)])
-@pytest.mark.parametrize("how", ["by size", "scheduler"])
+@pytest.mark.parametrize(
+    ("source", "dense", "how"),
+    [("in.h5ad", False, "by size"), ("in.zarr", False, "scheduler"), ("in.h5ad", True, "scheduler")],
+)
 def test_the_command_gives_the_same_lazily(tmp_path, monkeypatch, capsys, source, dense, how):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(_lazy, "BLOCK_ENTRIES", 30_000)

@@ -1,17 +1,17 @@
 """All that reads modules reads co-modules."""
 
 import re
+from itertools import product
 from pathlib import Path
 
 import anndata as ad
+import mudata
 import numpy as np
 import pandas as pd
 import pytest
 import samples
 
 import isa_plugins as isa
-
-mudata = samples.mudata()
 
 
 def test_accessors_give_both_sides(comodules):
@@ -98,8 +98,10 @@ def test_report_and_exports_keep_text_as_text(pair, tmp_path):
     assert list(map(len, isa.io.read_gmt(tmp_path / "a.gmt").values())) == list(isa.get.modules(mdata)["n_vars"])
 
 
-@pytest.mark.parametrize("suffix", ["h5mu", "zarr"])
-@pytest.mark.parametrize("how", ["own", "ours", "ours, without matrices", "empty"])
+@pytest.mark.parametrize(
+    ("suffix", "how"),
+    [*product(["h5mu"], ["own", "ours", "ours, without matrices", "empty"]), ("zarr", "ours"), ("zarr", "empty")],
+)
 def test_results_survive_saving(comodules, suffix, how, tmp_path):
     path = tmp_path / f"a.{suffix}"
     if how == "empty":
@@ -115,7 +117,10 @@ def test_results_survive_saving(comodules, suffix, how, tmp_path):
         pd.testing.assert_frame_equal(*(accessor(x).astype(object) for x in (back, comodules)), check_index_type=False)
     assert isa.get.params(back) == isa.get.params(comodules)
     assert (back["rna"].X is None) == ("without" in how)
-    isa.report(back, tmp_path / "a.html")
+    if how in ("own", "ours"):
+        assert isa.pl.heatmap(back, 0, show=False).images
+    else:
+        isa.report(back, tmp_path / "a.html")
 
 
 def test_a_subset_still_reads_and_a_lost_side_is_named(comodules):

@@ -1,11 +1,13 @@
 import numpy as np
 import pandas as pd
 import pytest
+import samples
 from scipy import stats
 
 import isa_plugins as isa
 
 
+@samples.in_both_formats
 def test_against_scipy_without_missing_labels(analysed, reloaded):
     analysed.obs["dose"] = np.random.default_rng(0).integers(9, size=400) + analysed.obsm["truth"][:, 1] * 1.0
     analysed.obs.loc[analysed.obs_names[:30], ["state", "dose"]] = np.nan

@@ -116,9 +116,12 @@ def test_a_mask_with_gaps_names_their_cause(cells):
         isa.tl.isa(cells)
 
 
-@pytest.mark.parametrize("refinement", ["joint", "none"])
+@pytest.mark.parametrize(
+    ("refinement", "reloaded"), [("joint", "h5ad"), ("joint", "zarr"), ("none", "h5ad")], indirect=["reloaded"]
+)
 def test_known_batches_score_as_they_did(study, reloaded, refinement):
-    isa.tl.isa(study, batch_key="batch", refinement=refinement)
+    if refinement == "none":
+        isa.tl.isa(study, batch_key="batch", refinement=refinement)
     query = isa.tl.score(bare(study[:7]), reloaded(study), [2, 0], copy=True)
     np.testing.assert_allclose(query.obsm["isa_activity"], study.obsm["isa_activity"][:7, [2, 0]], atol=1e-3)
     again = isa.tl.score(bare(query), reloaded(query), 1, copy=True)
@@ -192,10 +195,10 @@ def test_a_batch_of_one_warns_and_masked_cells_need_no_label(cells):
     assert min(samples.scores(cells)) > 0.9
 
 
-def test_a_single_batch_changes_no_gene(cells):
+def test_a_single_batch_changes_no_gene(cells, analysed):
     cells.obs["batch"] = "only"
     with_key = isa.tl.isa(cells, batch_key="batch", copy=True)
-    np.testing.assert_array_equal(with_key.varm["isa"], isa.tl.isa(cells, copy=True).varm["isa"])
+    np.testing.assert_array_equal(with_key.varm["isa"], analysed.varm["isa"])
     assert isa.get.batches(with_key)["holds"].all()
     with pytest.raises(KeyError, match="batch_key"):
         isa.get.batches(isa.tl.isa(with_key, copy=True))

@@ -1,6 +1,8 @@
 import inspect
 
 import anndata as ad
+import dask.array as da
+import mudata
 import numpy as np
 import oracle
 import pandas as pd
@@ -11,8 +13,6 @@ from samples import paired
 
 import isa_plugins as isa
 from isa_plugins.builtin.refinements import pairs
-
-mudata = samples.mudata()
 
 
 def recovered(mdata):
@@ -206,7 +206,6 @@ def test_a_known_feature_of_either_side_seeds_its_comodule(pair):
 
 
 def test_lazy_sides_in_another_order(pair):
-    da = pytest.importorskip("dask.array")
     eager = mudata.MuData({"rna": pair["rna"], "other": pair["other"][::-1].copy()})
     lazy = eager.copy()
     for side in lazy.mod.values():

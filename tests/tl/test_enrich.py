@@ -61,6 +61,7 @@ def test_names_that_hardly_match(analysed, sets, rename, hint):
         isa.tl.enrich(analysed, renamed | {"few": sets["planted 0"][:3]})
 
 
+@samples.in_both_formats
 def test_no_overlap_can_be_stored(analysed, reloaded):
     assert not len(isa.tl.enrich(analysed, {"rest": analysed.var_names[~analysed.varm["isa"].any(1)]}))
     assert "p_adj" in isa.get.enrichment(reloaded(analysed))

@@ -2,6 +2,7 @@ import anndata as ad
 import numpy as np
 import oracle
 import pytest
+import samples
 
 import isa_plugins as isa
 
@@ -48,6 +49,7 @@ def test_each_module_is_a_fixed_point_that_flows_to_its_parent(nested):
     np.testing.assert_array_equal(ends.var_scores != 0, nested.varm[KEY][:, parent] != 0)
 
 
+@samples.in_both_formats
 def test_a_level_of_a_saved_hierarchy_is_an_ordinary_result(nested, reloaded):
     adata = reloaded(nested)
     isa.tl.level(adata, 2.5, key_added="isa")
@@ -74,6 +76,7 @@ def test_plots(nested, reloaded):
     )
 
 
+@samples.in_both_formats
 def test_a_sample_and_an_empty_hierarchy(nested, reloaded):
     sampled = isa.tl.hierarchy(nested, **LEVELS, sample_size=270, copy=True)
     oracle.assert_fixed_points(sampled, KEY)

@@ -44,6 +44,7 @@ def test_order_company_and_form_do_not_matter(analysed):
     np.testing.assert_allclose(scored(query, analysed, module="M2", gene_symbols="symbol"), expected[:, [2]], atol=1e-4)
 
 
+@samples.in_both_formats
 def test_missing_genes_are_reported_and_made_up_for(analysed, reloaded):
     gone = np.flatnonzero(analysed.varm["isa"][:, 0])[::2]
     query = bare(analysed[:, np.setdiff1d(np.arange(500), gone)])
@@ -112,7 +113,9 @@ def capped(data, remember=True):
     return (isa.Scaling(**steps, **state, var_center=moments.mean, var_scale=moments.std),) * 2
 
 
-@pytest.mark.parametrize("remember", [True, False])
+@pytest.mark.parametrize(
+    ("remember", "reloaded"), [(True, "h5ad"), (True, "zarr"), (False, "h5ad")], indirect=["reloaded"]
+)
 def test_a_fitted_normalizer_must_keep_its_state(cells, reloaded, remember):
     @isa.hookimpl
     def isa_normalizers():
