@@ -12,7 +12,6 @@ import scipy.sparse as sp
 from samples import paired
 
 import isa_plugins as isa
-from isa_plugins.builtin.refinements import pairs
 
 
 def recovered(mdata):
@@ -51,15 +50,6 @@ def test_the_shared_modules_are_found_and_those_of_one_side_are_not(comodules):
     assert table["agreement"].between(0.6, 0.95).all()
     np.testing.assert_array_equal(table["n_vars_other"], np.count_nonzero(comodules["other"].varm["comodules"], axis=0))
     np.testing.assert_allclose(comodules.obsm["comodules_activity"].std(0), 1, atol=1e-4)
-
-
-def test_members_that_fail_the_test_give_way_to_those_that_passed(pair, monkeypatch):
-    def of_one_side(modules, context):
-        return modules.var_scores.toarray() * (np.arange(context.data.shape[1]) < context.sides[0].stop)[:, None]
-
-    monkeypatch.setattr(pairs, "_members", of_one_side)
-    assert count(pair) == 3
-    assert (isa.get.modules(pair)["n_vars_other"] > 0).all()
 
 
 @pytest.mark.filterwarnings("ignore:No module was found")
@@ -287,7 +277,7 @@ def test_names_with_other_numbers_are_no_near_match(pair):
         (None, {"obs_direction": "left"}, "obs_direction must be"),
         (None, {"batch_key": "donor"}, "not a column of obs"),
         (None, {"key_added": "rna"}, "name of a modality"),
-        (None, {"refinement": lambda modules, context: context.z_scores}, "co-modules have two"),
+        (None, {"refinement": lambda modules, context: context.activities(None)}, "co-modules have two"),
     ],
 )
 def test_bad_input_is_refused_and_nothing_is_written(pair, change, options, message):

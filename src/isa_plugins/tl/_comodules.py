@@ -70,7 +70,7 @@ def comodules(
     seeding
         By default ``"spectral"``, ``"partners"`` and ``"warm"``. Seedings see the features of both sides.
     refinement
-        ``"joint"`` gives each co-module the features that follow its other side; ``"none"`` keeps fixed points.
+        ``"joint"`` fits the co-modules together, and picks their features anew; ``"none"`` keeps fixed points.
     max_iter
         It is lower than in `isa`, as only noise takes the ping-pong long.
     n_permutations

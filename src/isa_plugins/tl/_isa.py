@@ -86,8 +86,8 @@ def isa(
     alpha
         Modules with a larger p-value are dropped.
     max_rounds
-        The search stops after this many rounds, or at the first that brings nothing new. In counts the joint fit
-        searches on, and takes over after a round with few new modules.
+        The search stops after this many rounds, or at the first that brings nothing new. The joint fit
+        takes over after the first round, and has a ``max_rounds`` of its own.
     tol, max_iter
         A seed has converged when :math:`|g' - g| / |g' + g|` falls below ``tol``.
     polish

@@ -117,8 +117,9 @@ def test_replication_tells_modules_from_chance_groups(analysed, tmp_path):
     assert noise.uns["isa"]["modules"]["replication"].median() < 0.2
 
 
-def test_without_the_test_noise_gives_modules():
-    assert isa.tl.isa(samples.cells(programs=()), n_permutations=0, copy=True).varm["isa"].shape[1] > 3
+def test_without_the_test_noise_gives_fixed_points():
+    noise = samples.cells(programs=())
+    assert isa.tl.isa(noise, n_permutations=0, refinement="none", copy=True).varm["isa"].shape[1] > 3
 
 
 def test_a_null_model_that_keeps_everything_leaves_no_module(cells):

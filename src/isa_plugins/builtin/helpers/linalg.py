@@ -74,6 +74,15 @@ def explained(context: Context) -> Array:
     return (basis @ np.linalg.svd(rest)[0][:, 1:]).astype(np.float32)
 
 
+def starts(context: Context, count: int) -> Array:
+    """Genes by starts: waves over the genes' skews. They look random, but go with the genes wherever those stand."""
+    skew = np.arcsinh(context.data.moments().skew)
+    if len(np.unique(skew.round(6))) < min(count, len(skew)):  # in a simulation, only their places may tell genes apart
+        skew = np.sqrt(np.arange(len(skew)))
+    waves = np.arange(1, count + 1) ** 1.5 + count
+    return np.sin(np.outer(skew / (skew.std() + 1e-30), waves) + waves).astype(np.float32)
+
+
 def peaks(vectors: Array, *, signed: bool = False) -> Array:
     """Keep each vector's upper tail, squared so that its most specific genes lead."""
     z = unit(vectors) * len(vectors) ** 0.5

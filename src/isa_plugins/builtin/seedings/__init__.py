@@ -2,8 +2,9 @@
 
 from .partners import PartnerSeeds
 from .rare import RareSeeds
+from .residual import ResidualSeeds
 from .simple import GeneSeeds, ObsSeeds, RandomSeeds, WarmSeeds
-from .spectral import ResidualSeeds, SpectralSeeds
+from .spectral import SpectralSeeds
 
 __all__ = [
     "GeneSeeds",

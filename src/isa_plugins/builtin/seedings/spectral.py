@@ -1,4 +1,4 @@
-"""Seeds computed from what the modules so far leave unexplained."""
+"""Seeds from the singular vectors of what the modules so far leave unexplained."""
 
 from dataclasses import dataclass
 
@@ -7,19 +7,12 @@ import numpy as np
 from isa_plugins import Context
 from isa_plugins.hookspecs import Array
 
-from ..helpers.linalg import by_width, explained, only, peaks, power_sums, unit, without
-from ..helpers.messages import pass_messages
+from ..helpers.linalg import by_width, explained, only, peaks, power_sums, starts, without
 
 #: Seeds need only rough singular vectors, and a rough rotation.
 _POWER_STEPS, _VARIMAX_STEPS = 6, 30
 #: A vector's lower end is a seed too if it has this share of the upper's fourth moment, and the kurtosis is above this.
 _OTHER_END = 0.25, 4
-#: Starts for every 16 seeds, and steps. Finds near the limit of detection suggest more, and get the larger effort.
-_EFFORT, _DEEP_EFFORT = (32, 24), (64, 48)
-#: Random starts must keep moving, yet be caught by a faint module. With all of the echo out, few are.
-_HINGE, _ECHO = 1.4, 0.7
-#: Starts that end this alike have met the same module.
-_SAME = 0.7
 
 
 @dataclass(frozen=True)
@@ -37,10 +30,7 @@ class SpectralSeeds:
         rank = min(n_obs - basis.shape[1], n_vars - 1, sides[0].stop - sides[0].start)
         if rank < 1:
             return np.zeros((n_vars, 0))
-        # A fixed start makes the approximate vectors depend on the data alone, as exact ones would.
-        width = min(rank, -(-(n_seeds + 8) // 16) * 16)
-        vectors = np.random.default_rng(len(context.found)).standard_normal((n_vars, width), np.float32)
-        vectors = only(sides[-1], vectors)
+        vectors = only(sides[-1], starts(context, min(rank, -(-(n_seeds + 8) // 16) * 16)))
         for _ in range(_POWER_STEPS):  # subspace iteration
             for side in sides:
                 vectors = only(side, context.score_var(without(basis, context.score_obs(vectors))))
@@ -58,27 +48,6 @@ class SpectralSeeds:
         two_ended &= power_sums(vectors, 4) * n_vars > _OTHER_END[1]
         two_ended[-1] = True
         return peaks(np.hstack([vectors, -vectors[:, two_ended]]))
-
-
-@dataclass(frozen=True)
-class ResidualSeeds:
-    """Random starts, led by message passing to modules too weak to show in the singular vectors."""
-
-    adaptive = True
-
-    def __call__(self, context: Context, n_seeds: int, rng: np.random.Generator) -> Array:
-        deep = len(context.found) > 0 and np.median(context.found.strength) < 1
-        width, steps = _DEEP_EFFORT if deep else _EFFORT
-        starts = rng.standard_normal((context.data.shape[1], -(-n_seeds // 16) * width), np.float32).clip(0)
-        starts[context.found.var_scores.indices, ::2] = 0  # every other start has only genes that no module holds
-        scores = pass_messages(context, starts, explained(context), steps=steps, hinge=_HINGE, echo=_ECHO)
-        profiles = unit(scores)
-        alike = profiles.T @ profiles > _SAME
-        chosen: list[int] = []
-        for start in np.argsort(-power_sums(profiles, 3), kind="stable"):  # a module shows as a long upper tail
-            if not alike[start][chosen].any():
-                chosen.append(start)
-        return peaks(scores[:, chosen[: max(n_seeds // 2, 1)]])
 
 
 def _varimax(vectors: Array) -> Array:

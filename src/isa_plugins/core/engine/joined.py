@@ -14,8 +14,8 @@ from .vectors import Vectors
 def side_by_side(sides: Sequence[Side]) -> Maps:
     """Each side's maps are scaled to entries of variance 1. A single gene is taken to the other side only."""
     spans, n_obs = places(sides), sides[0].maps.shape[0]
-    to_obs = [_Scaled.of(maps.to_obs, maps.shape[1]) for maps, _ in sides]
-    to_var = [_Scaled.of(maps.to_var, n_obs) for maps, _ in sides]
+    to_obs = [_Scaled(maps.to_obs, np.float32(1 / (maps.spreads[0] or 1))) for maps, _ in sides]
+    to_var = [_Scaled(maps.to_var, np.float32(1 / (maps.spreads[1] or 1))) for maps, _ in sides]
     across = [Cross(to_obs[i], to_var[1 - i], sides[1 - i].maps.shape[1]) for i in range(2)]
 
     def cross(genes: Array, apart: Array) -> Array:
@@ -32,12 +32,6 @@ def side_by_side(sides: Sequence[Side]) -> Maps:
 class _Scaled:
     inner: Projection
     gain: np.float32
-
-    @staticmethod
-    def of(inner: Projection, length: int) -> "_Scaled":
-        probes = np.random.default_rng(0).standard_normal((16, length), np.float32)
-        size = inner.of_dense(probes).std() / length**0.5
-        return _Scaled(inner, np.float32(1 / size if size else 0))
 
     def of_sparse(self, vectors: Vectors) -> Array:
         return self.inner.of_sparse(vectors._replace(values=vectors.values * self.gain))

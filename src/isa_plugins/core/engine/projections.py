@@ -58,6 +58,8 @@ class Projections(Maps):
 
     #: What E_C is made from.
     for_var: "View"
+    #: The deviations of the entries of E_G and of E_C, where they are held in memory.
+    spreads: tuple[float, ...] = ()
     #: Whether each projection is a pass over blocks of data, and so should serve all seeds at once.
     streamed: bool = False
 
@@ -203,13 +205,13 @@ def _column_sums(matrix: Normalized) -> Array:
 def in_memory(for_obs: View, for_var: View) -> Projections:
     """Normalize both matrices and lay each out for its direction."""
 
-    def laid_out(onto_obs: bool) -> Projection:  # only E_C is needed again
-        return lay_out(
-            normalize(for_obs.data.X, for_obs.scaling) if onto_obs else for_var.normalized, onto_obs=onto_obs
-        )
+    def laid_out(onto_obs: bool) -> tuple[Projection, float]:  # only E_C is needed again
+        matrix = normalize(for_obs.data.X, for_obs.scaling) if onto_obs else for_var.normalized
+        return lay_out(matrix, onto_obs=onto_obs), float(np.sqrt(matrix.obs_variance.mean()))
 
-    to_obs, to_var = pmap(laid_out, [True, False])
-    return Projections(to_obs, to_var, for_obs.data.shape, Cross(to_obs, to_var, for_obs.data.shape[1]), for_var)
+    (to_obs, to_var), spreads = zip(*pmap(laid_out, [True, False]), strict=True)
+    cross = Cross(to_obs, to_var, for_obs.data.shape[1])
+    return Projections(to_obs, to_var, for_obs.data.shape, cross, for_var, spreads)
 
 
 class Cross:

@@ -1,15 +1,17 @@
 """The matrix as a joint fit sees it."""
 
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from ..engine.projections import Projection, Projections
+from ..engine.projections import Projection, Projections, View, lay_out
 from ..engine.vectors import Vectors
 from ..matrix.batches import centred, indicators
-from ..parallel import checkpoint
+from ..matrix.scaling import Normalized
+from ..parallel import checkpoint, pmap
 from ..types import Array
 
 
@@ -54,6 +56,51 @@ class ZScores(LinearOperator):
         """Batches by genes: the means of E_C."""
         sizes = np.maximum(np.bincount(self._batches), 1)[:, None].astype(np.float32)
         return self._to_var.of_sparse(Vectors.from_columns(self._members)) / sizes
+
+
+def squares(view: View) -> LinearOperator:
+    """The squared z-scores. Those of a sparse matrix are again a sparse matrix plus a term of low rank."""
+    (stored, left, right, variance), (mean, scale) = view.normalized, view.standardization
+    if isinstance(stored, np.ndarray):
+        stored = np.square((stored - mean.astype(np.float32)) * scale.astype(np.float32))
+    else:
+        left, right = np.column_stack([left, np.ones(len(left))]), np.vstack([right, -mean]) * scale
+        entries, stored = stored.tocoo(), stored.copy()
+        values, zero = (
+            stored.data * scale[entries.col],
+            sum(a[entries.row] * b[entries.col] for a, b in zip(left.T, right, strict=True)),
+        )
+        stored.data = (values * (values + 2 * zero)).astype(np.float32)
+        a, b = np.nonzero(np.abs(left).T @ np.abs(left))
+        left, right = (left[:, a] * left[:, b]).astype(np.float32), (right[a] * right[b]).astype(np.float32)
+    to_obs, to_var = pmap(lambda way: lay_out(Normalized(stored, left, right, variance), onto_obs=way), [True, False])
+    return _operator(stored.shape, lambda x: _through(to_obs, x.T).T, lambda y: _through(to_var, y.T).T)
+
+
+def side_by_side(parts: Sequence[LinearOperator], places: Sequence[slice]) -> LinearOperator:
+    """The matrix with the columns of all ``parts``."""
+    return (
+        parts[0]
+        if len(parts) == 1
+        else _operator(
+            (parts[0].shape[0], places[-1].stop),
+            lambda x: np.sum([part @ x[own] for part, own in zip(parts, places, strict=True)], axis=0),
+            lambda y: np.vstack([part.T @ y for part in parts]),
+        )
+    )
+
+
+def _operator(
+    shape: tuple[int, int], onto_obs: Callable[[Array], Array], onto_var: Callable[[Array], Array]
+) -> LinearOperator:
+    return LinearOperator(
+        shape,
+        lambda x: onto_obs(x.reshape(-1, 1)),
+        lambda y: onto_var(y.reshape(-1, 1)),
+        onto_obs,
+        np.float32,
+        onto_var,
+    )
 
 
 def _through(projection: Projection, rows: Array) -> Array:

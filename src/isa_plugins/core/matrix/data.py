@@ -26,6 +26,8 @@ DENSE_ENTRIES = 2**26
 COUNTS_FROM = 0.2
 #: So is data whose genes have a lower tail this much shorter than the upper. Microarrays stay above 0.4.
 COUNTS_EDGE = 0.25
+#: From this many cells, single genes can earn the price of being chosen.
+FEW_CELLS = 50
 #: The columns of ``obs`` in which scanpy and Seurat keep a cell's depth.
 QC_COLUMNS = ("total_counts", "n_counts", "nCount_RNA", "n_genes_by_counts", "n_genes", "nFeature_RNA")
 
@@ -133,6 +135,11 @@ class Data:
     def count_like(self) -> bool:
         """Whether most genes are undetected in many cells, as in counts: normalized, logged, scaled or corrected."""
         return self.kind != "continuous"
+
+    @property
+    def of_cells(self) -> bool:
+        """Whether these are counts in 50 observations or more. Fewer are tested and fitted as continuous data is."""
+        return self.kind == "counts" and self.shape[0] >= FEW_CELLS
 
     @property
     def depth(self) -> Array:

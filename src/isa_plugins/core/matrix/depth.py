@@ -71,17 +71,17 @@ def estimate(
     if low.min() >= 0:
         rare = np.bincount(detected.indices, minlength=len(low)) < n / 2
     genes = np.flatnonzero(rare)[np.argsort(skew[rare], kind="stable")[:_ENOUGH]]
-    size = _reliable(_count_sizes(detected[:, genes], mean[genes]))
-    halves = _detection(detected)
+    size = _reliable(*_count_sizes(detected[:, genes], mean[genes]))
+    complexity, noise = _detection(detected)
     known, sources = np.column_stack([np.ones(n), size]), ["values"] * bool(size.any())
     for name, total in totals.items():
         more = np.column_stack([known, np.log1p(total)])
-        before, after = (_residual(halves.sum(1), basis).var() for basis in (known, more))
+        before, after = (_residual(complexity, basis).var() for basis in (known, more))
         if after < before * (1 - 10 / n):  # more than three standard errors
             known, sources = more, [*sources, name]
-    rest = _residual(halves, known)
-    own = _reliable(rest)
-    detection = (halves - rest).mean(1) + own
+    rest = _residual(complexity, known)
+    own = _reliable(rest, noise)
+    detection = complexity - rest + own
     beyond_size = _residual(detection, known[:, :2])
     if size.any() and not _lifts_abundant_genes(beyond_size, X, np.bincount(detected.indices, minlength=len(low))):
         detection, own, sources = detection - beyond_size, 0 * own, sources[:1]
@@ -90,7 +90,7 @@ def estimate(
     _, spread, axes = np.linalg.svd(measures, full_matrices=False)
     measures = measures @ axes[spread > 1e-6].T
     return Depth(
-        measures, halves.mean(1), size, strata_of(measures, batches), (*sources, *["detected genes"] * bool(own.any()))
+        measures, complexity, size, strata_of(measures, batches), (*sources, *["detected genes"] * bool(own.any()))
     )
 
 
@@ -118,8 +118,8 @@ def _above(X: Matrix, cut: Array) -> sp.csr_array:
     return sp.csr_array((entries.data[keep], (entries.row[keep], entries.col[keep])), X.shape)
 
 
-def _count_sizes(detected: sp.csr_array, mean: Array) -> Array:
-    """The log of one count's size in each cell, from each half of the genes.
+def _count_sizes(detected: sp.csr_array, mean: Array) -> tuple[Array, Array]:
+    """The log of one count's size in each cell, and the variance of that estimate.
 
     Whether normalized, logged, scaled or corrected, a single count stands above its gene's zeros by a factor
     for the cell times one for the gene. Those are fitted to the lower edge, as some entries are several counts.
@@ -128,6 +128,7 @@ def _count_sizes(detected: sp.csr_array, mean: Array) -> Array:
     zeros = (mean * n - np.bincount(gene, detected.data, width)) / np.maximum(n - np.bincount(gene, None, width), 1)
     height = np.log(np.maximum(detected.data - zeros[gene], 1e-30))
     weight, of_cell = np.ones(len(height)), np.zeros(len(height))
+    cell = np.repeat(np.arange(n), np.diff(detected.indptr))
 
     def average(values: Array, sums: Callable[[sp.csr_array], Array]) -> Array:
         total, count = (sums(sp.csr_array((x, gene, detected.indptr), (n, width))) for x in (values * weight, weight))
@@ -135,13 +136,15 @@ def _count_sizes(detected: sp.csr_array, mean: Array) -> Array:
 
     for _ in range(6):
         rest = height - average(height - of_cell, lambda x: np.ones(n) @ x)[gene]
-        of_cell = np.repeat(average(rest, lambda x: x.sum(1)), np.diff(detected.indptr))
-        weight = 1 - 0.95 * (rest > of_cell)
-    return average(rest, lambda x: x @ np.eye(2)[np.arange(width) % 2])
+        of_cell = average(rest, lambda x: x.sum(1))[cell]
+        weight = 1 - 0.95 * np.clip((rest - of_cell) / 0.01, 0, 1)  # a step would leave single counts to rounding
+    size, total = average(rest, lambda x: x.sum(1)), np.bincount(cell, weight, n)
+    errors = np.bincount(cell, np.square(weight * (rest - size[cell])), n) / np.maximum(total, 1e-9) ** 2
+    return size, errors
 
 
-def _detection(detected: sp.csr_array) -> Array:
-    """The log of the number of genes that each cell detects, in each half of the genes.
+def _detection(detected: sp.csr_array) -> tuple[Array, Array]:
+    """The log of the number of genes that each cell detects, and the variance that Poisson noise gives it.
 
     Depth lifts all genes, and a module only its own. Genes that follow the number far more closely
     than the others are therefore left out of it, or a strong module would pass for depth.
@@ -160,16 +163,14 @@ def _detection(detected: sp.csr_array) -> Array:
         if not (follows & (counted > 0)).any():
             break
         counted[follows] = 0
-    return np.log1p(detected @ (counted[:, None] * np.eye(2)[np.arange(len(rate)) % 2]))
+    number = (detected @ counted).astype(float) + 2
+    return np.log(number), 1 / number
 
 
-def _reliable(halves: Array) -> Array:
-    """The mean of two independent measurements, shrunk to the part that they share; 0 if that may be chance."""
-    first, second = (halves - halves.mean(0)).T
-    if first @ second <= 3 * np.sqrt(first @ first * (second @ second) / len(first)) + 1e-9:
-        return np.zeros(len(first))
-    mean = (first + second) / 2
-    return mean * (first @ second) / (mean @ mean)
+def _reliable(values: Array, noise: Array) -> Array:
+    """Measurements about their mean, shrunk to the part that is not ``noise``; 0 if that may be chance."""
+    share = 1 - noise.mean() / (values.var() + 1e-9)
+    return (values - values.mean()) * share * (share > 6 / len(values) ** 0.5 and values.var() > 1e-9)
 
 
 def _residual(values: Array, basis: Array) -> Array:
@@ -182,8 +183,8 @@ def strata_of(measures: Array, batches: Array) -> Array:
     count = min(n // 10, max(5, n // 50), 100) * bool(measures.shape[1])
     for code in np.unique(batches):
         rows = np.flatnonzero(batches == code)
-        own = max(1, count * len(rows) // n)
-        strata[rows], used = used + _strata(measures[rows], own), used + own
+        strata[rows] = used + _strata(measures[rows], max(1, count * len(rows) // n))
+        used = strata[rows].max() + 1
     return strata
 
 
@@ -192,9 +193,10 @@ def _strata(measures: Array, count: int) -> Array:
     n = len(measures)
     if count == 1 or not measures.shape[1]:
         return np.zeros(n, np.int64)
-    # Ties go by a scrambled position: rows are often sorted by type.
-    order = np.lexsort((np.arange(n) * 0.6180339887 % 1, measures[:, measures.var(0).argmax()]))
-    strata, lower = np.empty(n, np.int64), count // 2
-    below, above = np.split(order, [n * lower // count])
-    strata[below], strata[above] = _strata(measures[below], lower), lower + _strata(measures[above], count - lower)
+    # Ties stay together, as nothing but their position could part them.
+    values, lower = measures[:, measures.var(0).argmax()], count // 2
+    above, strata = values > np.quantile(values, lower / count, method="lower"), np.zeros(n, np.int64)
+    if above.any():
+        strata[~above] = _strata(measures[~above], lower)
+        strata[above] = strata.max() + 1 + _strata(measures[above], count - lower)
     return strata

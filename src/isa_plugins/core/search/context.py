@@ -16,13 +16,13 @@ from ..engine.projections import Projection, Projections
 from ..engine.vectors import Vectors
 from ..fit.model import Fit
 from ..fit.offsets import learn
-from ..fit.z_scores import ZScores
+from ..fit.z_scores import ZScores, side_by_side, squares
 from ..matrix.batches import centred
 from ..matrix.data import Data
 from ..parallel import checkpoint, pmap
 from ..simd import LANES
 from ..types import Array, Direction, Matrix
-from .finder import BaseFinder, Finder, Grid
+from .finder import BaseFinder, Grid
 
 #: A polished module keeps the test that it passed if its genes keep this squared cosine.
 _SAME = 0.8
@@ -112,30 +112,40 @@ class Context:
         """
         return None if self._explore is None else self._explore(activities)
 
-    @property
-    def z_scores(self) -> LinearOperator:
-        """E_C with each gene at mean 0 and deviation 1, less the batches' means. It and its ``.T`` multiply arrays."""
-        return self._z_scores
-
-    @property
-    def _plain(self) -> Projections:
-        if not isinstance(self._finder, Finder):
-            raise ValueError("it fits one matrix, and co-modules have two")
-        return self._finder.plain
+    def record(self, *, n_steps: int, converged: bool, objective: float) -> None:
+        """Say how a refinement's fit ended. That goes into ``params``, and the user is warned unless it converged."""
+        self._finder.record.update(
+            fit_steps=int(n_steps), fit_converged=bool(converged), fit_objective=float(objective)
+        )
 
     @cached_property
-    def _z_scores(self) -> ZScores:
-        return ZScores(self._plain, self.data.batches)
+    def z_scores(self) -> LinearOperator:
+        """E_C with each gene at mean 0 and deviation 1, less the batches' means. It and its ``.T`` multiply arrays."""
+        parts = [ZScores(maps, self.data.batches) for maps in self._plain]
+        return parts[0] if len(parts) == 1 else side_by_side(parts, self.sides)
+
+    @cached_property
+    def z_squares(self) -> LinearOperator:
+        """The same for the squares of the z-scores, with the batches' means left in. They give standard errors."""
+        return side_by_side([squares(maps.for_var) for maps in self._plain], self.sides)
 
     @cached_property
     def var_spread(self) -> Array:
         """Each gene's deviation before E_C scales it: in the data, or in what the normalizer turned that into."""
-        view = self._plain.for_var
-        return view.data.moments(transform=view.scaling.transform, obs_factor=view.scaling.obs_factor).std
+        views = [maps.for_var for maps in self._plain]
+        return np.concatenate(
+            [view.data.moments(None, view.scaling.transform, view.scaling.obs_factor).std for view in views]
+        )
+
+    @property
+    def _plain(self) -> list[Projections]:
+        return [part.plain for part in getattr(self._finder, "parts", [self._finder])]
 
     def activities(self, fit: Fit, start: Array | None = None) -> Array:
         """Observations by profiles: what `Fit.solve` gives for this data, once the batches' offsets are out."""
-        projections, batches = self._z_scores.with_batches(fit.var_weight[:, None] * fit.profiles), self.data.batches
+        if not isinstance(z := self.z_scores, ZScores):
+            raise ValueError("it fits one matrix, and co-modules have two")
+        projections, batches = z.with_batches(fit.var_weight[:, None] * fit.profiles), self.data.batches
         if batches.any():
             projections = projections - learn(fit, projections, batches, start)[1][batches]
         return fit.solve(projections, start)

@@ -21,8 +21,6 @@ from ..significance.evidence import Evidence
 from ..significance.nulls import NullBaseline, NullDistribution, features
 from ..types import Array, Matrix
 
-#: From this many cells, single genes can earn the price of being chosen. Fewer are tested as continuous data is.
-_FEW_CELLS = 50
 #: In continuous data, or with the test off, a module that others explain less than this is not tested given them.
 _APART = 0.15
 TINY = float(np.finfo(float).tiny)
@@ -58,6 +56,8 @@ class BaseFinder(ABC):
     outcomes: Counter[str] = field(default_factory=Counter)
     #: The `digests` of those that polishing has ended at.
     polished: set[bytes] = field(default_factory=set)
+    #: What the refinement said of its fit.
+    record: dict[str, float] = field(default_factory=dict)
 
     @abstractmethod
     def sides(self, rule: Rule) -> Sequence[Side]:
@@ -170,6 +170,8 @@ class Finder(BaseFinder):
     #: The maps as the normalizer gave them.
     plain: Projections
     measures: _Measures
+    #: Whether the null model keeps nothing that `coherence` does not allow for.
+    trusts_bound: bool = False
 
     @staticmethod
     def of(data: Data, maps: Projections, rule: Rule, coherence: Coherence | None = None) -> "Finder":
@@ -191,13 +193,10 @@ class Finder(BaseFinder):
         """One for what depth and ``activities`` leave of the data, with the same test."""
         coherence = self.coherence.apart_from(activities)
         return replace(
-            Finder.of(self.data, apart_from(self.plain, coherence.basis), self.rule, coherence), null=self.null
+            Finder.of(self.data, apart_from(self.plain, coherence.basis), self.rule, coherence),
+            null=self.null,
+            trusts_bound=self.trusts_bound,
         )
-
-    @property
-    def has_bound(self) -> bool:
-        """Whether `coherence` is the evidence, so that no null data need be searched."""
-        return self.data.kind == "counts" and self.data.shape[0] >= _FEW_CELLS
 
     def sides(self, rule: Rule) -> Sequence[Side]:
         return [Side(self.maps, rule)]
@@ -205,9 +204,17 @@ class Finder(BaseFinder):
     def measured(self, modules: Modules) -> Modules:
         var = Vectors.from_columns(modules.var_scores)
         z, chance = (
-            self.coherence(var) if self.has_bound else self.evidence(var, Vectors.from_columns(modules.obs_scores))
+            self.coherence(var) if self.data.of_cells else self.evidence(var, Vectors.from_columns(modules.obs_scores))
         )
         return replace(modules, z=z, chance=chance)
+
+    def tested(self, modules: Modules) -> Modules:
+        """Null searches see fainter modules than the bound does. But they are random, so it decides where it can."""
+        modules = super().tested(modules)
+        if not (self.trusts_bound and isinstance(self.null, NullDistribution)):
+            return modules
+        bound = p_bound(*self.coherence(Vectors.from_columns(modules.var_scores)))
+        return replace(modules, p_value=np.minimum(modules.p_value, bound))
 
     def features(self, modules: Modules) -> Array:
         return features(modules.z, modules.chance, modules.n_vars, modules.n_obs)
@@ -216,7 +223,7 @@ class Finder(BaseFinder):
         agreement, explained = self.coherence.given(
             var, others, signed=self.rule.var_direction == "both", every=every, down_to=down_to
         )
-        always = self.has_bound and (every or self.null is not None)
+        always = self.data.of_cells and (every or self.null is not None)
         return p_bound(*agreement) * (always | (explained >= _APART))
 
     def activities(self, var: Vectors) -> Array:

@@ -28,10 +28,6 @@ F = TypeVar("F", bound=BaseFinder)
 _SAME = 0.9
 #: A test of some modules given others takes the strongest, and at most this many, which bounds its time.
 _MOST_TESTED = 200
-#: A fit is the better place to search on from, unless a round's seeds were too few: this share gave new modules.
-_CROWDED = 0.25
-#: What a fit leaves is iterated to this tolerance only, as the fit will settle the genes.
-_ROUGH = 0.05
 
 
 @dataclass(frozen=True)
@@ -79,9 +75,10 @@ def search(finder: BaseFinder, plan: Plan, seed: int, advance: Callable[[float],
         partial(scan, finder, plan.context(finder), plan, rng, advance),
         partial(with_test, finder, plan, null_rngs, advance),
     )
-    context = plan.context(finder)
-    enough = max(_CROWDED * plan.n_seeds, 1) if plan.explores(context) else 1
-    for rounds_left in reversed(range(plan.max_rounds if any(plan.adaptive) else 1)):
+    context, n_rounds = plan.context(finder), plan.max_rounds if any(plan.adaptive) else 1
+    if plan.explores(context):  # the fit will find the rest, and settle the sizes
+        context, n_rounds = Context(finder, replace(plan.grid, tunable=(False, False)), polish=plan.polish), 1
+    for rounds_left in reversed(range(n_rounds)):
         candidates = finder.significant(finder.tested(candidates))
         if not len(candidates):
             break
@@ -91,7 +88,7 @@ def search(finder: BaseFinder, plan: Plan, seed: int, advance: Callable[[float],
         is_new = Modules.concat([before, found]).similar(_SAME)[len(before) :] >= len(before)
         new = _adding(found[is_new], found[~is_new], finder)
         context = plan.context(finder, found=Modules.concat([found[~is_new], new]), new=new)
-        if not rounds_left or len(new) < enough:
+        if not rounds_left or not len(new):
             break
         candidates = scan(finder, context, plan, rng, advance)
     modules = finder.significant(context.polish(context.found)[0]).distinct()
@@ -103,7 +100,7 @@ def _refined(modules: Modules, finder: BaseFinder, plan: Plan, rng: np.random.Ge
     explore = partial(_explore, finder, plan, rng) if any(plan.adaptive) and isinstance(finder, Finder) else None
     context = plan.context(finder, found=modules, explore=explore)
     modules, fit = plan.refinement(modules, context)
-    if fit is not None and isinstance(finder, Finder) and finder.has_bound:
+    if fit is not None and isinstance(finder, Finder) and finder.data.of_cells:
         # The genes may have changed. They must pass on their own, and what was tested before must have too.
         retested = finder.tested(finder.measured(modules))
         modules = replace(retested, p_value=np.maximum(retested.p_value, modules.p_value))
@@ -120,16 +117,10 @@ def _refined(modules: Modules, finder: BaseFinder, plan: Plan, rng: np.random.Ge
 
 def _explore(finder: Finder, plan: Plan, rng: np.random.Generator, activities: Array) -> Modules:
     activities = np.column_stack([activities, finder.data.depth_model.interactions(activities)])
-    rest = replace(finder.apart_from(activities), rule=replace(plan.rule, tol=max(plan.rule.tol, _ROUGH)))
+    rest = finder.apart_from(activities)
     seedings = [seeding for seeding, adaptive in zip(plan.seedings, plan.adaptive, strict=True) if adaptive]
     # What is left is small, and the fit will settle its size, so a few of the default thresholds do.
-    var, obs = (
-        t[::2] if tunable else t
-        for t, tunable in zip((plan.grid.var[1:], plan.grid.obs), plan.grid.tunable, strict=True)
-    )
-    plan = replace(
-        plan, seedings=seedings, adaptive=[True] * len(seedings), grid=Grid(var if len(var) else plan.grid.var, obs)
-    )
+    plan = replace(plan, seedings=seedings, adaptive=[True] * len(seedings))
     found = scan(rest, plan.context(rest), plan, rng, lambda share: None)
     found = rest.significant(rest.tested(found))
     found = found[np.argsort(found.chance - found.z, kind="stable")]
@@ -180,7 +171,9 @@ def with_test(finder: F, plan: Plan, rngs: Sequence[np.random.Generator], advanc
 
     if not rngs:
         return finder
-    if isinstance(finder, Finder) and finder.has_bound:
+    if isinstance(finder, Finder):
+        finder = replace(finder, trusts_bound=plan.null_keeps_only_strata)
+    if isinstance(finder, Finder) and finder.data.of_cells:
         matrices = [] if plan.null_keeps_only_strata else [finder.maps.for_var.normalized, *pmap(null_cells, rngs)]
         return replace(finder, null=NullBaseline(matrices, data.strata, plan.alpha))
     # Small searches have many serial steps, so whole ones side by side use the cores better.

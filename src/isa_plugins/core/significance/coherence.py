@@ -65,7 +65,7 @@ class Coherence:
         genes = transposed(stored)
         # Regressing out the low-rank part that centres sparse data is as good as adding it.
         centring = orthonormal(np.column_stack([np.ones(len(batches)), _centred(matrix.left, batches)]))
-        self._trends = depth.trends()
+        self._trends = depth.trends() if depth.measures.size else _level(view)
         self.basis = _extended(centring, _centred(self._trends, batches))
         self._regression = self._regressed(self.basis, self._trends)
         # In units of one count, a shallow cell's few counts no longer look large.
@@ -75,8 +75,11 @@ class Coherence:
         slack = np.sqrt(left * np.mean(self._weight**2, dtype=float))
         doubtful = (slack * (genes @ self.basis[self._order][:, centring.shape[1] :])).astype(np.float32, order="C")
         loudness = matrix.obs_variance * weight**2
-        typical = np.array([np.median(loudness[depth.strata == code]) for code in range(depth.strata.max() + 1)])
-        self._noise = np.maximum(typical, 1e-3 * loudness.mean() + 1e-30)[depth.strata[self._order]]
+        if depth.measures.size:  # among counts, noise follows depth, and a loud cell is one with a strong module
+            loudness = np.array([np.median(loudness[depth.strata == s]) for s in range(depth.strata.max() + 1)])[
+                depth.strata
+            ]
+        self._noise = np.maximum(loudness, 1e-3 * loudness.mean() + 1e-30)[self._order]
         self._complexity = (depth.complexity - depth.complexity.mean()).astype(np.float32)
         k = np.arange(1, min(_MOST_GENES, n_vars) + 1)
         cost = gammaln(n_vars + 1) - gammaln(k + 1) - gammaln(n_vars - k + 1) + _FITTED * (k - 1)
@@ -175,6 +178,14 @@ class Coherence:
     def _beyond(self, activities: Array) -> Array:
         rest = without(self.basis, np.ascontiguousarray(centred(activities, self._batches).T))
         return (rest / np.maximum(lengths(rest), 1e-3 * lengths(activities.T))).astype(np.float32, copy=False).T
+
+
+def _level(view: View) -> Array:
+    """A column with each sample's median, which all of its genes share. Sparse data has none."""
+    stored = view.normalized.stored
+    return (
+        np.median(stored, axis=1, keepdims=True) if isinstance(stored, np.ndarray) else np.zeros((stored.shape[0], 0))
+    )
 
 
 def orthonormal(columns: Array) -> Array:

@@ -31,6 +31,8 @@ _OBS_THRESHOLDS = (0.5, 1.5, 2.5)
 _MANY_OBS, _RARE_THRESHOLD = 5000, 4.0
 #: A threshold is scanned only if a module of this many genes, or of this many observations, could pass it.
 _FEWEST = 10, 4
+#: Where in their ranges the thresholds lie that propose modules to a fit: for broad programs, and for narrow ones.
+_PROPOSING = (0.2, 0.6), (0, 1)
 #: The thresholds of one of two sides, for each power of ten in its number of features. The refinement sets the
 #: sizes, so three will do: from half of ten features down to one, and from a twentieth of 50,000 down to a handful.
 _SIDE_THRESHOLDS = np.array([0.35, 0.75, 1.5])
@@ -102,8 +104,13 @@ def _grid(settings: Settings, shape: tuple[int, int], *, alone: bool) -> Grid:
         np.unique(options.thresholds("default_thresholds", default) if given is None else given)
         for given, default in zip((settings.var_threshold, settings.obs_threshold), defaults, strict=True)
     )
-    is_open = own is None
-    return Grid(var, obs, (is_open and settings.var_threshold is None, is_open and settings.obs_threshold is None))
+    tunable = own is None and settings.var_threshold is None, own is None and settings.obs_threshold is None
+    if alone and hasattr(settings.refinement.implementation, "explores"):
+        var, obs = (
+            np.unique(np.quantile(t, places, method="nearest")) if is_open else t
+            for t, places, is_open in zip((var, obs), _PROPOSING, tunable, strict=True)
+        )
+    return Grid(var, obs, tunable)
 
 
 def _reachable(thresholds: Sequence[float], rarity: float) -> list[float]:

@@ -1,7 +1,7 @@
 """What a run tells its user on the way: a bar that follows scanpy's verbosity, and lines of the log."""
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import scanpy as sc
 
@@ -66,3 +66,13 @@ def tell_outcome(outcomes: dict[str, int], n_found: int, n_kept: int, n_permutat
     elif not n_kept:
         test = "n_permutations=0 to see fixed points that chance could explain" if n_permutations else "fusion='none'"
         warn(f"No module was found. Try more seeds (n_seeds), more genes (mask_var=None), or {test}.")
+
+
+def tell_fit(record: Mapping[str, float]) -> None:
+    """Warn if a limit ended the joint fit."""
+    if not record.get("fit_converged", True):
+        warn(
+            f"The joint fit was still improving when it reached a limit, after {record['fit_steps']} steps. The "
+            "modules are real, but some may be missing or unsettled. To let it search on, pass "
+            "refinement={'name': 'joint', 'max_rounds': n} with a larger n."
+        )

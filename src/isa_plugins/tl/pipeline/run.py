@@ -49,9 +49,11 @@ def run(holder: Any, sides: dict[str, AnnData], given: Sequence[Options], find: 
         memory.check_output(holder.n_obs, [adata.n_vars for adata in sides.values()], len(found.modules))
         scored = score(found, samples, views, finder, plans.plan, in_batches=shared.batch_key is not None)
         seeds = {outcome.name: finder.outcomes[outcome.name] for outcome in Outcome}
-        stored = output.assembled(sides, selected, samples, found, scored, plans.params, rows, shared.mask_obs)
+        params = [own | finder.record for own in plans.params]
+        stored = output.assembled(sides, selected, samples, found, scored, params, rows, shared.mask_obs)
     n_kept = len(scored.sides[0].modules)
     progress.tell_outcome(seeds, len(found.modules), n_kept, shared.n_permutations)
+    progress.tell_fit(finder.record)
     holder = output.written(holder, key, stored, seeds, copy=copy)
     log.info(f"    found {n_kept} {what} in {time.perf_counter() - start:.0f} s, and stored them as {key!r}")
     return holder if copy else None

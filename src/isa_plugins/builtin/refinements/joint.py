@@ -1,0 +1,139 @@
+"""The joint fit: fixed points propose modules, the test admits them, and one objective decides."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from isa_plugins import Context, Fit, Modules
+from isa_plugins.hookspecs import Array
+
+from ..helpers.linalg import by_side, height, peaks, spread_over, unit
+from ..helpers.members import obs_thresholds
+from . import problems, report
+from .moves import added, pruned
+from .objective import MAX_STEPS, State, descend
+
+#: A descent ends at this gain in a step, as a share of the median module: while modules come and go, and at last.
+_ROUGH, _FINE = 1e-3, 1e-4
+#: Two genes that agree are a pair of neighbours or of paralogues, and no program.
+_FEWEST = 3
+
+
+@dataclass(frozen=True)
+class Joint:
+    """Fit the modules together: each is projected on the data less what the others explain.
+
+    What the fit leaves is then searched, for as long as that improves it, and at most ``max_rounds`` times.
+    """
+
+    max_rounds: int = 20
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.max_rounds, int) or self.max_rounds < 0:
+            raise ValueError(f"max_rounds must be a whole number from 0 up; got {self.max_rounds!r}")
+
+    def explores(self, context: Context) -> bool:
+        """Whether it will search what its fit leaves."""
+        return self.max_rounds > 0 and len(context.sides) == 1
+
+    def __call__(self, modules: Modules, context: Context) -> tuple[Modules, Fit | None]:
+        run = _Run(context)
+        state, exhausted = run.improved(run.empty, modules), True
+        for _ in range(self.max_rounds if len(state.origin) else 0):
+            before, state = state, run.improved(state, run.proposals(state))
+            if exhausted := state is before:
+                break
+        state = run.settled(state, _FINE)
+        context.record(n_steps=run.n_steps, converged=run.converged and exhausted, objective=run.objective(state))
+        return run.result(state) if len(state.origin) else (modules[:0], None)
+
+
+class _Run:
+    """One fit, and the fixed points that were proposed to it."""
+
+    def __init__(self, context: Context) -> None:
+        self._context, self._is_pair, self._is_bulk = context, len(context.sides) > 1, problems.is_bulk(context)
+        self._of_cells = context.data.of_cells and not self._is_pair
+        self._is_nonnegative = self._of_cells and context.direction == ("up", "up")
+        self._problem = problems.whitened(context) if self._is_bulk else problems.standardized(context)
+        self._weight = (context.var_spread**self._is_bulk).astype(np.float32)
+        self._proposed, (n_obs, n_vars) = context.found[:0], context.data.shape
+        self.empty = State(np.zeros((0, n_obs), np.float32), np.zeros((0, n_vars), np.float32), np.zeros(0, int))
+        self.n_steps, self.converged = 0, True
+
+    def objective(self, state: State) -> float:
+        return state.value + float(self._problem.costs(state.activity, state.value).sum())
+
+    def proposals(self, state: State) -> Modules:
+        """Significant fixed points of what the modules leave."""
+        context = self._context
+        if self._is_pair:  # one that has drifted to a side's own module gets another try, with that out of its way
+            return context.found
+        if (found := context.explore(state.activity.T)) is None:
+            return self._proposed[:0]
+        if not self._is_nonnegative:
+            return found
+        # Types exclude each other, so the last one is not left over: it is what falls where the others rise.
+        idle = peaks(-self._problem.var.project(np.sqrt(state.activity.sum(0, keepdims=True))).T)
+        return Modules.concat([found, context.test(idle[:, idle.any(0)])])
+
+    def improved(self, state: State, proposed: Modules) -> State:
+        """The state with some of the ``proposed`` modules if that is better, and else the same object."""
+        if not len(proposed := proposed[spread_over(proposed.obs_scores)]):
+            return state
+        first, self._proposed = len(self._proposed), Modules.concat([self._proposed, proposed])
+        genes, direction = proposed.var_scores.T.toarray() * self._weight, self._problem.var.direction
+        genes = genes if direction == "both" else height(np.abs(genes), direction)
+        tried = added(self._problem, state, genes, first + np.arange(len(genes)))
+        if len(tried.origin) == len(state.origin):
+            return state
+        tried = self.settled(tried, _ROUGH, first)
+        return tried if (tried.origin >= first).any() and self.objective(tried) < self.objective(state) else state
+
+    def settled(self, state: State, tol: float, first: int = 0) -> State:
+        """Descend, and lose modules, until each is worth its price. In cells, those from ``first`` on are tested."""
+        while len(state.origin):
+            state, n_steps = descend(self._problem, state, tol)
+            self.n_steps, self.converged = self.n_steps + n_steps, n_steps < MAX_STEPS
+            if not len(state.origin):
+                break
+            kept, worth = pruned(self._problem, state)
+            if len(worth) == len(state.origin) and self._of_cells:
+                order = np.argsort(worth)
+                kept = state.take(self._passing(state, order[state.origin[order] >= first])[1])
+            if len(kept.origin) == len(state.origin):
+                return state
+            state = kept
+        return self.empty
+
+    def _passing(self, state: State, tested: Array) -> tuple[Array, Array]:
+        """The genes, and a mask of the programs. The ``tested`` must, in turn, be significant given the others."""
+        context, genes = self._context, report.members(self._problem, state, self._context)
+        kept = (np.count_nonzero(genes, axis=0) >= _FEWEST) & spread_over(state.activity.T)
+        kept &= np.all([genes[side].any(0) for side in context.sides], axis=0)
+        for k in tested[kept[tested]]:
+            kept[k] = False
+            kept[k] = context.adds(genes[:, [k]], genes[:, kept])[0]
+        return genes, kept
+
+    def result(self, state: State) -> tuple[Modules, Fit | None]:
+        """The modules and their fit. What one sample, one gene or one side has of its own is fitted, but not shown."""
+        context = self._context
+        genes, shown = self._passing(
+            state, np.argsort(pruned(self._problem, state)[1]) if self._is_pair else state.origin[:0]
+        )
+        state, genes = state.take(np.argsort(~shown, kind="stable")), _peak_at_1(genes[:, shown])
+        modules = replace(self._proposed[state.origin[: shown.sum()]], var_scores=genes)
+        if self._is_pair:
+            z = unit(np.add(*map(unit, by_side(genes, context)))) * context.data.shape[0] ** 0.5
+            cuts = obs_thresholds(z, context.direction[1])
+            obs = _peak_at_1(z * (height(z, context.direction[1]) > cuts))
+            return replace(modules, obs_scores=obs, obs_threshold=np.column_stack([cuts, cuts])), None
+        fit = report.nonnegative(state, context) if self._is_nonnegative else report.signed(state, self._weight)
+        cuts = obs_thresholds(context.activities(fit)[:, : len(modules)], context.direction[1])
+        return replace(modules, obs_threshold=cuts), fit
+
+
+def _peak_at_1(columns: Array) -> sp.csc_array:
+    return sp.csc_array((columns / (np.abs(columns).max(0) + 1e-30)).astype(np.float32))

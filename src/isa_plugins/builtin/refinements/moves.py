@@ -1,0 +1,81 @@
+"""Adding, merging and dropping modules, where that lowers the objective."""
+
+import numpy as np
+from scipy.optimize import nnls
+
+from isa_plugins.hookspecs import Array
+
+from .objective import Problem, State, at_length_1, gram, rivalry
+
+#: Modules that correlate this well affect each other's worth, so only one of them comes or goes between two descents.
+_ALIKE = 0.3
+
+
+def added(problem: Problem, state: State, proposed: Array, origin: Array) -> State:
+    """The state with those of the ``proposed`` profiles that lower the objective, given all the rest."""
+    obs, var, profiles = problem.obs, problem.var, at_length_1(proposed)
+    fitted = obs.free(state.activity)
+    for is_last in (False, True):
+        scores = obs.project(profiles) - (profiles @ state.profiles.T) @ fitted
+        activity = at_length_1(obs.cut(scores, obs_errors := obs.errors(profiles)))
+        free, var_errors = obs.free(activity), var.errors(activity)
+        scores = var.project(activity) - (free @ fitted.T) @ state.profiles
+        profiles = profiles if is_last else at_length_1(var.cut(scores, var_errors))
+    net = (scores * profiles).sum(1) - problem.prices(activity, profiles, (obs_errors, var_errors))
+    products = gram(free) * gram(profiles)
+    squares, sizes, costs = (
+        np.diag(products) + 1e-12,
+        np.zeros(len(net), np.float32),
+        problem.costs(activity, state.value),
+    )
+    while (gains := np.maximum(net, 0) ** 2 / squares / 2 - costs).max() > 1:
+        best = gains.argmax()
+        sizes[best] = net[best] / squares[best]
+        net = (net - products[best] * sizes[best]) * (
+            np.abs(products[best]) < _ALIKE * np.sqrt(squares * squares[best])
+        )
+    new = State(activity * sizes[:, None], profiles, origin).take(sizes > 0)
+    activity, profiles, origin = (np.concatenate(pair) for pair in zip(state[:3], new[:3], strict=True))
+    return State(activity, profiles, origin)
+
+
+def pruned(problem: Problem, state: State) -> tuple[State, Array]:
+    """The state without the modules that are better merged or dropped, and how much each of the others is worth.
+
+    A module that goes hands its genes to the modules that have its observations, or the other way round.
+    """
+    axes, free = (problem.var, problem.obs), problem.obs.free(state.activity)
+    factors, grams = [state.profiles.copy(), state.activity.copy()], (gram(state.profiles), gram(free))
+    # Modules by modules: the price of one's entries, at the errors of the other.
+    prices = [
+        axis.threshold * np.abs(own) @ np.broadcast_to(axis.errors(other), own.shape).T
+        for axis, own, other in zip(axes, factors, factors[::-1], strict=True)
+    ]
+    shares, losses = [_shares(grams[1]), _shares(grams[0])], np.zeros((2, len(free)))
+    for side, axis in enumerate(axes):
+        own, other = grams[side], grams[1 - side]
+        slopes = axis.project(factors[1 - side]) @ (state.profiles, free)[side].T - other @ own
+        for k, change in enumerate(shares[side]):
+            after = own + np.outer(change, own[k]) + np.outer(own[k], change) + np.outer(change, change) * own[k, k]
+            fit = own[k, k] * change @ other @ change / 2 - change @ slopes[:, k]
+            growth = np.sqrt(np.maximum(np.diag(after), 0) / (np.diag(own) + 1e-20)) - 1  # errors grow with the length
+            price = prices[side][k] @ change + np.diag(prices[1 - side]) @ growth
+            losses[side, k] = fit + price + rivalry(after * other) - rivalry(own * other)
+    losses -= problem.costs(state.activity, state.value)
+    worth, gone = losses.min(0), np.zeros(len(free), bool)
+    alike = np.maximum(*(np.abs(gram(at_length_1(own))) for own in (free, state.profiles))) > _ALIKE
+    for k in np.argsort(worth)[: np.count_nonzero(worth < 0)]:
+        if not alike[k, gone].any():
+            side, gone[k] = int(losses[:, k].argmin()), True
+            factors[side] += shares[side][k, :, None].astype(np.float32) * factors[side][k]
+    return State(factors[1], factors[0], state.origin).take(~gone), worth[~gone]
+
+
+def _shares(products: Array) -> Array:
+    """From inner products: for each row, -1 for itself, and the weights of the sum of the others that is closest."""
+    size = np.sqrt(np.diag(products) + 1e-20)
+    root, shares = np.linalg.cholesky(products / np.outer(size, size) + 1e-4 * np.eye(len(size))).T, -np.eye(len(size))
+    for k in range(len(size) if len(size) > 1 else 0):
+        others = np.arange(len(size)) != k
+        shares[k, others] = nnls(root[:, others], root[:, k], maxiter=50 * len(size))[0]
+    return shares * size[:, None] / size

@@ -1,0 +1,195 @@
+r"""The objective of the joint fit, and its descent.
+
+A matrix :math:`Z` is explained by modules, each the product of an activity :math:`a_k` and a profile :math:`w_k`:
+
+.. math::
+
+    F = \tfrac12 \|Z - \sum_k a_k w_k^T\|^2 - \tfrac12 \|Z\|^2
+    + \sum_k \big(t_C\, |a_k| \cdot s(w_k) + t_G\, |w_k| \cdot s(a_k) + c_k\big)
+    + \rho \sum_{k<l} \big[(a_k \cdot a_l)(w_k \cdot w_l)\big]_+
+
+Here :math:`s(x)` holds the standard errors of the projections of :math:`x`. The best activity for a given profile is
+therefore its projection, less :math:`t_C` standard errors and cut at 0, and likewise the best profile: a step of ISA.
+Both factors have a row for each module.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from isa_plugins.hookspecs import Array, Direction
+
+#: What modules pay for sharing both genes and observations. Without it, copies of a module cost nothing.
+RIVALRY = 0.15
+#: In deep data everything is significant, so a module must add this share of what all explain in as many observations.
+_RELATIVE = 0.02
+#: The share of a squared error that comes from the entries themselves. The rest says that zeros are noisy too.
+_OWN = 0.5
+#: The most steps of one descent. Real data needs a few tens.
+MAX_STEPS = 1000
+
+
+@dataclass(frozen=True)
+class Axis:
+    """One axis of the matrix. Its functions take rows over the other axis, and give rows over this one."""
+
+    project: Callable[[Array], Array]
+    #: In standard errors.
+    threshold: float
+    direction: Direction
+    #: The same projection for the squared entries. If None, all entries have noise of variance 1.
+    squares: Callable[[Array], Array] | None = None
+    #: Takes what is not to count out of rows over this axis.
+    free: Callable[[Array], Array] = np.asarray
+
+    def variance(self, weights: Array) -> Array:
+        """That of the entries, summed with ``weights``."""
+        total = weights.sum(1, keepdims=True)
+        return total if self.squares is None else _OWN * np.maximum(self.squares(weights), 0) + (1 - _OWN) * total
+
+    def errors(self, other: Array) -> Array:
+        """The standard errors of the projections. One gene or one observation alone never stands far above its own."""
+        return np.sqrt(self.variance(other * other) + np.float32(1e-20))
+
+    def cut(self, scores: Array, errors: Array | float) -> Array:
+        """What lies beyond the threshold, in the axis' direction."""
+        limit = self.threshold * errors
+        return scores - np.clip(
+            scores, -np.inf if self.direction == "up" else -limit, np.inf if self.direction == "down" else limit
+        )
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A matrix, as its two axes."""
+
+    obs: Axis
+    var: Axis
+    #: What a module costs, and what each of its observations adds to that.
+    cost: tuple[float, float]
+
+    def prices(self, activity: Array, profiles: Array, errors: tuple[Array, Array] | None = None) -> Array:
+        """What each module pays for the size of its entries."""
+        of_obs, of_var = errors or (self.obs.errors(profiles), self.var.errors(activity))
+        return self.obs.threshold * _total(np.abs(activity) * of_obs) + self.var.threshold * _total(
+            np.abs(profiles) * of_var
+        )
+
+    def costs(self, activity: Array, value: float) -> Array:
+        """What each module pays for being one, in a state of this ``value``."""
+        return self.cost[0] + shares(activity) * (self.cost[1] * activity.shape[1] - _RELATIVE * value)
+
+
+class State(NamedTuple):
+    """Modules, and the objective without their `Problem.costs`."""
+
+    activity: Array
+    profiles: Array
+    #: For each module, the position of the fixed point that proposed it.
+    origin: Array
+    value: float = 0.0
+
+    def take(self, kept: Array) -> "State":
+        """Some of the modules. Their value is yet to be found."""
+        return State(self.activity[kept], self.profiles[kept], self.origin[kept])
+
+
+def descend(problem: Problem, state: State, tol: float) -> tuple[State, int]:
+    """Take steps until one gains less than ``tol`` of the median module's size. Also returns their number.
+
+    The profiles keep their momentum for as long as that lowers the objective. Modules that vanish are left out.
+    """
+    state, ahead, run = state._replace(value=np.inf), state.profiles, 0
+    start, errors = ahead, problem.var.errors(state.activity)
+    for n_steps in range(1, MAX_STEPS + 1):
+        tried, following, new_errors = _step(problem, state, start, errors)
+        if run and tried.value > state.value:
+            start, run = ahead, 0
+            continue
+        sizes = _total(np.square(tried.activity))
+        if not sizes.any() or state.value - tried.value < tol * np.median(sizes[sizes > 0]):
+            return tried.take(sizes > 0)._replace(value=tried.value), n_steps
+        state, errors, run = tried, new_errors, run + 1
+        start = following + np.float32(run / (run + 3)) * (following - ahead) * (following != 0)
+        ahead, start = following, problem.var.cut(start, 0)
+    return state, MAX_STEPS
+
+
+def _step(problem: Problem, state: State, start: Array, var_errors: Array) -> tuple[State, Array, Array]:
+    """The activities for the profiles ``start``; the profiles that follow from those; and their errors."""
+    obs, var, profiles = problem.obs, problem.var, at_length_1(start)
+    obs_errors, of_profiles, free = obs.errors(profiles), gram(profiles), obs.free(state.activity)
+    rivals = 1 + RIVALRY * (gram(free) * of_profiles > 0) * ~np.eye(len(free), dtype=bool)
+    coupling = (of_profiles * rivals).astype(np.float32)
+    targets = obs.project(profiles) + coupling @ (state.activity - free)
+    ridge = var.threshold * obs.variance(np.abs(profiles) / var_errors)
+    activity = _updated(state.activity, targets, coupling, obs, obs_errors, ridge)
+    var_errors, of_activity, targets = var.errors(activity), gram(obs.free(activity)), var.project(activity)
+    value = (
+        (of_activity * of_profiles).sum() / 2
+        + rivalry(of_activity * of_profiles)
+        - _total(targets * profiles).sum()
+        + problem.prices(activity, profiles, (obs_errors, var_errors)).sum()
+    )
+    ridge = obs.threshold * var.variance(np.abs(activity) / obs_errors)
+    following = _updated(profiles, targets, (of_activity * rivals).astype(np.float32), var, var_errors, ridge)
+    return State(activity, profiles, state.origin, value), following, var_errors
+
+
+def rivalry(products: Array) -> float:
+    """What modules pay for their overlaps, given their inner products as matrices."""
+    return RIVALRY * float(np.triu(products, 1).clip(0).sum())
+
+
+def shares(activity: Array) -> Array:
+    """The share of the observations that carry each row. Those that are barely active hardly count."""
+    squares = np.square(activity)
+    return _total(squares) ** 2 / (activity.shape[1] * _total(squares * squares) + 1e-30)
+
+
+def gram(rows: Array) -> Array:
+    """The rows' inner products."""
+    return (rows @ rows.T).astype(float)
+
+
+def at_length_1(rows: Array) -> Array:
+    """Each row over its length. Zeros stay zeros."""
+    return rows / np.sqrt(np.einsum("ij,ij->i", rows, rows) + np.float32(1e-30))[:, None]
+
+
+def _total(rows: Array) -> Array:
+    return rows.sum(1).astype(float)
+
+
+def _updated(rows: Array, targets: Array, coupling: Array, axis: Axis, errors: Array, ridge: Array) -> Array:
+    """Each module in turn projects what the others leave, and thresholds that.
+
+    Its entries also raise the errors on the other axis, and ``ridge`` is a quadratic bound on the price of that.
+    """
+    rows, targets = np.array(rows, np.float32, order="C"), np.ascontiguousarray(targets, np.float32)
+    limits, curvature = np.empty((2, *rows.shape), np.float32)
+    limits[:], curvature[:] = axis.threshold * errors, ridge + np.diag(coupling)[:, None] + 1e-20
+    _sweep(rows, targets, coupling, limits, curvature, axis.direction != "down", axis.direction != "up", rows[0].copy())
+    return rows
+
+
+@njit(nogil=True, cache=True, no_cfunc_wrapper=True, _nrt=False, error_model="numpy", fastmath=True)
+def _sweep(
+    rows: Array, targets: Array, coupling: Array, limits: Array, curvature: Array, up: bool, down: bool, left: Array
+) -> None:
+    zero, (n_rows, width) = np.float32(0), rows.shape
+    for first in range(0, width, 512):  # these columns stay in the cache
+        start, stop = np.uint64(first), np.uint64(min(first + 512, width))
+        for k in range(n_rows):
+            for i in range(start, stop):
+                left[i] = targets[k, i]
+            for m in range(n_rows):
+                weight = coupling[k, m]
+                for i in range(start, stop if m != k and weight else start):
+                    left[i] -= weight * rows[m, i]
+            for i in range(start, stop):
+                beyond = up * max(left[i] - limits[k, i], zero) + down * min(left[i] + limits[k, i], zero)
+                rows[k, i] = beyond / curvature[k, i]

@@ -1,0 +1,73 @@
+"""Seeds from approximate message passing: the iteration without its echo.
+
+The plain iteration freezes on noise, because each step hands a gene back its own score from the
+step before. Subtracting that echo (the Onsager term) keeps a start moving until it meets a real module.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numba import njit
+
+from isa_plugins import Context
+from isa_plugins.hookspecs import Array
+
+from ..helpers.linalg import explained, peaks, power_sums, starts, unit, without
+
+#: Starts for each seed, and their steps. A faint module catches a start about once in a thousand steps.
+_STARTS, _STEPS = 2, 24
+#: Starts must keep moving, yet be caught: they keep what is this high, and lose this share of the echo.
+_HINGE, _ECHO = 1.4, 0.7
+
+
+@dataclass(frozen=True)
+class ResidualSeeds:
+    """Arbitrary starts, led by message passing to modules too weak to show in the singular vectors."""
+
+    adaptive = True
+
+    def __call__(self, context: Context, n_seeds: int, rng: np.random.Generator) -> Array:
+        scores = _pass_messages(context, starts(context, _STARTS * max(n_seeds, 16)), explained(context))
+        skew = power_sums(profiles := unit(scores), 3)  # a module shows as a long upper tail
+        is_repeat = ((profiles.T @ profiles > 0.7) & (skew[:, None] > skew)).any(0)
+        return peaks(scores[:, np.lexsort((-skew, is_repeat))[: max(n_seeds // 2, 1)]])
+
+
+def _pass_messages(context: Context, genes: Array, explained: Array) -> Array:
+    """Gene z-scores after some steps from each column of ``genes``, with the activities ``explained`` held out."""
+    # The echo is known for maps whose entries have variance 1. Vectors that ignore the data show their scale.
+    obs_gain = 1 / float((probes := context.score_obs(unit(genes))).std() + 1e-30)
+    var_gain = 1 / float(context.score_var(unit(np.sin(100 * obs_gain * probes))).std() + 1e-30)
+    # Rows are starts, which keeps each start's numbers together in memory.
+    genes = np.ascontiguousarray(unit(genes.clip(0)).T, np.float32)
+    obs, slope = np.zeros((len(genes), len(probes)), np.float32), np.zeros(len(genes), np.float32)
+    along = context.score_var(explained).T
+    for _ in range(_STEPS):
+        scores = np.ascontiguousarray(without(explained, context.score_obs(genes.T)).T)
+        _step(scores, obs_gain, obs, slope, _HINGE, _ECHO)
+        scores = np.ascontiguousarray(context.score_var(obs.T).T)  # `obs` is mostly zeros, and stays so
+        scores -= (obs @ explained).dot(along)
+        _step(scores, var_gain, genes, slope, _HINGE, _ECHO)
+    return scores.T
+
+
+@njit(nogil=True, cache=True, no_cfunc_wrapper=True, _nrt=False, fastmath=True)
+def _step(scores: Array, gain: float, state: Array, slope: Array, hinge: float, echo: float) -> None:
+    """Take the echo out of ``scores``, make ``state`` their excess at unit length, and note its ``slope``."""
+    zero = np.float32(0)
+    for s in range(len(scores)):
+        row, out, n = scores[s], state[s], scores.shape[1]
+        total = squares = length = count = zero
+        for j in range(n):
+            row[j] = row[j] * np.float32(gain) - slope[s] * out[j]
+            total += row[j]
+            squares += row[j] * row[j]
+        cut = np.float32(total / n + hinge * np.sqrt(max(squares / n - (total / n) ** 2, 0.0)))
+        for j in range(n):
+            out[j] = max(row[j] - cut, zero)
+            length += out[j] * out[j]
+            count += np.float32(row[j] > cut)
+        scale = np.float32(1 / max(np.sqrt(length), 1e-6))
+        for j in range(n):
+            out[j] *= scale
+        slope[s] = echo * count * scale
