@@ -103,7 +103,7 @@ def parse(table: Layout, decimal: str | None, choices: Choices) -> tuple[str, Ar
         header=None,
         quoting=csv.QUOTE_NONE,
         # An exponent that overflows an integer crashes pandas' parser.
-        dtype=object if re.search(rb"e[-+]?\d{9}", raw.lower()) else dict.fromkeys(text, object),
+        dtype=object if re.search(rb"[eE][-+]?\d{9}", raw) else dict.fromkeys(text, object),
         decimal=decimal,
         keep_default_na=False,
         na_values={j: ["", "NA", "NaN"] for j in numeric},

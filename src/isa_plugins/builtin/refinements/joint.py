@@ -53,12 +53,13 @@ class _Run:
     """One fit, and the fixed points that were proposed to it."""
 
     def __init__(self, context: Context) -> None:
-        self._context, self._is_pair, self._is_bulk = context, len(context.sides) > 1, problems.is_bulk(context)
+        (n_obs, n_vars), is_bulk = context.data.shape, problems.is_bulk(context)
+        self._context, self._is_pair = context, len(context.sides) > 1
         self._of_cells = context.data.of_cells and not self._is_pair
         self._is_nonnegative = self._of_cells and context.direction == ("up", "up")
-        self._problem = problems.whitened(context) if self._is_bulk else problems.standardized(context)
-        self._weight = (context.var_spread**self._is_bulk).astype(np.float32)
-        self._proposed, (n_obs, n_vars) = context.found[:0], context.data.shape
+        self._problem = problems.whitened(context) if is_bulk else problems.standardized(context)
+        self._weight = (context.var_spread if is_bulk else np.ones(n_vars)).astype(np.float32)
+        self._proposed = context.found[:0]
         self.empty = State(np.zeros((0, n_obs), np.float32), np.zeros((0, n_vars), np.float32), np.zeros(0, int))
         self.n_steps, self.converged = 0, True
 

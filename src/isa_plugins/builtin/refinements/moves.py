@@ -23,11 +23,8 @@ def added(problem: Problem, state: State, proposed: Array, origin: Array) -> Sta
         profiles = profiles if is_last else at_length_1(var.cut(scores, var_errors))
     net = (scores * profiles).sum(1) - problem.prices(activity, profiles, (obs_errors, var_errors))
     products = gram(free) * gram(profiles)
-    squares, sizes, costs = (
-        np.diag(products) + 1e-12,
-        np.zeros(len(net), np.float32),
-        problem.costs(activity, state.value),
-    )
+    squares, costs = np.diag(products) + 1e-12, problem.costs(activity, state.value)
+    sizes = np.zeros(len(net), np.float32)
     while (gains := np.maximum(net, 0) ** 2 / squares / 2 - costs).max() > 1:
         best = gains.argmax()
         sizes[best] = net[best] / squares[best]
@@ -51,11 +48,11 @@ def pruned(problem: Problem, state: State) -> tuple[State, Array]:
         axis.threshold * np.abs(own) @ np.broadcast_to(axis.errors(other), own.shape).T
         for axis, own, other in zip(axes, factors, factors[::-1], strict=True)
     ]
-    shares, losses = [_shares(grams[1]), _shares(grams[0])], np.zeros((2, len(free)))
+    handovers, losses = [_handovers(grams[1]), _handovers(grams[0])], np.zeros((2, len(free)))
     for side, axis in enumerate(axes):
         own, other = grams[side], grams[1 - side]
         slopes = axis.project(factors[1 - side]) @ (state.profiles, free)[side].T - other @ own
-        for k, change in enumerate(shares[side]):
+        for k, change in enumerate(handovers[side]):
             after = own + np.outer(change, own[k]) + np.outer(own[k], change) + np.outer(change, change) * own[k, k]
             fit = own[k, k] * change @ other @ change / 2 - change @ slopes[:, k]
             growth = np.sqrt(np.maximum(np.diag(after), 0) / (np.diag(own) + 1e-20)) - 1  # errors grow with the length
@@ -67,15 +64,18 @@ def pruned(problem: Problem, state: State) -> tuple[State, Array]:
     for k in np.argsort(worth)[: np.count_nonzero(worth < 0)]:
         if not alike[k, gone].any():
             side, gone[k] = int(losses[:, k].argmin()), True
-            factors[side] += shares[side][k, :, None].astype(np.float32) * factors[side][k]
+            factors[side] += handovers[side][k, :, None].astype(np.float32) * factors[side][k]
     return State(factors[1], factors[0], state.origin).take(~gone), worth[~gone]
 
 
-def _shares(products: Array) -> Array:
+def _handovers(products: Array) -> Array:
     """From inner products: for each row, -1 for itself, and the weights of the sum of the others that is closest."""
     size = np.sqrt(np.diag(products) + 1e-20)
-    root, shares = np.linalg.cholesky(products / np.outer(size, size) + 1e-4 * np.eye(len(size))).T, -np.eye(len(size))
+    root, handovers = (
+        np.linalg.cholesky(products / np.outer(size, size) + 1e-4 * np.eye(len(size))).T,
+        -np.eye(len(size)),
+    )
     for k in range(len(size) if len(size) > 1 else 0):
         others = np.arange(len(size)) != k
-        shares[k, others] = nnls(root[:, others], root[:, k], maxiter=50 * len(size))[0]
-    return shares * size[:, None] / size
+        handovers[k, others] = nnls(root[:, others], root[:, k], maxiter=50 * len(size))[0]
+    return handovers * size[:, None] / size

@@ -16,15 +16,15 @@ from .objective import Axis, Problem
 _OF_CELLS = 0.45, 2.3
 #: Those of samples and of their genes. Below these, a module that is faint drifts into the noise.
 _OF_SAMPLES = 1.5, 2.2
-#: What each cell that carries a module costs. It is about a third of what noise would earn, as the test has a say too.
+#: What each cell that carries a module costs. Much more would lose weak programs that the test admits.
 _CELL = 0.3
-#: What a module of samples costs for each gene. It is about what a direction of diffuse covariance would earn.
+#: What a module of samples costs for each gene. With much less, diffuse covariance gives module after module.
 _GENE = 0.06
 #: No mixture of samples may be this many times louder than pure noise gets. Lower caps drown modules of many genes.
 _CAP = 1.5
 #: Whitened values are cut at this many deviations, or each sample's outliers would be a module.
 _CLIP = 4.0
-#: Whitening takes the cube of the shorter side in time, which is a second or two for this one.
+#: Whitening takes the cube of the shorter side in time, so this bounds it.
 _MOST_WHITENED = 2048
 
 
@@ -77,9 +77,8 @@ def _background(rows: Array) -> Array:
     """A column with each row's deviation, as its densest quarter shows it. Modules can shift most genes elsewhere."""
     ordered, count = np.sort(rows, axis=1), max(rows.shape[1] // 4, 1)
     width = (ordered[:, count:] - ordered[:, :-count]).min(1, keepdims=True)
-    return (
-        width / 0.637 * (1 + 1.3 / count**0.5)
-    )  # as for normal values, of which the narrowest window is narrow by chance
+    # A quarter of normal values spans 0.637 deviations, and the narrowest window is narrower still by chance.
+    return width / 0.637 * (1 + 1.3 / count**0.5)
 
 
 def _sign_of_genes(context: Context) -> Direction:

@@ -14,7 +14,7 @@ from isa_plugins.hookspecs import Array
 
 from ..helpers.linalg import explained, peaks, power_sums, starts, unit, without
 
-#: Starts for each seed, and their steps. A faint module catches a start about once in a thousand steps.
+#: Starts for each seed, and their steps. The seeding's time grows with their product.
 _STARTS, _STEPS = 2, 24
 #: Starts must keep moving, yet be caught: they keep what is this high, and lose this share of the echo.
 _HINGE, _ECHO = 1.4, 0.7
@@ -44,15 +44,15 @@ def _pass_messages(context: Context, genes: Array, explained: Array) -> Array:
     along = context.score_var(explained).T
     for _ in range(_STEPS):
         scores = np.ascontiguousarray(without(explained, context.score_obs(genes.T)).T)
-        _step(scores, obs_gain, obs, slope, _HINGE, _ECHO)
+        _step(scores, obs_gain, obs, slope)
         scores = np.ascontiguousarray(context.score_var(obs.T).T)  # `obs` is mostly zeros, and stays so
         scores -= (obs @ explained).dot(along)
-        _step(scores, var_gain, genes, slope, _HINGE, _ECHO)
+        _step(scores, var_gain, genes, slope)
     return scores.T
 
 
 @njit(nogil=True, cache=True, no_cfunc_wrapper=True, _nrt=False, fastmath=True)
-def _step(scores: Array, gain: float, state: Array, slope: Array, hinge: float, echo: float) -> None:
+def _step(scores: Array, gain: float, state: Array, slope: Array) -> None:
     """Take the echo out of ``scores``, make ``state`` their excess at unit length, and note its ``slope``."""
     zero = np.float32(0)
     for s in range(len(scores)):
@@ -62,7 +62,7 @@ def _step(scores: Array, gain: float, state: Array, slope: Array, hinge: float, 
             row[j] = row[j] * np.float32(gain) - slope[s] * out[j]
             total += row[j]
             squares += row[j] * row[j]
-        cut = np.float32(total / n + hinge * np.sqrt(max(squares / n - (total / n) ** 2, 0.0)))
+        cut = np.float32(total / n + _HINGE * np.sqrt(max(squares / n - (total / n) ** 2, 0.0)))
         for j in range(n):
             out[j] = max(row[j] - cut, zero)
             length += out[j] * out[j]
@@ -70,4 +70,4 @@ def _step(scores: Array, gain: float, state: Array, slope: Array, hinge: float, 
         scale = np.float32(1 / max(np.sqrt(length), 1e-6))
         for j in range(n):
             out[j] *= scale
-        slope[s] = echo * count * scale
+        slope[s] = _ECHO * count * scale

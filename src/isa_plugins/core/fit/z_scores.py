@@ -79,14 +79,12 @@ def squares(view: View) -> LinearOperator:
 
 def side_by_side(parts: Sequence[LinearOperator], places: Sequence[slice]) -> LinearOperator:
     """The matrix with the columns of all ``parts``."""
-    return (
-        parts[0]
-        if len(parts) == 1
-        else _operator(
-            (parts[0].shape[0], places[-1].stop),
-            lambda x: np.sum([part @ x[own] for part, own in zip(parts, places, strict=True)], axis=0),
-            lambda y: np.vstack([part.T @ y for part in parts]),
-        )
+    if len(parts) == 1:
+        return parts[0]
+    return _operator(
+        (parts[0].shape[0], places[-1].stop),
+        lambda x: np.sum([part @ x[own] for part, own in zip(parts, places, strict=True)], axis=0),
+        lambda y: np.vstack([part.T @ y for part in parts]),
     )
 
 

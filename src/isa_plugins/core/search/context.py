@@ -121,8 +121,7 @@ class Context:
     @cached_property
     def z_scores(self) -> LinearOperator:
         """E_C with each gene at mean 0 and deviation 1, less the batches' means. It and its ``.T`` multiply arrays."""
-        parts = [ZScores(maps, self.data.batches) for maps in self._plain]
-        return parts[0] if len(parts) == 1 else side_by_side(parts, self.sides)
+        return side_by_side([ZScores(maps, self.data.batches) for maps in self._plain], self.sides)
 
     @cached_property
     def z_squares(self) -> LinearOperator:

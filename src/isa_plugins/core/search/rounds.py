@@ -119,7 +119,6 @@ def _explore(finder: Finder, plan: Plan, rng: np.random.Generator, activities: A
     activities = np.column_stack([activities, finder.data.depth_model.interactions(activities)])
     rest = finder.apart_from(activities)
     seedings = [seeding for seeding, adaptive in zip(plan.seedings, plan.adaptive, strict=True) if adaptive]
-    # What is left is small, and the fit will settle its size, so a few of the default thresholds do.
     plan = replace(plan, seedings=seedings, adaptive=[True] * len(seedings))
     found = scan(rest, plan.context(rest), plan, rng, lambda share: None)
     found = rest.significant(rest.tested(found))

@@ -76,9 +76,8 @@ class Coherence:
         doubtful = (slack * (genes @ self.basis[self._order][:, centring.shape[1] :])).astype(np.float32, order="C")
         loudness = matrix.obs_variance * weight**2
         if depth.measures.size:  # among counts, noise follows depth, and a loud cell is one with a strong module
-            loudness = np.array([np.median(loudness[depth.strata == s]) for s in range(depth.strata.max() + 1)])[
-                depth.strata
-            ]
+            typical = [np.median(loudness[depth.strata == code]) for code in range(depth.strata.max() + 1)]
+            loudness = np.array(typical)[depth.strata]
         self._noise = np.maximum(loudness, 1e-3 * loudness.mean() + 1e-30)[self._order]
         self._complexity = (depth.complexity - depth.complexity.mean()).astype(np.float32)
         k = np.arange(1, min(_MOST_GENES, n_vars) + 1)
