@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.special import huber
 
 from isa_plugins.builtin.refinements import moves, objective
 from isa_plugins.builtin.refinements.objective import Axis, Problem, State
@@ -23,6 +24,7 @@ def planted():
         Axis(lambda rows: rows @ z.T, T_OBS, "up", lambda rows: rows @ (z * z).T, free),
         Axis(lambda rows: rows @ z, T_VAR, "up", lambda rows: rows @ (z * z)),
         (0, 0.3),
+        lambda share: np.full(len(share), T_OBS),
     )
     return z, problem, obs.astype(np.float32), genes.astype(np.float32)
 
@@ -31,13 +33,14 @@ def written_out(z, state):
     a, w, variance = state.activity.astype(float), state.profiles.astype(float), (z * z + 1) / 2
     parts = [np.outer(own - own.mean(), profile) for own, profile in zip(a, w, strict=True)]
     prices = T_OBS * (a * np.sqrt(w**2 @ variance.T)).sum() + T_VAR * (w * np.sqrt(a**2 @ variance)).sum()
-    shared = sum(max((x * y).sum(), 0) for i, x in enumerate(parts) for y in parts[:i])
+    pairs = [((x * y).sum(), np.linalg.norm(x) * np.linalg.norm(y)) for i, x in enumerate(parts) for y in parts[:i]]
+    shared = sum(huber(0.05 * size, max(product, 0)) / (0.05 * size) for product, size in pairs)
     return (((z - sum(parts)) ** 2).sum() - (z.astype(float) ** 2).sum()) / 2 + prices + objective.RIVALRY * shared
 
 
 def test_the_descent_ends_at_a_minimum_of_the_stated_objective(planted):
     z, problem, obs, genes = planted
-    state, n_steps = objective.descend(problem, State(obs, genes + 0.3, np.arange(3)), 1e-6)
+    state, n_steps = objective.descend(problem, State(obs, genes + 0.3, np.arange(3)))
     assert 2 < n_steps < objective.MAX_STEPS
     assert state.value == pytest.approx(written_out(z, state), rel=1e-4)
     assert np.array_equal(state.profiles > 0.1, genes > 0)
@@ -49,17 +52,17 @@ def test_the_descent_ends_at_a_minimum_of_the_stated_objective(planted):
 
 def test_only_proposals_that_lower_the_objective_are_added(planted):
     z, problem, obs, genes = planted
-    state = objective.descend(problem, State(obs[:1], genes[:1], np.arange(1)), 1e-5)[0]
+    state = objective.descend(problem, State(obs[:1], genes[:1], np.arange(1)))[0]
     noise = 1.0 * (np.arange(120) >= 100)
     proposed = np.array([genes[0], genes[1], genes[1], noise], np.float32)
-    more = moves.added(problem, state, proposed, np.array([1, 2, 2, 3]))
+    more = moves.added(problem, state, moves.offers(problem, state, proposed), np.array([1, 2, 2, 3]))
     assert more.origin.tolist() == [0, 2]
     assert written_out(z, more) < state.value
 
 
 def test_a_copy_is_merged_and_the_others_stay(planted):
     z, problem, obs, genes = planted
-    state = objective.descend(problem, State(obs, genes, np.arange(3)), 1e-5)[0]
+    state = objective.descend(problem, State(obs, genes, np.arange(3)))[0]
     assert len(moves.pruned(problem, state)[0].origin) == 3
     twice = state.take([0, 0, 1, 2])
     twice.activity[:2] /= 2

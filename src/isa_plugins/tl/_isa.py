@@ -70,8 +70,8 @@ def isa(
         ``"zscore"`` (default, the paper's) or ``"none"``.
     seeding
         One or several of ``"spectral"``, ``"partners"``, ``"warm"``, ``"residual"``, ``"rare"``, ``"random"``
-        (the paper's), ``"genes"`` and ``"obs"``. By default the first three, with ``"residual"`` for
-        continuous data and ``"rare"`` from 5,000 observations.
+        (the paper's), ``"genes"`` and ``"obs"``. By default the first two, with ``"warm"`` unless a joint fit follows,
+        ``"residual"`` for continuous data and ``"rare"`` from 5,000 observations.
     fusion
         ``"programs"`` (default), ``"correlation"``, ``"agglomerative"`` (the paper's) or ``"none"``.
     refinement

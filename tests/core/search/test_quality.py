@@ -66,6 +66,5 @@ def test_rare_seeds_find_a_program_in_thirty_of_six_thousand_cells(rare):
     assert isa.datasets.recovery(rare.obsm["truth"], rare.obsm["isa"]) > 0.8
 
 
-@pytest.mark.xfail(reason="It gets 24 of the 30 genes. The others have z-scores of 3 or less.")
 def test_a_rare_program_gets_its_weak_genes_too(rare):
     assert min(samples.scores(rare)) > 0.8

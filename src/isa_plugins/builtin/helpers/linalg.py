@@ -87,4 +87,5 @@ def peaks(vectors: Array, *, signed: bool = False) -> Array:
     """Keep each vector's upper tail, squared so that its most specific genes lead."""
     z = unit(vectors) * len(vectors) ** 0.5
     height = np.abs(z) if signed else z
-    return np.where(height > np.minimum(_PEAK[0], _PEAK[1] * height.max(0)), z * height, 0)
+    cut = np.minimum(_PEAK[0], _PEAK[1] * height.max(0))
+    return z * np.maximum(height - cut, 0)

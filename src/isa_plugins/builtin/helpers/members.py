@@ -7,7 +7,7 @@ from isa_plugins.hookspecs import Array, Direction
 from .linalg import height, unit
 
 #: With enough observations every gene follows a module a little, so a member needs this share of the best z-score.
-_NEAR_BEST = 0.2
+_NEAR_BEST = 0.25
 #: The genes above this z-score show how many members a module has, and how strong. Few of them are noise.
 _STANDS_OUT = 2.5
 

@@ -10,12 +10,11 @@ from isa_plugins.hookspecs import Array
 
 from ..helpers.linalg import by_side, height, peaks, spread_over, unit
 from ..helpers.members import obs_thresholds
+from ..helpers.noise import is_quiet
 from . import problems, report
-from .moves import added, pruned
+from .moves import added, offers, promising, pruned
 from .objective import MAX_STEPS, State, descend
 
-#: A descent ends at this gain in a step, as a share of the median module: while modules come and go, and at last.
-_ROUGH, _FINE = 1e-3, 1e-4
 #: Two genes that agree are a pair of neighbours or of paralogues, and no program.
 _FEWEST = 3
 
@@ -24,7 +23,7 @@ _FEWEST = 3
 class Joint:
     """Fit the modules together: each is projected on the data less what the others explain.
 
-    What the fit leaves is then searched, for as long as that improves it, and at most ``max_rounds`` times.
+    What the fit leaves is then searched, for as long as that adds modules, and at most ``max_rounds`` times.
     """
 
     max_rounds: int = 20
@@ -42,9 +41,8 @@ class Joint:
         state, exhausted = run.improved(run.empty, modules), True
         for _ in range(self.max_rounds if len(state.origin) else 0):
             before, state = state, run.improved(state, run.proposals(state))
-            if exhausted := state is before:
+            if exhausted := len(state.origin) <= len(before.origin):
                 break
-        state = run.settled(state, _FINE)
         context.record(n_steps=run.n_steps, converged=run.converged and exhausted, objective=run.objective(state))
         return run.result(state) if len(state.origin) else (modules[:0], None)
 
@@ -67,35 +65,44 @@ class _Run:
         return state.value + float(self._problem.costs(state.activity, state.value).sum())
 
     def proposals(self, state: State) -> Modules:
-        """Significant fixed points of what the modules leave."""
-        context = self._context
+        """The seeds that lead to something worth its cost in what the modules leave, and that pass the test."""
+        context, problem = self._context, self._problem
         if self._is_pair:  # one that has drifted to a side's own module gets another try, with that out of its way
             return context.found
-        if (found := context.explore(state.activity.T)) is None:
+        if (seeds := context.seeds(state.activity.T)) is None:
             return self._proposed[:0]
-        if not self._is_nonnegative:
-            return found
-        # Types exclude each other, so the last one is not left over: it is what falls where the others rise.
-        idle = peaks(-self._problem.var.project(np.sqrt(state.activity.sum(0, keepdims=True))).T)
-        return Modules.concat([found, context.test(idle[:, idle.any(0)])])
+        genes = (promising(problem, state, self._profiles(seeds)) / self._weight).T
+        if self._is_nonnegative:
+            # Types exclude each other, so the last one is not left over: it is what falls where the others rise.
+            idle = peaks(-problem.var.project(np.sqrt(state.activity.sum(0, keepdims=True))).T)
+            genes = np.hstack([genes, idle[:, idle.any(0)]])
+        # Null data is pure noise, so it can vouch for a faint module only where the rest looks like that.
+        faint = self._of_cells or is_quiet(context, np.linalg.qr(unit(state.activity.T))[0])
+        found = context.test(genes, faint=faint)
+        if self._of_cells and len(found):
+            found = found[context.adds(found.var_scores, report.members(problem, state, context))]
+        return found
+
+    def _profiles(self, genes: sp.csc_array) -> Array:
+        profiles, direction = genes.T.toarray() * self._weight, self._problem.var.direction
+        return profiles if direction == "both" else height(np.abs(profiles), direction)
 
     def improved(self, state: State, proposed: Modules) -> State:
         """The state with some of the ``proposed`` modules if that is better, and else the same object."""
         if not len(proposed := proposed[spread_over(proposed.obs_scores)]):
             return state
         first, self._proposed = len(self._proposed), Modules.concat([self._proposed, proposed])
-        genes, direction = proposed.var_scores.T.toarray() * self._weight, self._problem.var.direction
-        genes = genes if direction == "both" else height(np.abs(genes), direction)
-        tried = added(self._problem, state, genes, first + np.arange(len(genes)))
+        offered = offers(self._problem, state, self._profiles(proposed.var_scores))
+        tried = added(self._problem, state, offered, first + np.arange(len(proposed)))
         if len(tried.origin) == len(state.origin):
             return state
-        tried = self.settled(tried, _ROUGH, first)
+        tried = self.settled(tried, first)
         return tried if (tried.origin >= first).any() and self.objective(tried) < self.objective(state) else state
 
-    def settled(self, state: State, tol: float, first: int = 0) -> State:
+    def settled(self, state: State, first: int) -> State:
         """Descend, and lose modules, until each is worth its price. In cells, those from ``first`` on are tested."""
         while len(state.origin):
-            state, n_steps = descend(self._problem, state, tol)
+            state, n_steps = descend(self._problem, state)
             self.n_steps, self.converged = self.n_steps + n_steps, n_steps < MAX_STEPS
             if not len(state.origin):
                 break

@@ -1,5 +1,7 @@
 """Adding, merging and dropping modules, where that lowers the objective."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.optimize import nnls
 
@@ -11,21 +13,49 @@ from .objective import Problem, State, at_length_1, gram, rivalry
 _ALIKE = 0.3
 
 
-def added(problem: Problem, state: State, proposed: Array, origin: Array) -> State:
-    """The state with those of the ``proposed`` profiles that lower the objective, given all the rest."""
-    obs, var, profiles = problem.obs, problem.var, at_length_1(proposed)
+class Offers(NamedTuple):
+    """Possible modules, with both factors at length 1."""
+
+    activity: Array
+    profiles: Array
+    #: Each one's inner product with what the state leaves, less its price.
+    net: Array
+
+
+def offers(problem: Problem, state: State, seeds: Array, n_steps: int = 2) -> Offers:
+    """Where the profiles ``seeds`` go in ``n_steps`` on what the state leaves."""
+    obs, var, profiles = problem.obs, problem.var, at_length_1(seeds)
     fitted = obs.free(state.activity)
-    for is_last in (False, True):
-        scores = obs.project(profiles) - (profiles @ state.profiles.T) @ fitted
-        activity = at_length_1(obs.cut(scores, obs_errors := obs.errors(profiles)))
-        free, var_errors = obs.free(activity), var.errors(activity)
-        scores = var.project(activity) - (free @ fitted.T) @ state.profiles
-        profiles = profiles if is_last else at_length_1(var.cut(scores, var_errors))
-    net = (scores * profiles).sum(1) - problem.prices(activity, profiles, (obs_errors, var_errors))
-    products = gram(free) * gram(profiles)
+    for steps_left in reversed(range(n_steps)):
+        scores, obs_errors = obs.project(profiles) - (profiles @ state.profiles.T) @ fitted, obs.errors(profiles)
+        suited = problem.suited(obs.cut(scores, obs_errors))
+        activity = at_length_1(suited.obs.cut(scores, obs_errors))
+        scores = var.project(activity) - (obs.free(activity) @ fitted.T) @ state.profiles
+        var_errors = var.errors(activity)
+        profiles = at_length_1(var.cut(scores, var_errors)) if steps_left else profiles
+    return Offers(
+        activity, profiles, (scores * profiles).sum(1) - suited.prices(activity, profiles, (obs_errors, var_errors))
+    )
+
+
+def promising(problem: Problem, state: State, seeds: Array) -> Array:
+    """The profiles that ``seeds`` lead to, if those already earn half their cost.
+
+    They get all that the activities do not explain. The prices shrink the modules, and that remainder is not new.
+    """
+    products = gram(problem.obs.free(state.activity))
+    slopes = np.linalg.solve(products + 1e-4 * np.diag(np.diag(products)), problem.var.project(state.activity))
+    activity, profiles, net = offers(problem, state._replace(profiles=slopes.astype(np.float32)), seeds, 3)
+    return profiles[net > np.sqrt(problem.costs(activity, state.value))]
+
+
+def added(problem: Problem, state: State, offered: Offers, origin: Array) -> State:
+    """The state with those of the ``offered`` modules that lower the objective, given all the rest."""
+    activity, profiles, net = offered
+    products = gram(problem.obs.free(activity)) * gram(profiles)
     squares, costs = np.diag(products) + 1e-12, problem.costs(activity, state.value)
     sizes = np.zeros(len(net), np.float32)
-    while (gains := np.maximum(net, 0) ** 2 / squares / 2 - costs).max() > 1:
+    while (gains := np.maximum(net, 0) ** 2 / squares / 2 - costs).max(initial=0) > 1:
         best = gains.argmax()
         sizes[best] = net[best] / squares[best]
         net = (net - products[best] * sizes[best]) * (
@@ -41,7 +71,7 @@ def pruned(problem: Problem, state: State) -> tuple[State, Array]:
 
     A module that goes hands its genes to the modules that have its observations, or the other way round.
     """
-    axes, free = (problem.var, problem.obs), problem.obs.free(state.activity)
+    axes, free = (problem.var, problem.suited(state.activity).obs), problem.obs.free(state.activity)
     factors, grams = [state.profiles.copy(), state.activity.copy()], (gram(state.profiles), gram(free))
     # Modules by modules: the price of one's entries, at the errors of the other.
     prices = [

@@ -14,7 +14,7 @@ Both factors have a row for each module.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -24,10 +24,14 @@ from isa_plugins.hookspecs import Array, Direction
 
 #: What modules pay for sharing both genes and observations. Without it, copies of a module cost nothing.
 RIVALRY = 0.15
+#: It sets in gradually up to this cosine. At a kink, rounding would decide where the descent goes.
+_ONSET = 0.05
 #: In deep data everything is significant, so a module must add this share of what all explain in as many observations.
 _RELATIVE = 0.02
 #: The share of a squared error that comes from the entries themselves. The rest says that zeros are noisy too.
 _OWN = 0.5
+#: A descent ends at this gain in a step, as a share of the median module. Less would take longer and change little.
+_TOL = 1e-3
 #: The most steps of one descent. Real data needs a few tens.
 MAX_STEPS = 1000
 
@@ -38,7 +42,7 @@ class Axis:
 
     project: Callable[[Array], Array]
     #: In standard errors.
-    threshold: float
+    threshold: Array | float
     direction: Direction
     #: The same projection for the squared entries. If None, all entries have noise of variance 1.
     squares: Callable[[Array], Array] | None = None
@@ -53,6 +57,11 @@ class Axis:
     def errors(self, other: Array) -> Array:
         """The standard errors of the projections. One gene or one observation alone never stands far above its own."""
         return np.sqrt(self.variance(other * other) + np.float32(1e-20))
+
+    def bounds(self, other: Array, its_errors: Array) -> tuple[Array, Array]:
+        """The `errors`, and the curvature of a bound on what this axis' entries add to the errors of the other."""
+        own, curvature = np.split(self.variance(np.vstack([other * other, np.abs(other) / its_errors])), 2)
+        return np.sqrt(own + np.float32(1e-20)), curvature
 
     def cut(self, scores: Array, errors: Array | float) -> Array:
         """What lies beyond the threshold, in the axis' direction."""
@@ -70,13 +79,19 @@ class Problem:
     var: Axis
     #: What a module costs, and what each of its observations adds to that.
     cost: tuple[float, float]
+    #: The observations' threshold, given the share of them that carries each module.
+    for_share: Callable[[Array], Array]
+
+    def suited(self, activity: Array) -> "Problem":
+        """The same, with a threshold for each of these modules."""
+        threshold = self.for_share(shares(activity) + 1e-9).astype(np.float32)[:, None]
+        return replace(self, obs=replace(self.obs, threshold=threshold))
 
     def prices(self, activity: Array, profiles: Array, errors: tuple[Array, Array] | None = None) -> Array:
         """What each module pays for the size of its entries."""
         of_obs, of_var = errors or (self.obs.errors(profiles), self.var.errors(activity))
-        return self.obs.threshold * _total(np.abs(activity) * of_obs) + self.var.threshold * _total(
-            np.abs(profiles) * of_var
-        )
+        of_obs, of_var = self.obs.threshold * of_obs, self.var.threshold * of_var
+        return _total(np.abs(activity) * of_obs) + _total(np.abs(profiles) * of_var)
 
     def costs(self, activity: Array, value: float) -> Array:
         """What each module pays for being one, in a state of this ``value``."""
@@ -97,12 +112,12 @@ class State(NamedTuple):
         return State(self.activity[kept], self.profiles[kept], self.origin[kept])
 
 
-def descend(problem: Problem, state: State, tol: float) -> tuple[State, int]:
-    """Take steps until one gains less than ``tol`` of the median module's size. Also returns their number.
+def descend(problem: Problem, state: State) -> tuple[State, int]:
+    """Take steps until one gains next to nothing. Also returns their number.
 
     The profiles keep their momentum for as long as that lowers the objective. Modules that vanish are left out.
     """
-    state, ahead, run = state._replace(value=np.inf), state.profiles, 0
+    problem, state, ahead, run = problem.suited(state.activity), state._replace(value=np.inf), state.profiles, 0
     start, errors = ahead, problem.var.errors(state.activity)
     for n_steps in range(1, MAX_STEPS + 1):
         tried, following, new_errors = _step(problem, state, start, errors)
@@ -110,7 +125,7 @@ def descend(problem: Problem, state: State, tol: float) -> tuple[State, int]:
             start, run = ahead, 0
             continue
         sizes = _total(np.square(tried.activity))
-        if not sizes.any() or state.value - tried.value < tol * np.median(sizes[sizes > 0]):
+        if not sizes.any() or state.value - tried.value < _TOL * np.median(sizes[sizes > 0]):
             return tried.take(sizes > 0)._replace(value=tried.value), n_steps
         state, errors, run = tried, new_errors, run + 1
         start = following + np.float32(run / (run + 3)) * (following - ahead) * (following != 0)
@@ -121,27 +136,43 @@ def descend(problem: Problem, state: State, tol: float) -> tuple[State, int]:
 def _step(problem: Problem, state: State, start: Array, var_errors: Array) -> tuple[State, Array, Array]:
     """The activities for the profiles ``start``; the profiles that follow from those; and their errors."""
     obs, var, profiles = problem.obs, problem.var, at_length_1(start)
-    obs_errors, of_profiles, free = obs.errors(profiles), gram(profiles), obs.free(state.activity)
-    rivals = 1 + RIVALRY * (gram(free) * of_profiles > 0) * ~np.eye(len(free), dtype=bool)
+    (obs_errors, ridge), of_profiles, free = obs.bounds(profiles, var_errors), gram(profiles), obs.free(state.activity)
+    rivals = 1 + RIVALRY * _enmity(gram(free) * of_profiles)
     coupling = (of_profiles * rivals).astype(np.float32)
     targets = obs.project(profiles) + coupling @ (state.activity - free)
-    ridge = var.threshold * obs.variance(np.abs(profiles) / var_errors)
-    activity = _updated(state.activity, targets, coupling, obs, obs_errors, ridge)
-    var_errors, of_activity, targets = var.errors(activity), gram(obs.free(activity)), var.project(activity)
+    activity = _updated(state.activity, targets, coupling, obs, obs_errors, var.threshold * ridge)
+    (var_errors, ridge), of_activity, targets = (
+        var.bounds(activity, obs_errors),
+        gram(obs.free(activity)),
+        var.project(activity),
+    )
     value = (
         (of_activity * of_profiles).sum() / 2
         + rivalry(of_activity * of_profiles)
         - _total(targets * profiles).sum()
         + problem.prices(activity, profiles, (obs_errors, var_errors)).sum()
     )
-    ridge = obs.threshold * var.variance(np.abs(activity) / obs_errors)
-    following = _updated(profiles, targets, (of_activity * rivals).astype(np.float32), var, var_errors, ridge)
+    following = _updated(
+        profiles, targets, (of_activity * rivals).astype(np.float32), var, var_errors, obs.threshold * ridge
+    )
     return State(activity, profiles, state.origin, value), following, var_errors
 
 
 def rivalry(products: Array) -> float:
     """What modules pay for their overlaps, given their inner products as matrices."""
-    return RIVALRY * float(np.triu(products, 1).clip(0).sum())
+    enmity = _enmity(products)
+    return RIVALRY * float((enmity * (products - enmity * _ends(products) / 2)).sum()) / 2
+
+
+def _enmity(products: Array) -> Array:
+    """The slope of each pair's rivalry, from 0 to 1."""
+    return (products / _ends(products)).clip(0, 1) * ~np.eye(len(products), dtype=bool)
+
+
+def _ends(products: Array) -> Array:
+    """The inner products from which the rivalry has its full slope."""
+    sizes = np.sqrt(np.abs(np.diag(products)) + 1e-20)
+    return _ONSET * np.outer(sizes, sizes)
 
 
 def shares(activity: Array) -> Array:

@@ -14,7 +14,7 @@ from .objective import Problem, State, at_length_1, gram, shares
 #: There can be as many modules as samples, and then signed activities without a ridge are mostly noise.
 _RIDGE = 0.1
 #: An activity's threshold for each nat of the odds against its being on. Rare modules need more to stay clean.
-_PER_NAT, _COMMON = 0.4, 0.15
+_PER_NAT, _COMMON = 0.6, 0.15
 
 
 def members(problem: Problem, state: State, context: Context) -> Array:
@@ -51,12 +51,14 @@ def nonnegative(state: State, context: Context) -> Fit:
     data, covariates, activity, profiles = context.data, context.covariates, state.activity, state.profiles
     depth = unit(covariates @ (covariates.T @ np.log1p(data.depth)))
     slope = context.z_scores.T @ depth - (activity @ depth) @ profiles
+    weight = np.sqrt(context.var_spread)  # halfway between z-scores and values: rare genes are noisy
+    weight /= np.sqrt(np.mean(weight**2))
     fit = Fit(
-        profiles=at_length_1(np.vstack([profiles, slope])).T,
-        var_weight=np.ones(len(slope)),
-        baseline=slope * depth.min() - activity.mean(1) @ profiles,
+        profiles=at_length_1(np.vstack([profiles, slope]) * weight).T,
+        var_weight=weight,
+        baseline=weight * (slope * depth.min() - activity.mean(1) @ profiles),
         penalty=np.append(_PER_NAT * np.log(_COMMON / shares(activity)), 0),
     )
     low = np.fmin.reduce(data.X) if isinstance(data.X, np.ndarray) else data.X.nanmin(0).toarray().ravel()
-    floor = (low - data.moments().mean) / data.moments().std
+    floor = weight * (low - data.moments().mean) / data.moments().std
     return replace(fit, background=float(np.linalg.norm(np.maximum(fit.baseline - floor, 0))))

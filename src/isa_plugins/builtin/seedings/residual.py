@@ -13,21 +13,30 @@ from isa_plugins import Context
 from isa_plugins.hookspecs import Array
 
 from ..helpers.linalg import explained, peaks, power_sums, starts, unit, without
+from ..helpers.noise import gains, is_quiet
 
 #: Starts for each seed, and their steps. The seeding's time grows with their product.
-_STARTS, _STEPS = 2, 24
+_STARTS, _STEPS = 4, 24
 #: Starts must keep moving, yet be caught: they keep what is this high, and lose this share of the echo.
 _HINGE, _ECHO = 1.4, 0.7
 
 
 @dataclass(frozen=True)
 class ResidualSeeds:
-    """Arbitrary starts, led by message passing to modules too weak to show in the singular vectors."""
+    """Arbitrary starts, led by message passing to modules too weak to show in the singular vectors.
+
+    With ``if_quiet`` there are none while those still show something, as other seedings find that sooner.
+    """
+
+    if_quiet: bool = False
 
     adaptive = True
 
     def __call__(self, context: Context, n_seeds: int, rng: np.random.Generator) -> Array:
-        scores = _pass_messages(context, starts(context, _STARTS * max(n_seeds, 16)), explained(context))
+        basis = explained(context)
+        if self.if_quiet and not is_quiet(context, basis):
+            return np.zeros((context.data.shape[1], 0))
+        scores = _pass_messages(context, starts(context, _STARTS * max(n_seeds, 16)), basis)
         skew = power_sums(profiles := unit(scores), 3)  # a module shows as a long upper tail
         is_repeat = ((profiles.T @ profiles > 0.7) & (skew[:, None] > skew)).any(0)
         return peaks(scores[:, np.lexsort((-skew, is_repeat))[: max(n_seeds // 2, 1)]])
@@ -35,12 +44,10 @@ class ResidualSeeds:
 
 def _pass_messages(context: Context, genes: Array, explained: Array) -> Array:
     """Gene z-scores after some steps from each column of ``genes``, with the activities ``explained`` held out."""
-    # The echo is known for maps whose entries have variance 1. Vectors that ignore the data show their scale.
-    obs_gain = 1 / float((probes := context.score_obs(unit(genes))).std() + 1e-30)
-    var_gain = 1 / float(context.score_var(unit(np.sin(100 * obs_gain * probes))).std() + 1e-30)
+    obs_gain, var_gain = gains(context, genes)  # the echo is known for maps whose entries have variance 1
     # Rows are starts, which keeps each start's numbers together in memory.
     genes = np.ascontiguousarray(unit(genes.clip(0)).T, np.float32)
-    obs, slope = np.zeros((len(genes), len(probes)), np.float32), np.zeros(len(genes), np.float32)
+    obs, slope = np.zeros((len(genes), len(explained)), np.float32), np.zeros(len(genes), np.float32)
     along = context.score_var(explained).T
     for _ in range(_STEPS):
         scores = np.ascontiguousarray(without(explained, context.score_obs(genes.T)).T)

@@ -3,14 +3,15 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import qr
 
 from isa_plugins import Context
 from isa_plugins.hookspecs import Array
 
 from ..helpers.linalg import by_width, explained, only, peaks, power_sums, starts, without
 
-#: Seeds need only rough singular vectors, and a rough rotation.
-_POWER_STEPS, _VARIMAX_STEPS = 6, 30
+#: Seeds need only rough singular vectors.
+_POWER_STEPS = 6
 #: A vector's lower end is a seed too if it has this share of the upper's fourth moment, and the kurtosis is above this.
 _OTHER_END = 0.25, 4
 
@@ -30,7 +31,8 @@ class SpectralSeeds:
         rank = min(n_obs - basis.shape[1], n_vars - 1, sides[0].stop - sides[0].start)
         if rank < 1:
             return np.zeros((n_vars, 0))
-        vectors = only(sides[-1], starts(context, min(rank, -(-(n_seeds + 8) // 16) * 16)))
+        count = -(-n_seeds // 2)  # each has two ends
+        vectors = only(sides[-1], starts(context, min(rank, -(-(count + 4) // 16) * 16)))
         for _ in range(_POWER_STEPS):  # subspace iteration
             for side in sides:
                 vectors = only(side, context.score_var(without(basis, context.score_obs(vectors))))
@@ -39,7 +41,7 @@ class SpectralSeeds:
             if not real.any():
                 return np.zeros((n_vars, 0))
             vectors = vectors @ (rotation[:, real] / np.sqrt(power[real])).astype(np.float32)
-        vectors = _varimax(vectors[:, -n_seeds:])
+        vectors = _rotated(vectors[:, -count:])
         vectors *= np.where(power_sums(vectors, 3) < 0, -1, 1)
         if context.direction[0] == "both":
             return peaks(vectors, signed=True)
@@ -50,10 +52,8 @@ class SpectralSeeds:
         return peaks(np.hstack([vectors, -vectors[:, two_ended]]))
 
 
-def _varimax(vectors: Array) -> Array:
-    rotated = vectors
-    for _ in range(_VARIMAX_STEPS):
-        squares = rotated * rotated
-        left, _, right = np.linalg.svd(vectors.T @ (rotated * (squares - squares.mean(0))))
-        rotated = vectors @ (left @ right)
-    return rotated
+def _rotated(vectors: Array) -> Array:
+    """The rotation that comes closest to giving each vector one gene of its own. Rounding has no say in it."""
+    own = qr(vectors.T, mode="r", pivoting=True, check_finite=False)[1][: vectors.shape[1]]
+    left, _, right = np.linalg.svd(vectors[own].T)
+    return vectors @ (left @ right)

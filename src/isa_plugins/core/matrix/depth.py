@@ -88,6 +88,7 @@ def estimate(
     measures = np.column_stack([size, detection])
     measures -= measures.mean(0)
     _, spread, axes = np.linalg.svd(measures, full_matrices=False)
+    axes *= np.where(axes[:, :1] < 0, -1, 1)  # the order of the rows would decide their signs, and so the strata
     measures = measures @ axes[spread > 1e-6].T
     return Depth(
         measures, complexity, size, strata_of(measures, batches), (*sources, *["detected genes"] * bool(own.any()))

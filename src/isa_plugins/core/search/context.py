@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, lru_cache, partial
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -30,6 +31,13 @@ _SAME = 0.8
 _REMEMBERED = 256
 
 
+class Rest(NamedTuple):
+    """What can be asked of the data that some activities leave."""
+
+    seeds: Callable[[Array], sp.csc_array]
+    explore: Callable[[Array], Modules]
+
+
 class Context:
     """What seedings, fusions and refinements work with. Vectors are the columns of a dense or sparse matrix."""
 
@@ -41,9 +49,9 @@ class Context:
         polish: bool = True,
         found: Modules | None = None,
         new: Modules | None = None,
-        explore: Callable[[Array], Modules] | None = None,
+        rest: Rest | None = None,
     ) -> None:
-        self._finder, self._polish, self._explore = finder, polish, explore
+        self._finder, self._polish, self._rest = finder, polish, rest
         self._activity = lru_cache(_REMEMBERED)(partial(_activity, finder))
         #: The values and annotations. During the significance test these are null data.
         self.data: Data = finder.data
@@ -93,8 +101,11 @@ class Context:
         known = np.reshape(np.array(rows, np.float32), (given.n, self.data.shape[0])).T
         return finder.p_given(Vectors.from_columns(var_vectors), known, down_to=finder.alpha) <= finder.alpha
 
-    def test(self, var_vectors: Matrix) -> Modules:
-        """Test gene vectors as they are. The significant ones become modules, with the observations that they pick."""
+    def test(self, var_vectors: Matrix, *, faint: bool = True) -> Modules:
+        """Test gene vectors as they are. The significant ones become modules, with the observations that they pick.
+
+        Without ``faint``, beating the random null searches is not enough: the genes' agreement must prove itself.
+        """
         finder, var = self._finder, Vectors.from_columns(var_vectors)
         var, (n_obs, n_vars) = var.part(slice(0, var.n)).rescaled(), self.data.shape
         t_var, t_obs = (self._each(np.median(t, axis=0), var.n) for t in (self.var_thresholds, self.obs_thresholds))
@@ -103,14 +114,20 @@ class Context:
         scores = var.to_columns(n_vars), obs.to_columns(n_obs)
         modules = unmeasured(*scores, t_var, t_obs, n_seeds=0, n_iter=np.full(var.n, np.nan))
         modules = finder.significant(finder.tested(finder.measured(modules)))
-        return modules[modules.strength > 1] if finder.null is None else modules
+        if finder.null is None:
+            return modules[modules.strength > 1]
+        return modules if faint else modules[finder.p_bound(Vectors.from_columns(modules.var_scores)) <= finder.alpha]
 
     def explore(self, activities: Array) -> Modules | None:
         """Search what ``activities`` leave of the data, for rough fixed points that are significant given them.
 
         Only refinements can, on one data set, and only with adaptive seedings. Otherwise it returns None.
         """
-        return None if self._explore is None else self._explore(activities)
+        return None if self._rest is None else self._rest.explore(activities)
+
+    def seeds(self, activities: Array) -> sp.csc_array | None:
+        """Genes by seeds: where `explore` would start, for a refinement that iterates in a way of its own."""
+        return None if self._rest is None else self._rest.seeds(activities)
 
     def record(self, *, n_steps: int, converged: bool, objective: float) -> None:
         """Say how a refinement's fit ended. That goes into ``params``, and the user is warned unless it converged."""

@@ -132,6 +132,10 @@ class BaseFinder(ABC):
             return replace(modules, p_value=self.null.p_value(self.features(modules)))
         return modules if self.null is None else replace(modules, p_value=self.null.p_value(modules))
 
+    def p_bound(self, var: Vectors) -> Array:
+        """For each gene vector, a p-value that needs no null search."""
+        return self.p_given(var, np.zeros((self.data.shape[0], 0)))
+
     def holding(self, modules: Modules, others: Array, *, every: bool = False) -> Modules:
         """The modules that stay significant given the activities ``others``, with p-values that say so."""
         p_value = self.p_given(Vectors.from_columns(modules.var_scores), others, every=every)
@@ -213,8 +217,11 @@ class Finder(BaseFinder):
         modules = super().tested(modules)
         if not (self.trusts_bound and isinstance(self.null, NullDistribution)):
             return modules
-        bound = p_bound(*self.coherence(Vectors.from_columns(modules.var_scores)))
+        bound = self.p_bound(Vectors.from_columns(modules.var_scores))
         return replace(modules, p_value=np.minimum(modules.p_value, bound))
+
+    def p_bound(self, var: Vectors) -> Array:
+        return p_bound(*self.coherence(var))
 
     def features(self, modules: Modules) -> Array:
         return features(modules.z, modules.chance, modules.n_vars, modules.n_obs)

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..engine.iteration import Rule
 from ..engine.modules import Modules
@@ -18,7 +19,7 @@ from ..matrix.scaling import Normalized
 from ..parallel import both, pmap
 from ..significance.nulls import NullBaseline, NullDistribution
 from ..types import Array, Matrix
-from .context import Context
+from .context import Context, Rest
 from .finder import BaseFinder, Finder, Grid
 from .pairs import PairFinder
 
@@ -97,8 +98,8 @@ def search(finder: BaseFinder, plan: Plan, seed: int, advance: Callable[[float],
 
 
 def _refined(modules: Modules, finder: BaseFinder, plan: Plan, rng: np.random.Generator) -> tuple[Modules, Fit | None]:
-    explore = partial(_explore, finder, plan, rng) if any(plan.adaptive) and isinstance(finder, Finder) else None
-    context = plan.context(finder, found=modules, explore=explore)
+    rest = _rest(finder, plan, rng) if any(plan.adaptive) and isinstance(finder, Finder) else None
+    context = plan.context(finder, found=modules, rest=rest)
     modules, fit = plan.refinement(modules, context)
     if fit is not None and isinstance(finder, Finder) and finder.data.of_cells:
         # The genes may have changed. They must pass on their own, and what was tested before must have too.
@@ -115,15 +116,24 @@ def _refined(modules: Modules, finder: BaseFinder, plan: Plan, rng: np.random.Ge
     return modules[order], replace(fit, profiles=fit.profiles[:, columns], penalty=fit.penalty[columns])
 
 
-def _explore(finder: Finder, plan: Plan, rng: np.random.Generator, activities: Array) -> Modules:
-    activities = np.column_stack([activities, finder.data.depth_model.interactions(activities)])
-    rest = finder.apart_from(activities)
+def _rest(finder: Finder, plan: Plan, rng: np.random.Generator) -> Rest:
     seedings = [seeding for seeding, adaptive in zip(plan.seedings, plan.adaptive, strict=True) if adaptive]
     plan = replace(plan, seedings=seedings, adaptive=[True] * len(seedings))
-    found = scan(rest, plan.context(rest), plan, rng, lambda share: None)
-    found = rest.significant(rest.tested(found))
-    found = found[np.argsort(found.chance - found.z, kind="stable")]
-    return finder.holding(found.merged(found.similar(_SAME))[:_MOST_TESTED], activities, every=True)
+
+    def with_depth(activities: Array) -> Array:
+        return np.column_stack([activities, finder.data.depth_model.interactions(activities)])
+
+    def seeds(activities: Array) -> sp.csc_array:
+        context = plan.context(finder.apart_from(with_depth(activities)))
+        return _seeds(context, plan, rng).to_columns(finder.data.shape[1])
+
+    def explore(activities: Array) -> Modules:
+        rest = finder.apart_from(activities := with_depth(activities))
+        found = rest.significant(rest.tested(scan(rest, plan.context(rest), plan, rng, lambda share: None)))
+        found = found[np.argsort(found.chance - found.z, kind="stable")]
+        return finder.holding(found.merged(found.similar(_SAME))[:_MOST_TESTED], activities, every=True)
+
+    return Rest(seeds, explore)
 
 
 def _adding(new: Modules, old: Modules, finder: BaseFinder) -> Modules:
@@ -138,6 +148,10 @@ def scan(
     finder: BaseFinder, context: Context, plan: Plan, rng: np.random.Generator, advance: Callable[[float], object]
 ) -> Modules:
     """One round: the fixed points of all seedings' seeds, measured but untested."""
+    return finder.scan(_seeds(context, plan, rng), plan.grid, advance)
+
+
+def _seeds(context: Context, plan: Plan, rng: np.random.Generator) -> Vectors:
     count = len(plan.seedings)
     jobs = [
         (seeding, max((plan.n_seeds + i) // count, 1), own_rng)
@@ -146,8 +160,7 @@ def scan(
         )
         if adaptive or not len(context.found)
     ]
-    seeds = Vectors.concat(pmap(lambda job: Vectors.from_columns(job[0](context, *job[1:])), jobs))
-    return finder.scan(seeds, plan.grid, advance)
+    return Vectors.concat(pmap(lambda job: Vectors.from_columns(job[0](context, *job[1:])), jobs))
 
 
 def with_test(finder: F, plan: Plan, rngs: Sequence[np.random.Generator], advance: Callable[[float], object]) -> F:

@@ -53,16 +53,24 @@ def planned(sides: Sequence[AnnData], settings: Sequence[Settings], samples: Seq
     obs_direction = settings[0].direction.obs or ("up" if any(data.count_like for data in samples) else "both")
     plans, params = [], []
     for adata, own, data in zip(sides, settings, samples, strict=True):
-        own = replace(own, seedings=own.seedings or _seedings(data, alone=len(sides) == 1))
+        own = replace(own, seedings=own.seedings or _seedings(own, data, alone=len(sides) == 1))
         plans.append(_plan(own, data, _grid(own, data.shape, alone=len(sides) == 1), obs_direction))
         params.append(_record(adata, own, data, plans[-1]))
     return Planned(_together(*plans) if len(plans) > 1 else plans[0], plans, params)
 
 
-def _seedings(data: Data, *, alone: bool) -> list[Stage]:
+def _seedings(settings: Settings, data: Data, *, alone: bool) -> list[Stage]:
     """Message passing needs noise that is close to normal, which counts lack."""
     more = ["residual"] * (not data.count_like) + ["rare"] * (data.shape[0] >= _MANY_OBS)
-    return [resolve("seeding", f"{BUILTIN}:{name}") for name in ["spectral", "partners", "warm", *more * alone]]
+    warm = ["warm"] * (not (alone and _is_fitted(settings)))
+    options = {"residual": {"if_quiet": True}}
+    names = ["spectral", "partners", *warm, *more * alone]
+    return [resolve("seeding", {"name": f"{BUILTIN}:{name}", **options.get(name, {})}) for name in names]
+
+
+def _is_fitted(settings: Settings) -> bool:
+    """Whether the refinement goes on searching, so that the first search only has to give it a start."""
+    return hasattr(settings.refinement.implementation, "explores")
 
 
 def _plan(settings: Settings, data: Data, grid: Grid, obs_direction: Direction) -> Plan:
@@ -105,7 +113,7 @@ def _grid(settings: Settings, shape: tuple[int, int], *, alone: bool) -> Grid:
         for given, default in zip((settings.var_threshold, settings.obs_threshold), defaults, strict=True)
     )
     tunable = own is None and settings.var_threshold is None, own is None and settings.obs_threshold is None
-    if alone and hasattr(settings.refinement.implementation, "explores"):
+    if alone and _is_fitted(settings):
         var, obs = (
             np.unique(np.quantile(t, places, method="nearest")) if is_open else t
             for t, places, is_open in zip((var, obs), _PROPOSING, tunable, strict=True)
