@@ -24,7 +24,6 @@ def planted():
         Axis(lambda rows: rows @ z.T, T_OBS, "up", lambda rows: rows @ (z * z).T, free),
         Axis(lambda rows: rows @ z, T_VAR, "up", lambda rows: rows @ (z * z)),
         (0, 0.3),
-        lambda share: np.full(len(share), T_OBS),
     )
     return z, problem, obs.astype(np.float32), genes.astype(np.float32)
 

@@ -79,11 +79,13 @@ class Problem:
     var: Axis
     #: What a module costs, and what each of its observations adds to that.
     cost: tuple[float, float]
-    #: The observations' threshold, given the share of them that carries each module.
-    for_share: Callable[[Array], Array]
+    #: The observations' threshold, given the share of them that carries each module, if it depends on that.
+    for_share: Callable[[Array], Array] | None = None
 
     def suited(self, activity: Array) -> "Problem":
         """The same, with a threshold for each of these modules."""
+        if self.for_share is None:
+            return self
         threshold = self.for_share(shares(activity) + 1e-9).astype(np.float32)[:, None]
         return replace(self, obs=replace(self.obs, threshold=threshold))
 

@@ -12,16 +12,16 @@ from isa_plugins.hookspecs import Array, Direction
 
 from .objective import Axis, Problem
 
-#: The thresholds of genes, in cells and in samples. Below these, a module that is faint drifts into the noise.
-_OF_GENES = 2.3, 2.2
-#: Those of cells and of samples while a module's share is unknown: what it would get for one in twenty.
-_AT_FIRST = 0.45, 1.5
+#: The thresholds of cells, while a module's share is unknown, and of their genes.
+_OF_CELLS = 0.45, 2.3
+#: Those of samples and of their genes. Below these, a module that is faint drifts into the noise.
+_OF_SAMPLES = 1.5, 2.2
 #: What each cell that carries a module costs. Much more would lose weak programs that the test admits.
 _CELL = 0.2
 #: What a module of samples costs for each gene. With much less, diffuse covariance gives module after module.
 _GENE = 0.06
-#: No mixture of samples may be this many times louder than pure noise gets. Lower caps drown modules of many genes.
-_CAP = 1.5
+#: No mixture of samples may be this many times louder than pure noise gets. At 1, modules of many genes drown.
+_CAP = 1.2
 #: Whitened values are cut at this many deviations, or each sample's outliers would be a module.
 _CLIP = 4.0
 #: Whitening takes the cube of the shorter side in time, so this bounds it.
@@ -31,11 +31,6 @@ _MOST_WHITENED = 2048
 def _of_cells(share: Array) -> Array:
     """The cells' threshold grows with the odds against being active. One cell tells little, so it stays low."""
     return np.maximum(0.25 * np.log(0.4 / share), 0.2)
-
-
-def _of_samples(share: Array) -> Array:
-    """That of samples. One fixed threshold would either cut into broad modules, or let rare ones gather noise."""
-    return np.maximum(0.4 * np.log(1.5 / share), 0.8)
 
 
 def is_bulk(context: Context) -> bool:
@@ -49,13 +44,13 @@ def standardized(context: Context) -> Problem:
     """The z-scores, apart from depth and batch. Counts vary most where they are high, so errors follow the entries."""
     z, free, basis = context.z_scores, partial(_on_rows, context.residual), np.ascontiguousarray(context.covariates.T)
     along = _times(z.T, basis)
-    obs = Axis(lambda rows: free(_times(z, rows)), _AT_FIRST[1], context.direction[1], free=free)
+    obs = Axis(lambda rows: free(_times(z, rows)), _OF_SAMPLES[0], context.direction[1], free=free)
     # The covariates come out afterwards, so that the activities keep their zeros.
-    var = Axis(lambda rows: _times(z.T, rows) - (rows @ basis.T) @ along, _OF_GENES[1], _sign_of_genes(context))
+    var = Axis(lambda rows: _times(z.T, rows) - (rows @ basis.T) @ along, _OF_SAMPLES[1], _sign_of_genes(context))
     if not context.data.of_cells:
-        return Problem(obs, var, (0, 0), _of_samples)
-    obs = replace(obs, threshold=_AT_FIRST[0], squares=partial(_times, context.z_squares))
-    var = replace(var, threshold=_OF_GENES[0], squares=partial(_times, context.z_squares.T))
+        return Problem(obs, var, (0, 0))
+    obs = replace(obs, threshold=_OF_CELLS[0], squares=partial(_times, context.z_squares))
+    var = replace(var, threshold=_OF_CELLS[1], squares=partial(_times, context.z_squares.T))
     return Problem(obs, var, (0, _CELL), _of_cells)
 
 
@@ -77,10 +72,9 @@ def whitened(context: Context) -> Problem:
     capped = np.minimum(spread, spread.min(initial=np.inf, where=spread > cap))
     white = (axes @ (mixtures * (capped / spread / variance**0.5))).clip(-_CLIP, _CLIP).astype(np.float32)
     return Problem(
-        Axis(lambda rows: free(rows @ white.T), _AT_FIRST[1], context.direction[1], free=free),
-        Axis(lambda rows: free(rows) @ white, _OF_GENES[1], _sign_of_genes(context)),
+        Axis(lambda rows: free(rows @ white.T), _OF_SAMPLES[0], context.direction[1], free=free),
+        Axis(lambda rows: free(rows) @ white, _OF_SAMPLES[1], _sign_of_genes(context)),
         (_GENE * n_vars * (1 - noise**2 / variance), 0),
-        _of_samples,
     )
 
 
