@@ -43,7 +43,15 @@ def test_each_public_name_is_in_the_reference():
 
 @pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
 @pytest.mark.parametrize(
-    "name", ["README.md", "docs/getting-started.md", "docs/settings.md", "docs/batches.md", "docs/hierarchy.md"]
+    "name",
+    [
+        "README.md",
+        "docs/getting-started.md",
+        "docs/confidence.md",
+        "docs/settings.md",
+        "docs/batches.md",
+        "docs/hierarchy.md",
+    ],
 )
 def test_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

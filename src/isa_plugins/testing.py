@@ -287,4 +287,4 @@ def _unchanged(used: Any, fresh: Any) -> bool:
         return _unchanged(tuple(vars(used).values()), tuple(vars(fresh).values()))
     if isinstance(used, tuple):
         return all(map(_unchanged, used, fresh))
-    return isinstance(used, str) or np.array_equal(_dense(used), _dense(fresh), equal_nan=True)
+    return isinstance(used, str | None) or np.array_equal(_dense(used), _dense(fresh), equal_nan=True)

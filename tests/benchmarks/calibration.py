@@ -1,4 +1,4 @@
-"""False modules in counts with real depths and gene rates, and whether real modules hold in fresh cells."""
+"""False modules in counts with real depths and gene rates."""
 
 import anndata as ad
 import common
@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import scanpy as sc
 import scipy.sparse as sp
-from scipy.stats import spearmanr
 
 import isa_plugins as isa
 
@@ -68,25 +67,6 @@ def types(folder):
         yield {"data": name, "types": real.obs["cell_type"].nunique(), **found}
 
 
-def halves(folder):
-    """Each module's genes in one half of the cells, against the best match among the modules of the other."""
-    for name in CELLS:
-        adata = common.log_normalized(common.counts(folder, name))
-        side = np.random.default_rng(0).random(adata.n_obs) < 0.5
-        first, second = (isa.tl.isa(adata[part].copy(), copy=True) for part in (side, ~side))
-        isa.tl.score(second, first, key_added="first")
-        k = first.varm["isa"].shape[1]
-        alike = np.corrcoef(second.obsm["first_activity"].T, second.obsm["isa_activity"].T)[:k, k:].max(1)
-        overlap = [isa.datasets.recovery(genes[:, None], second.varm["isa"]) for genes in first.varm["isa"].T]
-        yield {
-            "data": name,
-            "modules": k,
-            "found again (r > 0.7)": (alike > 0.7).sum(),
-            "median Jaccard": np.median(overlap),
-            "replication against Jaccard": spearmanr(first.uns["isa"]["modules"]["replication"], overlap)[0],
-        }
-
-
 def batches(folder):
     """Five batches, among which each type is spread unevenly."""
     for name in CELLS:
@@ -102,7 +82,7 @@ def batches(folder):
         yield row
 
 
-PARTS = {"batches": batches, "noise": noise, "types": types, "halves": halves}
+PARTS = {"batches": batches, "noise": noise, "types": types}
 
 if __name__ == "__main__":
     args = common.arguments(__doc__, PARTS)

@@ -9,7 +9,7 @@ import isa_plugins as isa
 
 def test_genes_are_ranked_by_score(analysed):
     table = isa.get.genes(analysed)
-    assert list(table) == ["module", "gene", "score", "rank"]
+    assert list(table) == ["module", "gene", "score", "rank", "confidence"]
     for position, (name, rows) in enumerate(table.groupby("module", observed=True)):
         column = pd.Series(analysed.varm["isa"][:, position], analysed.var_names)
         assert rows["gene"].tolist() == column[column != 0].abs().sort_values(ascending=False).index.tolist()

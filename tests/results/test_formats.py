@@ -48,3 +48,14 @@ def test_version_2_keeps_its_batches():
     assert list(isa.get.batch_effects(adata, key="in_batches").index) == ["a", "b"]
     query = isa.tl.score(samples.bare(adata[:5]), adata, key="in_batches", copy=True)
     np.testing.assert_allclose(query.obsm["in_batches_activity"], adata.obsm["in_batches_activity"][:5], atol=1e-4)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_older_versions_say_that_they_lack_a_confidence(version):
+    adata = ad.read_h5ad(Path(__file__).parents[1] / "stored" / f"format_{version}.h5ad")
+    adata.varm["isa_confidence"] = adata.varm["isa"]
+    assert "confidence" not in isa.get.genes(adata)
+    with pytest.raises(KeyError, match="format versions 1 and 2"):
+        isa.get.genes(adata, min_confidence=0.9)
+    with pytest.warns(isa.IsaWarning, match="no kind, stability"):
+        assert list(isa.get.modules(adata, brief=True)) == ["n_vars", "n_obs", "top_genes"]

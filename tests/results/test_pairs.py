@@ -133,13 +133,14 @@ def test_a_subset_still_reads_and_a_lost_side_is_named(comodules):
         isa.get.genes(comodules)
 
 
-def test_the_stored_file_opens(tmp_path):
-    mdata = mudata.read_h5mu(Path(__file__).parents[1] / "stored" / "format_2.h5mu")
+@pytest.mark.parametrize("version", [2, 3])
+def test_the_stored_file_opens(version, tmp_path):
+    mdata = mudata.read_h5mu(Path(__file__).parents[1] / "stored" / f"format_{version}.h5mu")
     found = {frozenset(genes) for _, genes in isa.get.genes(mdata).groupby(["module", "mod"], observed=True)["gene"]}
     assert found == {frozenset(genes) for side in mdata.mod.values() for genes in samples.gene_sets(side).values()}
     query = isa.tl.score(samples.bare(mdata["other"]), mdata, copy=True)
     np.testing.assert_allclose(query.obsm["comodules_activity"], mdata["other"].obsm["comodules_activity"], atol=1e-4)
     isa.report(mdata, tmp_path / "a.html")
-    mdata.uns["comodules"]["format_version"] += 1
+    mdata.uns["comodules"]["format_version"] = 4
     with pytest.raises(ValueError, match="Upgrade"):
         isa.get.modules(mdata)

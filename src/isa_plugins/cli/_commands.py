@@ -31,8 +31,8 @@ def demo(args: Namespace) -> None:
     adata = sc.datasets.pbmc68k_reduced().raw.to_adata()
     tl.isa(adata, mask_var=None)
     tl.associate(adata, "bulk_labels")
-    table = get.modules(adata, n_top=8)[["n_vars", "n_obs", "top_genes"]]
-    _print(table.set_axis(["genes", "cells", "top genes"], axis=1).reset_index())
+    table = get.modules(adata, n_top=8, brief=True).drop(columns="variance_explained").round(2)
+    _print(table.set_axis(["kind", "stability", "genes", "cells", "top genes"], axis=1).reset_index())
     reporting.report(adata, args.output, title="Modules of 700 blood cells")
     print(f"\nThe report is in {args.output}.")
 

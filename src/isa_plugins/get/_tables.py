@@ -7,18 +7,35 @@ import numpy as np
 import pandas as pd
 
 from ..core.types import Array
+from ..errors import warn
+from ..host import log
 from ..host.names import frame, labels
 from ..results.layout import OF_A_SIDE
 from ..results.read import Holder, Result, Which
 
+#: What a user needs first.
+_FIRST = ["kind", "stability", "variance_explained", "n_vars", "n_obs"]
 
-def modules(adata: Holder, *, key: str = "isa", gene_symbols: str | None = None, n_top: int = 5) -> pd.DataFrame:
+
+def modules(
+    adata: Holder, *, key: str = "isa", gene_symbols: str | None = None, n_top: int = 5, brief: bool = False
+) -> pd.DataFrame:
     """A row per module, strongest first: the stored table, and the ``n_top`` first genes as ``top_genes``.
 
-    For co-modules these are the first of each side, with a bar between.
+    It starts with ``kind``, ``stability``, ``variance_explained`` and the sizes. With ``brief`` there are only these,
+    rounded, and the top genes. For co-modules those are the first of each side, with a bar between.
     """
     result = Result(adata, key)
-    table = result.modules.set_axis(result.names).copy()
+    table = result.modules.set_axis(result.names)
+    first = [name for name in _FIRST if name in table]
+    if "stability" not in first:
+        (warn if brief else log.info)(
+            f"{result.key!r} is from before format version 3, and has no kind, stability or variance_explained. "
+            "A new run gives them."
+        )
+    table = table[first].round(3) if brief else table[[*first, *table.columns.drop(first)]].copy()
+    if "kind" in table:
+        table["kind"] = table["kind"].astype(object)
     if n_top:
         parts = result.parts(gene_symbols)
         tops = [genes(part.adata, key=part.key, gene_symbols=names, n_top=n_top) for _, part, names in parts]
@@ -35,27 +52,36 @@ def genes(
     gene_symbols: str | None = None,
     n_top: int | None = None,
     loadings: bool = False,
+    min_confidence: float | None = None,
 ) -> pd.DataFrame:
     """The genes of all modules or of some, as a long table: ``module``, ``gene``, ``score``, ``rank``.
+
+    The column ``confidence`` is the chance that the gene belongs. Results from before format version 3 lack it, and
+    so does data that was only scored.
 
     Rank 1 is the largest score by magnitude. ``gene_symbols`` names a column of ``var`` to show
     instead of ``var_names``, and ``n_top`` cuts each module's list.
 
     With ``loadings``, all genes of the object are ranked by their loading, which is then the score.
     That includes genes that were masked out. Those that fall with the activity are left out, unless the
-    module has such genes.
+    module has such genes. With ``min_confidence``, such as 0.9, the same list has only the genes that are so sure.
 
     For co-modules each side is ranked on its own, and the column ``mod`` names it.
     """
     result = Result(adata, key)
     if result.sides:
+        options: dict[str, Any] = {"n_top": n_top, "loadings": loadings, "min_confidence": min_confidence}
         tables = [
-            genes(side.adata, module, key=side.key, gene_symbols=names, n_top=n_top, loadings=loadings).assign(mod=mod)
+            genes(side.adata, module, key=side.key, gene_symbols=names, **options).assign(mod=mod)
             for mod, side, names in result.parts(gene_symbols)
         ]
         return pd.concat(tables).sort_values("module", kind="stable").reset_index(drop=True)
-    scores = result.signed_loadings if loadings else result.var_scores
-    return _ranked(result, module, scores, labels(frame(adata.var), gene_symbols), "gene", n_top)
+    if min_confidence is None:
+        scores = result.signed_loadings if loadings else result.var_scores
+    else:
+        scores = result.sure_loadings(min_confidence)
+    more = {"confidence": result.confidence} if result.has_confidence else {}
+    return _ranked(result, module, scores, labels(frame(adata.var), gene_symbols), "gene", n_top, **more)
 
 
 def obs(adata: Holder, module: Which = None, *, key: str = "isa", n_top: int | None = None) -> pd.DataFrame:
@@ -95,7 +121,7 @@ def associations(adata: Holder, module: Which = None, *, key: str = "isa") -> pd
 
 
 def _ranked(
-    result: Result, module: Which, scores: Array, names: pd.Index, what: str, n_top: int | None
+    result: Result, module: Which, scores: Array, names: pd.Index, what: str, n_top: int | None, **more: Array
 ) -> pd.DataFrame:
     chosen = result.positions(module)
     column, row = np.nonzero(scores[:, chosen].T)
@@ -107,6 +133,7 @@ def _ranked(
             what: names[row[order]],
             "score": score[order],
             "rank": np.arange(len(column)) - np.searchsorted(column, column) + 1,
+            **{name: values[row, chosen[column]][order] for name, values in more.items()},
         }
     )
     return table if n_top is None else table[table["rank"] <= n_top].reset_index(drop=True)

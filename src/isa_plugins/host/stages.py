@@ -172,6 +172,9 @@ def _checked_modules(modules: object, context: Context) -> Modules:
     for scores, length in zip((modules.obs_scores, modules.var_scores), context.data.shape, strict=True):
         _check_shape(scores, (length, len(modules)))
         _check_finite(scores)
+    if modules.var_z is not None:
+        _check_shape(modules.var_z, modules.var_scores.shape)
+        _check_finite(modules.var_z)
     return modules
 
 

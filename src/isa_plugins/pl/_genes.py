@@ -12,6 +12,7 @@ from ..core.matrix.data import Data
 from ..core.types import Array
 from ..host.names import frame, labels
 from ..results.genes import analysed as analysed_genes
+from ..results.layout import SURE
 from ..results.read import Holder, Result, Which
 from ..tl.pipeline.input import matrix
 from . import _canvas
@@ -25,28 +26,38 @@ def genes(
     gene_symbols: str | None = None,
     n_genes: int = 12,
     loadings: bool = False,
+    min_confidence: float | None = None,
     ncols: int = 4,
     ax: Axes | None = None,
     show: bool | None = None,
 ) -> Axes | list[Axes] | None:
     """The scores of the top genes, a panel per module. With ``loadings``, the top loadings among all genes.
 
+    With ``min_confidence``, those of the genes that are so sure. Pale bars have a confidence below 0.9.
     Each side of a co-module gets half of the ``n_genes``, with a line between.
     """
     result = Result(adata, key)
     if not len(result.positions(module)):
         return _canvas.nothing(ax, show)
     n_top = max(n_genes // len(result.parts()), 1)
-    table = get.genes(adata, module, key=key, gene_symbols=gene_symbols, n_top=n_top, loadings=loadings)
+    table = get.genes(
+        adata, module, key=key, gene_symbols=gene_symbols, n_top=n_top, loadings=loadings, min_confidence=min_confidence
+    )
     drawn = _canvas.panels(result, module, ax, ncols, (2.7, 0.7 + _canvas.ROW * n_genes))
     for position, panel in drawn.items():
         top = table[table["module"] == result.names[position]]
-        panel.barh(range(len(top)), top["score"], color=np.where(top["score"] > 0, _canvas.UP, _canvas.DOWN))
+        bars = panel.barh(range(len(top)), top["score"], color=np.where(top["score"] > 0, _canvas.UP, _canvas.DOWN))
+        for bar, confidence in zip(bars, top.get("confidence", ()), strict=False):
+            bar.set_alpha(1 if confidence >= SURE else 0.35)
+        panel.set_xlabel("loading" if loadings or min_confidence else "score", fontsize=8)
         _canvas.label(panel, y=[_canvas.shortened(name, 20) for name in top["gene"]])
         for start in np.flatnonzero(top["rank"] == 1)[1:]:
             panel.axhline(start - 0.5, color="black", linewidth=0.8)
         panel.set_ylim(max(n_genes, len(top)) - 0.4, -0.6)
-        panel.set_title(_canvas.plain(f"{result.names[position]} ({_sizes(result, position)})"), fontsize=9)
+        panel.set_title(
+            _canvas.plain(f"{result.names[position]} ({_sizes(result, position)})") + _standing(result, position),
+            fontsize=9,
+        )
         panel.tick_params(axis="x", labelsize=8)
         panel.spines[["top", "right"]].set_visible(False)
     return _canvas.finish(drawn.values(), show)
@@ -118,6 +129,13 @@ def heatmap(
     count = "" if result.sides else f"{blocks[0].n_members} of "
     ax.set_title(_canvas.plain(f"{result.names[position]}: {count}{_sizes(result, position)}"), fontsize=9)
     return _canvas.finish(ax, show)
+
+
+def _standing(result: Result, position: int) -> str:
+    row = result.modules.iloc[position]
+    return (
+        "\n" + _canvas.plain(f"{row['kind']}, stability {row['stability']:.2f}".lstrip(", ")) if "kind" in row else ""
+    )
 
 
 def _sizes(result: Result, position: int) -> str:

@@ -7,21 +7,23 @@ import platform
 from collections.abc import Callable
 from functools import partial
 from importlib import metadata
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from .. import get, pl
+from ..core.types import Array
 from ..host.names import frame, labels
 from ..io.files import check_writable, replacing
 from ..results.genes import analysed
+from ..results.layout import SURE
 from ..results.read import Holder, Result
 
 #: Later modules get tables but no plots, which keeps the page small enough to send.
 _PLOTTED = 100
-#: Genes outside the mask are shown if they are among this many top loadings.
+#: Without a confidence, genes outside the mask are shown if they are among this many top loadings.
 _LOADINGS = 30
 
 
@@ -67,6 +69,7 @@ def report(
     environment = Environment(loader=PackageLoader(__name__, "."), autoescape=True, undefined=StrictUndefined)
     page = environment.get_template("page.html").render(
         title=title,
+        sure=SURE,
         shape=adata.shape,
         sides=[(mod, len(analysed(part))) for mod, part, _ in parts],
         plots=_images(plots),
@@ -76,9 +79,8 @@ def report(
         ),
         fitted=bool(result.sides) or result.model.fit is not None or "agreement" in table,
         modules=[_module(result, i, row, gene_symbols) for i, row in enumerate(table.reset_index().to_dict("records"))],
-        held_out=next(
-            (name for name in ("replication", "agreement") if name in table and table[name].notna().all()), None
-        ),
+        assessed="stability" in table,
+        has_agreement="agreement" in table and table["agreement"].notna().all(),
         enriched=result.has("enrichment"),
         associated=result.has("associations"),
         plugins=plugins,
@@ -115,20 +117,35 @@ def _module(result: Result, position: int, row: dict[Any, Any], gene_symbols: st
     }
 
 
-def _genes(result: Result, position: int, gene_symbols: str | None) -> list[tuple[str, str, float]]:
-    scores, var = result.var_scores[:, position], frame(result.adata.var)
-    order = np.argsort(-np.abs(scores), kind="stable")[: np.count_nonzero(scores)]
-    return list(zip(labels(var, gene_symbols)[order], var.index[order], scores[order], strict=True))
+class _Gene(NamedTuple):
+    name: str
+    id: str
+    score: float
+    #: None if the result has none.
+    confidence: float | None
 
 
-def _masked(result: Result, position: int, gene_symbols: str | None) -> list[tuple[str, str, float]]:
-    """The genes that were not analysed, among those with a module's top loadings."""
+def _genes(result: Result, position: int, gene_symbols: str | None) -> list[_Gene]:
+    return _listed(result, position, result.var_scores[:, position], gene_symbols)
+
+
+def _masked(result: Result, position: int, gene_symbols: str | None) -> list[_Gene]:
+    """The sure genes that were not analysed. Older results give those among the top loadings."""
     if not result.has_loadings:
         return []
-    loadings, var = result.signed_loadings[:, position], frame(result.adata.var)
-    top = np.argsort(-np.abs(loadings), kind="stable")[: min(_LOADINGS, np.count_nonzero(loadings))]
-    top = top[~np.isin(top, analysed(result))]
-    return list(zip(labels(var, gene_symbols)[top], var.index[top], loadings[top], strict=True))
+    loadings = result.signed_loadings[:, position].copy()
+    if result.has_confidence:
+        loadings[result.confidence[:, position] < SURE] = 0
+    else:
+        loadings[np.argsort(-np.abs(loadings), kind="stable")[_LOADINGS:]] = 0
+    loadings[(inside := analysed(result))[inside >= 0]] = 0
+    return _listed(result, position, loadings, gene_symbols)
+
+
+def _listed(result: Result, position: int, scores: Array, gene_symbols: str | None) -> list[_Gene]:
+    order, var = np.argsort(-np.abs(scores), kind="stable")[: np.count_nonzero(scores)], frame(result.adata.var)
+    confidence = result.confidence[order, position] if result.has_confidence else [None] * len(order)
+    return list(map(_Gene, labels(var, gene_symbols)[order], var.index[order], scores[order], confidence))
 
 
 def _best(result: Result, name: str, position: int, by: list[str], *, ascending: bool) -> list[dict[Any, Any]]:

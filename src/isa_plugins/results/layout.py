@@ -8,9 +8,11 @@ import pandas as pd
 
 from ..core.types import Array
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 #: Suffixes of a result's key in ``obsm`` and in ``varm``.
-ACTIVITY, LOADINGS = "_activity", "_loadings"
+ACTIVITY, LOADINGS, CONFIDENCE = "_activity", "_loadings", "_confidence"
+#: From this confidence, plots and the report call a gene sure.
+SURE = 0.9
 #: The default keys of modules and of co-modules.
 KEY, PAIR_KEY = "isa", "comodules"
 #: The options of co-modules that each side has for itself.
@@ -22,10 +24,11 @@ TABLES = ("enrichment", "associations", "batches")
 class Matrices(NamedTuple):
     """What a result keeps in ``varm`` and ``obsm``. Data that was only scored lacks some, and so does a MuData."""
 
-    var_scores: Array | None
-    loadings: Array | None
-    obs_scores: Array | None
-    activity: Array | None
+    var_scores: Array | None = None
+    loadings: Array | None = None
+    confidence: Array | None = None
+    obs_scores: Array | None = None
+    activity: Array | None = None
 
 
 def is_result(entry: object) -> bool:

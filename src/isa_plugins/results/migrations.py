@@ -23,5 +23,10 @@ def _from_1(entry: Mapping[str, Any]) -> Mapping[str, Any]:
     return {**entry, "params": {**entry.get("params", {}), "refinement": "none"}, "without_loadings": True}
 
 
+def _from_2(entry: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Likewise, there was no confidence."""
+    return {**entry, "without_confidence": True}
+
+
 #: The step from each version to the next, starting at version 1.
-_STEPS: list[Callable[[Mapping[str, Any]], Mapping[str, Any]]] = [_from_1]
+_STEPS: list[Callable[[Mapping[str, Any]], Mapping[str, Any]]] = [_from_1, _from_2]

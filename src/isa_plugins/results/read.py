@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from numbers import Integral
+from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any, TypeAlias, Union
 
 import numpy as np
@@ -12,7 +12,7 @@ from anndata import AnnData
 from ..core.types import HEIGHT, Array
 from ..errors import warn
 from ..host.names import annotations, frame, listed, loaded
-from .layout import ACTIVITY, KEY, LOADINGS, PAIR_KEY, is_mudata, is_result
+from .layout import ACTIVITY, CONFIDENCE, KEY, LOADINGS, PAIR_KEY, is_mudata, is_result
 from .migrations import upgraded
 from .model import Model, unpacked
 
@@ -126,6 +126,27 @@ class Result:
                 "that was only scored, or concatenated without merge='same'. Run isa.tl.isa on this object."
             )
         return self.matrix("varm", self.key + LOADINGS)
+
+    @property
+    def has_confidence(self) -> bool:
+        """Whether the genes have a confidence. Format versions 1 and 2, and data that was only scored, have none."""
+        return not self.has("without_confidence") and self.key + CONFIDENCE in self.adata.varm
+
+    @cached_property
+    def confidence(self) -> Array:
+        """All genes by modules: the chance of belonging."""
+        if not self.has_confidence:
+            raise KeyError(
+                f"The result {self.key!r} has no confidence. Results of format versions 1 and 2 lack it, and so does "
+                "data that was only scored, or concatenated without merge='same'. Run isa.tl.isa on this object."
+            )
+        return self.matrix("varm", self.key + CONFIDENCE)
+
+    def sure_loadings(self, min_confidence: float) -> Array:
+        """The loadings of the genes that have this confidence, and 0 for the others."""
+        if isinstance(min_confidence, bool) or not isinstance(min_confidence, Real) or not 0 < min_confidence <= 1:
+            raise ValueError(f"min_confidence must be above 0 and at most 1, such as 0.9; got {min_confidence!r}.")
+        return (self.confidence >= min_confidence) * self.loadings
 
     @cached_property
     def signed_loadings(self) -> Array:

@@ -11,7 +11,7 @@ from anndata import AnnData
 
 from ..core.types import Array
 from ..errors import warn
-from .layout import ACTIVITY, FORMAT_VERSION, LOADINGS, TABLES, Matrices, is_mudata, is_result, storable
+from .layout import ACTIVITY, CONFIDENCE, FORMAT_VERSION, LOADINGS, TABLES, Matrices, is_mudata, is_result, storable
 from .model import Model
 from .read import Result
 
@@ -35,8 +35,9 @@ def check_writable(adata: AnnData, key: object, *, copy: bool = False) -> None:
         )
     if key.endswith(ACTIVITY):
         raise ValueError(f"key_added must not end in {ACTIVITY!r}, which marks another result's activities.")
-    for other in (key + LOADINGS, key.removesuffix(LOADINGS)):
-        if other != key and is_result(adata.uns.get(other)):
+    for other in (key + LOADINGS, key + CONFIDENCE, key.removesuffix(LOADINGS), key.removesuffix(CONFIDENCE)):
+        is_free = key == other + CONFIDENCE and (key not in adata.varm or is_result(adata.uns.get(key)))
+        if other != key and is_result(adata.uns.get(other)) and not is_free:
             raise ValueError(
                 f"key_added={key!r} and the result {other!r} would share a place in .varm. Choose another."
             )
@@ -64,7 +65,7 @@ def write_run(holder: Any, key: str, own: Stored, modalities: Mapping[str, Store
     changes = [
         change
         for mod in set(map(str, earlier)) & set(getattr(holder, "mod", ())) - modalities.keys()
-        for change in _changes(holder.mod[mod], key, Matrices(None, None, None, None), None)
+        for change in _changes(holder.mod[mod], key, Matrices(), None)
     ]
     for mod, stored in modalities.items():
         changes += _changes(holder.mod[mod], key, *stored)
@@ -76,6 +77,7 @@ def _changes(holder: Any, key: str, matrices: Matrices, entries: dict[str, Any] 
     return [
         (holder, "varm", key, matrices.var_scores),
         (holder, "varm", key + LOADINGS, matrices.loadings),
+        (holder, "varm", key + CONFIDENCE, matrices.confidence),
         (holder, "obsm", key, matrices.obs_scores),
         (holder, "obsm", key + ACTIVITY, matrices.activity),
         (holder, "uns", key, None if entries is None else {"format_version": FORMAT_VERSION, **entries}),
@@ -104,7 +106,7 @@ def write_scored(
     entries = {"modules": storable(table), "params": deepcopy(source.entry("params"))}
     if source.has("enrichment"):
         entries["enrichment"] = storable(source.table("enrichment", chosen.tolist()))
-    write(query, key, Matrices(var_scores, None, None, activity), model, **entries)
+    write(query, key, Matrices(var_scores, activity=activity), model, **entries)
 
 
 def write_part(source: "Result", key: str, chosen: Array) -> None:
@@ -112,7 +114,9 @@ def write_part(source: "Result", key: str, chosen: Array) -> None:
     entries = {"modules": storable(source.modules.iloc[chosen])}
     for name in filter(source.has, TABLES):
         entries[name] = storable(source.table(name, chosen.tolist()))
-    whole = source.var_scores, source.loadings if source.has_loadings else None, source.obs_scores, source.activity
+    loadings = source.loadings if source.has_loadings else None
+    confidence = source.confidence if source.has_confidence else None
+    whole = source.var_scores, loadings, confidence, source.obs_scores, source.activity
     matrices = Matrices._make(None if matrix is None else matrix[:, chosen] for matrix in whole)
     write(source.adata, key, matrices, source.model.part(chosen), params=deepcopy(source.entry("params")), **entries)
 

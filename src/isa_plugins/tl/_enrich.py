@@ -30,6 +30,7 @@ def enrich(
     gene_symbols: str | None = None,
     min_size: int = 3,
     n_loadings: int | None = None,
+    min_confidence: float | None = None,
 ) -> pd.DataFrame:
     """Test each module for each gene set with the hypergeometric test.
 
@@ -51,6 +52,8 @@ def enrich(
     n_loadings
         Test each module's genes with this many top loadings instead of its members. They are taken
         from all genes of the object that vary, and those are then the background.
+    min_confidence
+        Test the genes that belong with this confidence, such as 0.9. They too are taken from all genes.
 
     Returns
     -------
@@ -60,7 +63,9 @@ def enrich(
     """
     result, sets = Result(adata, key), _as_mapping(gene_sets)
     chosen, min_size = result.positions(module), options.whole_number("min_size", min_size, 1)
-    parts = [(mod, part, *_genes(part, names, n_loadings)) for mod, part, names in result.parts(gene_symbols)]
+    parts = [
+        (mod, part, *_genes(part, names, n_loadings, min_confidence)) for mod, part, names in result.parts(gene_symbols)
+    ]
     # Of two sides, those are tested that the sets are about. If neither is, the first says why.
     parts = [part for part in parts if result.sides and _has_a_set(part[2], sets, min_size)] or parts[:1]
     tables = [
@@ -122,15 +127,18 @@ def _tested(
     )
 
 
-def _genes(result: Result, gene_symbols: str | None, n_loadings: int | None) -> tuple[pd.Index, Array]:
+def _genes(
+    result: Result, gene_symbols: str | None, n_loadings: int | None, min_confidence: float | None
+) -> tuple[pd.Index, Array]:
     """The background's names, and its genes by modules, non-zero for those to test."""
-    if n_loadings is None:
+    if n_loadings is None and min_confidence is None:
         return analysed_names(result, gene_symbols), result.model.scores
     varies = result.loadings.any(1) | (not len(result.names))
-    heights = np.abs(result.signed_loadings[varies])
-    ranks = np.argsort(np.argsort(-heights, axis=0, kind="stable"), axis=0)
-    top = ranks < options.whole_number("n_loadings", n_loadings, 1)
-    return labels(frame(result.adata.var), gene_symbols)[varies], heights * top
+    heights = np.abs(result.signed_loadings if min_confidence is None else result.sure_loadings(min_confidence))[varies]
+    if n_loadings is not None:
+        ranks = np.argsort(np.argsort(-heights, axis=0, kind="stable"), axis=0)
+        heights *= ranks < options.whole_number("n_loadings", n_loadings, 1)
+    return labels(frame(result.adata.var), gene_symbols)[varies], heights
 
 
 def _as_mapping(gene_sets: GeneSets) -> dict[str, list[str]]:

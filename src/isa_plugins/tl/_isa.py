@@ -126,12 +126,15 @@ def isa(
         Genes by modules: signed scores, 0 outside the module.
     ``.varm[key_added + "_loadings"]``
         Genes by modules: how each gene follows the activity, not thresholded, and also outside the mask.
+    ``.varm[key_added + "_confidence"]``
+        Genes by modules: the chance that each gene belongs, also outside the mask.
     ``.obsm[key_added]``
         Observations by modules: signed scores, 0 outside the module.
     ``.obsm[key_added + "_activity"]``
         Observations by modules: z-scores, not thresholded.
     ``.uns[key_added]``
-        ``"modules"``, a row per module; ``"params"``, every setting as resolved; ``"seeds"``, how the
+        ``"modules"``, a row per module; ``"variance_explained"``, by all of them;
+        ``"params"``, every setting as resolved; ``"seeds"``, how the
         seeds ended; ``"model"``, which scores other data; ``"batches"``, with a ``batch_key``;
         and ``"format_version"``.
     """

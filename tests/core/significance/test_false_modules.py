@@ -112,7 +112,7 @@ def test_duplicated_genes_and_simulations_without_noise_are_no_copies(cells):
 def test_replication_tells_modules_from_chance_groups(analysed, tmp_path):
     assert analysed.uns["isa"]["modules"]["replication"].min() > 0.6
     isa.report(analysed, tmp_path / "a.html")
-    assert f">{analysed.uns['isa']['modules']['replication'].iloc[0]:.2f}<" in (tmp_path / "a.html").read_text()
+    assert f">{analysed.uns['isa']['modules']['stability'].iloc[0]:.2f}<" in (tmp_path / "a.html").read_text()
     noise = isa.tl.isa(prepared(counts(3)), fusion="correlation", n_permutations=0, n_seeds=12, copy=True)
     assert noise.uns["isa"]["modules"]["replication"].median() < 0.2
 

@@ -8,8 +8,8 @@ from scipy.optimize import nnls
 from isa_plugins import Context, Modules
 from isa_plugins.hookspecs import Array
 
+from ..helpers.carriers import obs_thresholds
 from ..helpers.linalg import by_side, height, spread_over, unit
-from ..helpers.members import belong, obs_thresholds
 
 #: Candidates this alike in genes and observations are one, and only the best is judged.
 _REPEAT = 0.9
@@ -62,7 +62,7 @@ def _resized(modules: Modules, own: Array, context: Context) -> Modules:
     obs = activity * (height(activity, way) > t_obs)
     z = context.var_z(obs)
     z *= np.sign((modules.var_scores * z).sum(0) * modules.var_scores.sum(0))
-    members = belong(z, "both" if context.direction[0] == "both" else "up")
+    members = context.confidence(np.abs(z) if context.direction[0] == "both" else z) > 0.5
     sizes, seeds = members.sum(0).clip(1, len(z) - 1), z * members * np.sign(modules.var_scores.sum(0))
     scores = height(
         unit(context.score_var(obs * np.sign(modules.obs_scores.multiply(obs).sum(0)))), context.direction[0]

@@ -8,8 +8,8 @@ import scipy.sparse as sp
 from isa_plugins import Context, Fit, Modules
 from isa_plugins.hookspecs import Array
 
+from ..helpers.carriers import obs_thresholds
 from ..helpers.linalg import by_side, height, peaks, spread_over, unit
-from ..helpers.members import obs_thresholds
 from ..helpers.noise import is_quiet
 from . import problems, report
 from .moves import added, offers, promising, pruned
@@ -80,7 +80,7 @@ class _Run:
         faint = self._of_cells or is_quiet(context, np.linalg.qr(unit(state.activity.T))[0])
         found = context.test(genes, faint=faint)
         if self._of_cells and len(found):
-            found = found[context.adds(found.var_scores, report.members(problem, state, context))]
+            found = found[context.adds(found.var_scores, report.members(problem, state, context)[0])]
         return found
 
     def _profiles(self, genes: sp.csc_array) -> Array:
@@ -109,30 +109,31 @@ class _Run:
             kept, worth = pruned(self._problem, state)
             if len(worth) == len(state.origin) and self._of_cells:
                 order = np.argsort(worth)
-                kept = state.take(self._passing(state, order[state.origin[order] >= first])[1])
+                kept = state.take(self._passing(state, order[state.origin[order] >= first]))
             if len(kept.origin) == len(state.origin):
                 return state
             state = kept
         return self.empty
 
-    def _passing(self, state: State, tested: Array) -> tuple[Array, Array]:
-        """The genes, and a mask of the programs. The ``tested`` must, in turn, be significant given the others."""
-        context, genes = self._context, report.members(self._problem, state, self._context)
+    def _passing(self, state: State, tested: Array) -> Array:
+        """A mask of the programs. The ``tested`` must, in turn, be significant given the others."""
+        context, genes = self._context, report.members(self._problem, state, self._context)[0]
         kept = (np.count_nonzero(genes, axis=0) >= _FEWEST) & spread_over(state.activity.T)
         kept &= np.all([genes[side].any(0) for side in context.sides], axis=0)
         for k in tested[kept[tested]]:
             kept[k] = False
             kept[k] = context.adds(genes[:, [k]], genes[:, kept])[0]
-        return genes, kept
+        return kept
 
     def result(self, state: State) -> tuple[Modules, Fit | None]:
         """The modules and their fit. What one sample, one gene or one side has of its own is fitted, but not shown."""
         context = self._context
-        genes, shown = self._passing(
-            state, np.argsort(pruned(self._problem, state)[1]) if self._is_pair else state.origin[:0]
-        )
+        genes, heights = report.members(self._problem, state, context)
+        shown = self._passing(state, np.argsort(pruned(self._problem, state)[1]) if self._is_pair else state.origin[:0])
         state, genes = state.take(np.argsort(~shown, kind="stable")), _peak_at_1(genes[:, shown])
-        modules = replace(self._proposed[state.origin[: shown.sum()]], var_scores=genes)
+        modules = replace(
+            self._proposed[state.origin[: shown.sum()]], var_scores=genes, var_z=sp.csc_array(heights[:, shown])
+        )
         if self._is_pair:
             z = unit(np.add(*map(unit, by_side(genes, context)))) * context.data.shape[0] ** 0.5
             cuts = obs_thresholds(z, context.direction[1])

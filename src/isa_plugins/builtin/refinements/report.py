@@ -7,8 +7,7 @@ import numpy as np
 from isa_plugins import Context, Fit
 from isa_plugins.hookspecs import Array
 
-from ..helpers.linalg import unit
-from ..helpers.members import belong
+from ..helpers.linalg import height, unit
 from .objective import Problem, State, at_length_1, gram, shares
 
 #: There can be as many modules as samples, and then signed activities without a ridge are mostly noise.
@@ -17,8 +16,8 @@ _RIDGE = 0.1
 _PER_NAT, _COMMON = 0.6, 0.15
 
 
-def members(problem: Problem, state: State, context: Context) -> Array:
-    """Genes by modules: the members' z-scores, and 0 for all other genes.
+def members(problem: Problem, state: State, context: Context) -> tuple[Array, Array]:
+    """Genes by modules: the members' z-scores, with 0 for all other genes; and all genes' heights, which chose them.
 
     A gene's z-score is its projection on the activity, in what the other modules leave of it.
     """
@@ -28,9 +27,9 @@ def members(problem: Problem, state: State, context: Context) -> Array:
     if context.data.of_cells:  # a few counts can coincide, which `var_z` allows for
         alone = context.var_z(free.T)
         z = np.clip(z, np.minimum(alone, 0), np.maximum(alone, 0))
-    for side, own_way in zip(context.sides, context.var_directions, strict=True):
-        z[side] *= belong(z[side], own_way if problem.var.direction == "both" else problem.var.direction)
-    return z
+    ways = [own if problem.var.direction == "both" else problem.var.direction for own in context.var_directions]
+    heights = np.vstack([height(z[side], way) for side, way in zip(context.sides, ways, strict=True)], dtype="f4")
+    return z * (context.confidence(heights) > 0.5), heights
 
 
 def signed(state: State, weight: Array) -> Fit:

@@ -36,7 +36,7 @@ class ResidualSeeds:
         basis = explained(context)
         if self.if_quiet and not is_quiet(context, basis):
             return np.zeros((context.data.shape[1], 0))
-        scores = _pass_messages(context, starts(context, _STARTS * max(n_seeds, 16)), basis)
+        scores = _pass_messages(context, starts(context, max(_STARTS * n_seeds, 32)), basis)
         skew = power_sums(profiles := unit(scores), 3)  # a module shows as a long upper tail
         is_repeat = ((profiles.T @ profiles > 0.7) & (skew[:, None] > skew)).any(0)
         return peaks(scores[:, np.lexsort((-skew, is_repeat))[: max(n_seeds // 2, 1)]])

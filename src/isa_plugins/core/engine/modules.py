@@ -35,6 +35,8 @@ class Modules:
     chance: Array
     #: NaN without a significance test.
     p_value: Array
+    #: If a refinement chose the members by `Context.confidence`: the z-scores that it gave that, genes by modules.
+    var_z: sp.csc_array | None = None
 
     def __len__(self) -> int:
         return len(self.n_seeds)
@@ -43,7 +45,8 @@ class Modules:
         every = np.arange(len(self))
         picked = every[which] if isinstance(which, slice) or np.size(which) else every[:0]  # type: ignore[index]
         picked = np.atleast_1d(picked)
-        return Modules(**{name: x[:, picked] if sp.issparse(x) else x[picked] for name, x in vars(self).items()})
+        fields = {name: x for name, x in vars(self).items() if x is not None}
+        return Modules(**{name: x[:, picked] if sp.issparse(x) else x[picked] for name, x in fields.items()})
 
     @property
     def n_vars(self) -> Array:
@@ -69,6 +72,7 @@ class Modules:
             **{
                 name: sp.hstack(x, format="csc") if sp.issparse(x[0]) else np.concatenate(x)
                 for name, x in columns.items()
+                if all(own is not None for own in x)
             }
         )
 

@@ -49,9 +49,9 @@ def holds_normalized(data: Data) -> bool:
 
 
 def check_output(n_obs: int, widths: Sequence[int], n_modules: int) -> None:
-    """Scores and activities are stored dense, for two sides also jointly, and members are held sparse on the way."""
+    """Scores and activities are stored dense, for two sides also jointly. The genes need more on the way."""
     require(
-        n_modules * (n_obs * 12 * (2 * len(widths) - 1) + sum(widths) * 8),
+        n_modules * (n_obs * 12 * (2 * len(widths) - 1) + sum(widths) * 100),
         f"Storing {n_modules:,} modules for {n_obs:,} observations and {sum(widths):,} genes",
         "Use a fusion that keeps fewer modules, or fewer observations (mask_obs).",
     )

@@ -56,6 +56,9 @@ class Scored:
     fit: Fit | None
     batches: Batches | None
     recurrence: Recurrence | None
+    #: Observations by measures of what is not to count as a module.
+    covariates: Array
+    direction: Direction
 
 
 class _Raw(NamedTuple):
@@ -91,14 +94,27 @@ def score_all(
         halves = map(Vectors.from_columns, found.modules[kept].dealt(2))
         recurs = recurrence(finder, finder.coherence.by_batch(*halves), activity[sample.rows], len(gaps))
         batches = _batches(sample, raw, gaps, recurs)
-    return Scored(modules, kept, activity, mean, std, replicates, view, fit, batches, recurs)
+    return Scored(
+        modules,
+        kept,
+        activity,
+        mean,
+        std,
+        replicates,
+        view,
+        fit,
+        batches,
+        recurs,
+        _covariates(sample, finder),
+        plan.rule.obs_direction,
+    )
 
 
 def score_side(
     modules: Modules, sample: Sample, views: tuple[View, View], finder: Finder, agreement: Array, by_batch: Array | None
 ) -> Scored:
     """The same for one side of co-modules, whose genes stay as they are. Their observations are left to the caller."""
-    modules = replace(modules, var_scores=_over_all_genes(modules, sample))
+    modules = _over_all_genes(modules, sample)
     maps = finder.plain if sample.is_all else streamed(*views, cache=False)
     raw = _projected(maps, modules, None if by_batch is None else sample.whole.batches)
     (activity, mean, std), batches, recurs = z_scores(raw.activity), None, None
@@ -106,7 +122,21 @@ def score_side(
         gaps = _gaps(sample)
         recurs = recurrence(finder, by_batch, activity[sample.rows], len(gaps))
         batches = _batches(sample, raw, gaps, recurs)
-    return Scored(modules, np.arange(len(modules)), activity, mean, std, agreement, views[0], None, batches, recurs)
+    kept, covariates = np.arange(len(modules)), _covariates(sample, finder)
+    return Scored(
+        modules,
+        kept,
+        activity,
+        mean,
+        std,
+        agreement,
+        views[0],
+        None,
+        batches,
+        recurs,
+        covariates,
+        finder.rule.obs_direction,
+    )
 
 
 def _fitted(fit: Fit, view: View, n_modules: int, sample: Sample, gaps: Array | None) -> _Raw:
@@ -129,7 +159,7 @@ def _projected(maps: Projections, modules: Modules, batches: Array | None) -> _R
 def _with_members(modules: Modules, z: Array, sample: Sample, plan: Plan) -> Modules:
     """Fitted modules over all genes, and with the observations that pass their thresholds."""
     obs = passing(z, plan.rule.obs_direction, modules.obs_threshold)
-    return replace(modules, var_scores=_over_all_genes(modules, sample), obs_scores=obs)
+    return replace(_over_all_genes(modules, sample), obs_scores=obs)
 
 
 def passing(z: Array, direction: Direction, thresholds: Array) -> sp.csc_array:
@@ -141,11 +171,20 @@ def passing(z: Array, direction: Direction, thresholds: Array) -> sp.csc_array:
     return Vectors.concat(members).rescaled().to_columns(len(z))
 
 
-def _over_all_genes(modules: Modules, sample: Sample) -> sp.csc_array:
-    scores = modules.var_scores
-    return sp.csc_array(
-        (scores.data, sample.columns[scores.indices], scores.indptr), (sample.whole.shape[1], len(modules))
-    )
+def _over_all_genes(modules: Modules, sample: Sample) -> Modules:
+    def placed(scores: sp.csc_array) -> sp.csc_array:
+        entries = scores.data, sample.columns[scores.indices], scores.indptr
+        return sp.csc_array(entries, (sample.whole.shape[1], len(modules)))
+
+    z = None if modules.var_z is None else placed(modules.var_z)
+    return replace(modules, var_scores=placed(modules.var_scores), var_z=z)
+
+
+def _covariates(sample: Sample, finder: Finder) -> Array:
+    """Those of the search. Beyond its sample, only the number of detected genes is known."""
+    if sample.is_all:
+        return finder.covariates * len(finder.covariates) ** 0.5
+    return np.log1p(sample.whole.depth[:, None]) if sample.whole.of_cells else np.zeros((sample.whole.shape[0], 0))
 
 
 def _gaps(sample: Sample) -> Array:

@@ -58,7 +58,11 @@ def _of_pair(
     sides = []
     for i, own in enumerate(places(finder.sides(finder.rule))):
         part = replace(
-            modules, var_scores=modules.var_scores[own], var_threshold=t_var[:, i], obs_threshold=t_obs[:, i]
+            modules,
+            var_scores=modules.var_scores[own],
+            var_z=None if modules.var_z is None else modules.var_z[own],
+            var_threshold=t_var[:, i],
+            obs_threshold=t_obs[:, i],
         )
         sides.append(score_side(part, samples[i], views[i], finder.parts[i], agreement, by_batch))
     activity, obs = z_scores(sides[0].activity + sides[1].activity[samples[1].order])[0], modules.obs_scores

@@ -21,6 +21,7 @@ from ..fit.z_scores import ZScores, side_by_side, squares
 from ..matrix.batches import centred
 from ..matrix.data import Data
 from ..parallel import checkpoint, pmap
+from ..significance.membership import confidence
 from ..simd import LANES
 from ..types import Array, Direction, Matrix
 from .finder import BaseFinder, Grid
@@ -91,6 +92,10 @@ class Context:
         """Like `score_var`, but as z-scores that discount depth and rarely detected genes."""
         vectors, finder = Vectors.from_columns(obs_vectors), self._finder
         return np.concatenate(pmap(lambda span: finder.var_z(vectors.part(span)), _pieces(vectors.n))).T
+
+    def confidence(self, z: Array) -> Array:
+        """From genes by modules of z-scores, higher for members: each gene's chance of belonging. Half is enough."""
+        return np.vstack([confidence(z[side]) for side in self.sides])
 
     def adds(self, var_vectors: Matrix, others: Matrix) -> Array:
         """For each gene vector, whether its genes agree significantly once the modules ``others`` are allowed for."""

@@ -10,16 +10,17 @@ import scipy.sparse as sp
 from anndata import AnnData
 
 from ...core.engine.projections import View
-from ...core.matrix.batches import centred
 from ...core.matrix.data import Data
 from ...core.matrix.sampling import Sample
 from ...core.scoring.activities import Scored
-from ...core.scoring.loadings import loadings
+from ...core.scoring.certainty import assess
+from ...core.scoring.kinds import kinds
+from ...core.scoring.overlaps import overlaps
 from ...core.scoring.sides import ScoredSides
 from ...core.search.rounds import Found
 from ...core.types import Array
 from ...host.names import labels
-from ...results.layout import OF_A_SIDE, Matrices, text_index
+from ...results.layout import OF_A_SIDE, Matrices, storable, text_index
 from ...results.model import Model, Recipe
 from ...results.trees import described
 from ...results.write import Stored, detached, write_run
@@ -79,8 +80,17 @@ def _of_both(n_obs: int, selected: Selected, scored: ScoredSides, sides: Mapping
     entry, rows = next(iter(sides.values())).entries, selected.rows
     sizes = pd.DataFrame({f"n_vars_{mod}": own.entries["modules"]["n_vars"] for mod, own in sides.items()})
     table = entry["modules"].drop(columns=["n_vars", "var_threshold", "obs_threshold", "depth_correlation"])
+    first, second = (own.entries["modules"] for own in sides.values())
+    share = first["n_vars"] / sizes.sum(axis=1)
+    kind, other = (np.asarray(own["kind"], object) for own in (first, second))
+    table = table.assign(
+        stability=share * first["stability"] + (1 - share) * second["stability"],
+        variance_explained=(first["variance_explained"] + second["variance_explained"]) / 2,
+        kind=np.where((kind == "") | (other == "technical"), other, kind),
+    )
     entries: dict[str, Any] = {
-        "modules": pd.concat([sizes.sum(axis=1).rename("n_vars").astype(np.int64), sizes, table], axis=1),
+        "modules": storable(pd.concat([sizes.sum(axis=1).rename("n_vars").astype(np.int64), sizes, table], axis=1)),
+        "variance_explained": float(np.mean([own.entries["variance_explained"] for own in sides.values()])),
         "params": {name: deepcopy(value) for name, value in entry["params"].items() if name not in _OF_A_SIDE},
     }
     obs_scores, activity = (np.zeros((n_obs, len(table)), np.float32) for _ in range(2))
@@ -90,7 +100,7 @@ def _of_both(n_obs: int, selected: Selected, scored: ScoredSides, sides: Mapping
         entries["batches"] = batches.table(
             table.index, names, selected.parts[0].batches, scored.activity, members, found
         )
-    return Stored(Matrices(None, None, obs_scores, activity), entries)
+    return Stored(Matrices(obs_scores=obs_scores, activity=activity), entries)
 
 
 def _of_side(
@@ -102,9 +112,11 @@ def _of_side(
     if len(rows) < shape[0]:
         placed = np.zeros((shape[0], len(modules)), np.float32)
         placed[rows] = activity
+    sure = assess(scored, part, data)
     matrices = Matrices(
         var_scores=_placed(modules.var_scores, columns, shape[1]),
-        loadings=loadings(part.rows.with_all_columns(), centred(activity, data.batches), joint=scored.fit is not None),
+        loadings=sure.loadings,
+        confidence=sure.confidence,
         obs_scores=_placed(modules.obs_scores, rows, shape[0]),
         activity=placed,
     )
@@ -120,15 +132,18 @@ def _of_side(
         batches=scored.batches,
         batch_labels=batch_labels,
     )
-    table = _table(scored, data.depth)
+    table = _table(scored, data.depth).assign(stability=sure.stability, variance_explained=sure.variance_explained)
+    shared = overlaps(modules, activity, scored.direction)
+    table["kind"] = kinds(modules.var_scores, data.var, shared, table, of_cells=data.of_cells)
     if found.parent is not None and found.basin is not None:
         table = described(table, found.modules, found.parent, found.basin, scored.kept)
-    if scored.recurrence is None or batch_labels is None:
-        return Stored(matrices, {"model": model.packed(), "modules": table})
-    members = (modules.obs_scores != 0).toarray()
-    by_batch = batches.table(table.index, batch_labels, data.batches, activity, members, scored.recurrence)
-    table["n_batches"] = by_batch["holds"].to_numpy().reshape(len(table), len(batch_labels)).sum(1)
-    return Stored(matrices, {"model": model.packed(), "modules": table, "batches": by_batch})
+    entries = {"model": model.packed(), "variance_explained": sure.total_explained}
+    if scored.recurrence is not None and batch_labels is not None:
+        members = (modules.obs_scores != 0).toarray()
+        by_batch = batches.table(table.index, batch_labels, data.batches, activity, members, scored.recurrence)
+        table["n_batches"] = by_batch["holds"].to_numpy().reshape(len(table), len(batch_labels)).sum(1)
+        entries["batches"] = by_batch
+    return Stored(matrices, entries | {"modules": storable(table)})
 
 
 def _placed(scores: sp.csc_array, positions: Array, length: int) -> Array:
