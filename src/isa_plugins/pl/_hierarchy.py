@@ -13,9 +13,11 @@ from scipy.spatial.distance import pdist, squareform
 
 from .. import get
 from ..core.types import Array
+from ..results.layout import KEY
 from ..results.read import Result
 from ..results.trees import linked, scanned_level
 from . import _canvas
+from ._nesting import nesting
 
 #: Colour-blind-safe colours for the roots with the largest basins. The others are grey.
 _COLOURS = ("#332288", "#cc6677", "#117733", "#88ccee", "#ddcc77", "#882255", "#44aa99", "#aa4499", "#999933")
@@ -34,7 +36,12 @@ def tree(
     """The ``n_chains`` most persistent chains over the thresholds, coloured by root.
 
     A dot's area follows the number of genes. A solid link is a merge, and a dotted one a flow to another module.
+
+    Of a result of `tl.isa`, which is the default without a hierarchy, it draws each module below its ``parent``.
     """
+    result = Result(adata, KEY if key == "isa_hierarchy" and key not in adata.uns and KEY in adata.uns else key)
+    if "parent" in result.modules and "chain" not in result.modules:
+        return nesting(result, gene_symbols, ax, show)
     table = _coloured(adata, key, gene_symbols)
     if not len(table):
         return _canvas.nothing(ax, show)

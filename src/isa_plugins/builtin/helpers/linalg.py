@@ -1,6 +1,9 @@
 """Small array helpers of the default plugins."""
 
+from collections.abc import Callable
+
 import numpy as np
+from scipy.linalg import qr
 
 from isa_plugins import Context
 from isa_plugins.hookspecs import Array, Direction, Matrix
@@ -9,6 +12,8 @@ from isa_plugins.hookspecs import Array, Direction, Matrix
 _SPREAD = 1.6
 #: So many modules at most are taken out for the next seeds, which bounds the time.
 _MOST_EXPLAINING = 200
+#: Seeds need only rough singular vectors.
+_POWER_STEPS = 6
 #: A seed keeps genes from this z-score or, so that it is never empty, from this share of the highest.
 _PEAK = 2, 0.7
 
@@ -81,6 +86,25 @@ def starts(context: Context, count: int) -> Array:
         skew = np.sqrt(np.arange(len(skew)))
     waves = np.arange(1, count + 1) ** 1.5 + count
     return np.sin(np.outer(skew / (skew.std() + 1e-30), waves) + waves).astype(np.float32)
+
+
+def leading(step: Callable[[Array], Array], vectors: Array) -> Array:
+    """Rough eigenvectors of the symmetric map ``step``, by subspace iteration, with the largest last."""
+    for _ in range(_POWER_STEPS):
+        vectors = step(vectors)
+        power, rotation = np.linalg.eigh(vectors.T.astype(float) @ vectors)
+        real = power > max(1e-8 * power[-1], 1e-30)
+        vectors = vectors @ (rotation[:, real] / np.sqrt(power[real])).astype(np.float32)
+        if not real.any():
+            break
+    return vectors
+
+
+def rotated(vectors: Array) -> Array:
+    """The rotation that comes closest to giving each vector one gene of its own. Rounding has no say in it."""
+    own = qr(vectors.T, mode="r", pivoting=True, check_finite=False)[1][: vectors.shape[1]]
+    left, _, right = np.linalg.svd(vectors[own].T)
+    return vectors @ (left @ right)
 
 
 def peaks(vectors: Array, *, signed: bool = False) -> Array:

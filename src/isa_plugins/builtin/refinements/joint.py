@@ -12,6 +12,7 @@ from ..helpers.carriers import obs_thresholds
 from ..helpers.linalg import by_side, height, peaks, spread_over, unit
 from ..helpers.noise import is_quiet
 from . import problems, report
+from .inside import inside
 from .moves import added, offers, promising, pruned
 from .objective import MAX_STEPS, State, descend
 
@@ -26,7 +27,7 @@ class Joint:
     What the fit leaves is then searched, for as long as that adds modules, and at most ``max_rounds`` times.
     """
 
-    max_rounds: int = 20
+    max_rounds: int = 50
 
     def __post_init__(self) -> None:
         if not isinstance(self.max_rounds, int) or self.max_rounds < 0:
@@ -59,7 +60,7 @@ class _Run:
         self._weight = (context.var_spread if is_bulk else np.ones(n_vars)).astype(np.float32)
         self._proposed = context.found[:0]
         self.empty = State(np.zeros((0, n_obs), np.float32), np.zeros((0, n_vars), np.float32), np.zeros(0, int))
-        self.n_steps, self.converged = 0, True
+        self.n_steps, self.converged, self._opened = 0, True, self.empty.origin
 
     def objective(self, state: State) -> float:
         return state.value + float(self._problem.costs(state.activity, state.value).sum())
@@ -71,11 +72,14 @@ class _Run:
             return context.found
         if (seeds := context.seeds(state.activity.T)) is None:
             return self._proposed[:0]
-        genes = (promising(problem, state, self._profiles(seeds)) / self._weight).T
         if self._is_nonnegative:
-            # Types exclude each other, so the last one is not left over: it is what falls where the others rise.
-            idle = peaks(-problem.var.project(np.sqrt(state.activity.sum(0, keepdims=True))).T)
-            genes = np.hstack([genes, idle[:, idle.any(0)]])
+            is_new, self._opened = ~np.isin(state.origin, self._opened), state.origin
+            seeds = sp.hstack([seeds, sp.csc_array(inside(state.activity, is_new, context))], format="csc")
+        genes = (promising(problem, state, self._profiles(seeds)) / self._weight).T
+        # Where modules exclude each other, the last one is not left over: it is what falls where the others rise.
+        total = state.activity.sum(0, keepdims=True)
+        idle = peaks(-problem.var.project(np.sign(total) * np.sqrt(np.abs(total))).T)
+        genes = np.hstack([genes, idle[:, idle.any(0)]])
         # Null data is pure noise, so it can vouch for a faint module only where the rest looks like that.
         faint = self._of_cells or is_quiet(context, np.linalg.qr(unit(state.activity.T))[0])
         found = context.test(genes, faint=faint)

@@ -86,7 +86,8 @@ class Problem:
         """The same, with a threshold for each of these modules."""
         if self.for_share is None:
             return self
-        threshold = self.for_share(shares(activity) + 1e-9).astype(np.float32)[:, None]
+        # Among many cells, those that pass by chance would outweigh a rare module's own. Squares discount them.
+        threshold = self.for_share(shares(at_length_1(activity * activity)) + 1e-9).astype(np.float32)[:, None]
         return replace(self, obs=replace(self.obs, threshold=threshold))
 
     def prices(self, activity: Array, profiles: Array, errors: tuple[Array, Array] | None = None) -> Array:

@@ -30,7 +30,7 @@ _MOST_WHITENED = 2048
 
 def _of_cells(share: Array) -> Array:
     """The cells' threshold grows with the odds against being active. One cell tells little, so it stays low."""
-    return np.maximum(0.25 * np.log(0.4 / share), 0.2)
+    return np.maximum(0.25 * np.log(0.15 / share), 0.2)
 
 
 def is_bulk(context: Context) -> bool:

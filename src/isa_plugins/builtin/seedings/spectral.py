@@ -3,15 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import qr
 
 from isa_plugins import Context
 from isa_plugins.hookspecs import Array
 
-from ..helpers.linalg import by_width, explained, only, peaks, power_sums, starts, without
+from ..helpers.linalg import by_width, explained, leading, only, peaks, power_sums, rotated, starts, without
 
-#: Seeds need only rough singular vectors.
-_POWER_STEPS = 6
 #: A vector's lower end is a seed too if it has this share of the upper's fourth moment, and the kurtosis is above this.
 _OTHER_END = 0.25, 4
 
@@ -32,16 +29,16 @@ class SpectralSeeds:
         if rank < 1:
             return np.zeros((n_vars, 0))
         count = -(-n_seeds // 2)  # each has two ends
-        vectors = only(sides[-1], starts(context, min(rank, -(-(count + 4) // 16) * 16)))
-        for _ in range(_POWER_STEPS):  # subspace iteration
+
+        def step(vectors: Array) -> Array:
             for side in sides:
                 vectors = only(side, context.score_var(without(basis, context.score_obs(vectors))))
-            power, rotation = np.linalg.eigh(vectors.T.astype(float) @ vectors)
-            real = power > max(1e-8 * power[-1], 1e-30)
-            if not real.any():
-                return np.zeros((n_vars, 0))
-            vectors = vectors @ (rotation[:, real] / np.sqrt(power[real])).astype(np.float32)
-        vectors = _rotated(vectors[:, -count:])
+            return vectors
+
+        vectors = leading(step, only(sides[-1], starts(context, min(rank, -(-(count + 4) // 16) * 16))))
+        if not vectors.size:
+            return vectors
+        vectors = rotated(vectors[:, -count:])
         vectors *= np.where(power_sums(vectors, 3) < 0, -1, 1)
         if context.direction[0] == "both":
             return peaks(vectors, signed=True)
@@ -50,10 +47,3 @@ class SpectralSeeds:
         two_ended &= power_sums(vectors, 4) * n_vars > _OTHER_END[1]
         two_ended[-1] = True
         return peaks(np.hstack([vectors, -vectors[:, two_ended]]))
-
-
-def _rotated(vectors: Array) -> Array:
-    """The rotation that comes closest to giving each vector one gene of its own. Rounding has no say in it."""
-    own = qr(vectors.T, mode="r", pivoting=True, check_finite=False)[1][: vectors.shape[1]]
-    left, _, right = np.linalg.svd(vectors[own].T)
-    return vectors @ (left @ right)

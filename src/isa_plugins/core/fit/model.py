@@ -85,6 +85,20 @@ def for_normalized(fit: Fit, view: View, positions: Array) -> Fit:
     return replace(fit, profiles=profiles, var_weight=weight * scale, baseline=baseline + weight * scale * mean)
 
 
+def beyond_sample(fit: Fit, sample: View, whole: View, positions: Array) -> Fit:
+    """The same fit for the z-scores of the ``whole`` data. Those of a sample that is not random differ."""
+    (mean, std), (mean_of_all, std_of_all) = _location(sample), _location(whole)[:, positions]
+    weight = fit.var_weight / np.where(std > 0, std, np.inf)
+    return replace(fit, var_weight=weight * std_of_all, baseline=fit.baseline + weight * (mean - mean_of_all))
+
+
+def _location(view: View) -> Array:
+    """Each gene's mean and deviation before ``view`` centres and scales it."""
+    (mean, factor), scaling = view.standardization, view.scaling
+    center, scale = np.mean(scaling.var_center, axis=0), np.mean(scaling.var_scale, axis=0)
+    return np.stack([center + scale * mean, scale / np.where(factor > 0, factor, np.inf)])
+
+
 def apply(fit: Fit, view: View, columns: Array) -> Array:
     """The activities of some profiles, in one pass. ``view`` gives the rows that ``fit`` expects."""
     task = partial(_of_block, fit, columns)

@@ -39,6 +39,13 @@ def draw(sides: Sequence[Data], size: int, seed: int) -> list[Sample]:
     return [_sample(whole, order[rows], order) for whole, order in zip(sides, orders, strict=True)]
 
 
+def with_worst(sample: Sample, misfit: Array) -> Sample:
+    """The sample, in which every fourth observation gives its place to one of those with the highest ``misfit``."""
+    priority = np.array(misfit, float)
+    priority[np.delete(sample.rows, slice(None, None, 4))] = np.inf
+    return _sample(sample.whole, np.sort(np.argsort(-priority, kind="stable")[: len(sample.rows)]), sample.order)
+
+
 def _sample(whole: Data, rows: Array, order: Array) -> Sample:
     data, columns = whole, np.arange(whole.shape[1])
     if len(rows) < whole.shape[0]:

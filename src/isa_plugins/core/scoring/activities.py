@@ -10,7 +10,7 @@ from ..engine.modules import Modules
 from ..engine.projections import Projections, View
 from ..engine.streaming import streamed
 from ..engine.vectors import Vectors
-from ..fit.model import Fit, apply, for_normalized, project
+from ..fit.model import Fit, apply, beyond_sample, for_normalized, project
 from ..fit.offsets import CENTRED, Typical, aligned, learn
 from ..matrix import memory
 from ..matrix.sampling import Sample
@@ -75,7 +75,9 @@ def score_all(
     """Apply what ``finder`` found in the sample to the whole data, whose two matrices are ``views``."""
     modules, kept, gaps = found.modules, np.arange(len(found.modules)), _gaps(sample) if in_batches else None
     if found.fit is not None:
-        view, fit = views[1], for_normalized(found.fit, views[1], sample.columns)
+        view = views[1]
+        fit = found.fit if sample.is_all else beyond_sample(found.fit, finder.plain.for_var, view, sample.columns)
+        fit = for_normalized(fit, view, sample.columns)
         raw = _fitted(fit, view, len(modules), sample, gaps)
         activity, mean, std = z_scores(raw.activity)
         modules = _with_members(modules, activity, sample, plan)
@@ -158,6 +160,9 @@ def _projected(maps: Projections, modules: Modules, batches: Array | None) -> _R
 
 def _with_members(modules: Modules, z: Array, sample: Sample, plan: Plan) -> Modules:
     """Fitted modules over all genes, and with the observations that pass their thresholds."""
+    if not sample.is_all:  # the thresholds are z-scores of the sample
+        own = z[sample.rows]
+        modules = replace(modules, obs_threshold=(own.mean(0) + modules.obs_threshold * own.std(0)).round(3))
     obs = passing(z, plan.rule.obs_direction, modules.obs_threshold)
     return replace(_over_all_genes(modules, sample), obs_scores=obs)
 

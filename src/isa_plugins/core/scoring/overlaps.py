@@ -8,6 +8,11 @@ from ..engine.modules import Modules
 from ..parallel import spans
 from ..types import HEIGHT, Array, Direction
 
+#: Within its parent, a module has at most this share of the observations outside it that chance would give.
+_ASTRAY = 0.2
+#: A parent is this many times larger. Two modules of the same observations are neither's.
+_BROADER = 1.5
+
 
 class Overlaps(NamedTuple):
     """Counts of observations."""
@@ -17,6 +22,13 @@ class Overlaps(NamedTuple):
     shared: Array
     #: The share of all observations that carry each module.
     reach: Array
+
+    def parents(self, eligible: Array) -> Array:
+        """For each module, the smallest ``eligible`` one within whose observations it lies, or -1."""
+        sizes = self.sizes[:, None]
+        holds = (sizes - self.shared <= _ASTRAY * sizes * (1 - self.reach)) & (self.sizes > _BROADER * sizes) & eligible
+        holds &= (sizes > 0) & (self.reach < 1)
+        return np.array([min(np.flatnonzero(row), key=lambda k: self.sizes[k], default=-1) for row in holds], int)
 
 
 def overlaps(modules: Modules, activity: Array, direction: Direction) -> Overlaps:

@@ -111,7 +111,7 @@ class Context:
 
         Without ``faint``, beating the random null searches is not enough: the genes' agreement must prove itself.
         """
-        finder, var = self._finder, Vectors.from_columns(var_vectors)
+        finder, var = replace(self._finder, faint=faint), Vectors.from_columns(var_vectors)
         var, (n_obs, n_vars) = var.part(slice(0, var.n)).rescaled(), self.data.shape
         t_var, t_obs = (self._each(np.median(t, axis=0), var.n) for t in (self.var_thresholds, self.obs_thresholds))
         first = t_obs.reshape(var.n, len(self.sides))[:, :1]
@@ -119,9 +119,7 @@ class Context:
         scores = var.to_columns(n_vars), obs.to_columns(n_obs)
         modules = unmeasured(*scores, t_var, t_obs, n_seeds=0, n_iter=np.full(var.n, np.nan))
         modules = finder.significant(finder.tested(finder.measured(modules)))
-        if finder.null is None:
-            return modules[modules.strength > 1]
-        return modules if faint else modules[finder.p_bound(Vectors.from_columns(modules.var_scores)) <= finder.alpha]
+        return modules[modules.strength > 1] if finder.null is None else modules
 
     def explore(self, activities: Array) -> Modules | None:
         """Search what ``activities`` leave of the data, for rough fixed points that are significant given them.

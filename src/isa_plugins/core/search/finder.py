@@ -52,6 +52,8 @@ class BaseFinder(ABC):
     maps: Maps
     #: None while there is no test.
     null: NullBaseline | NullDistribution | None = None
+    #: Whether null searches may admit what the bound does not.
+    faint: bool = True
     #: How the seeds of all scans ended.
     outcomes: Counter[str] = field(default_factory=Counter)
     #: The `digests` of those that polishing has ended at.
@@ -132,10 +134,6 @@ class BaseFinder(ABC):
             return replace(modules, p_value=self.null.p_value(self.features(modules)))
         return modules if self.null is None else replace(modules, p_value=self.null.p_value(modules))
 
-    def p_bound(self, var: Vectors) -> Array:
-        """For each gene vector, a p-value that needs no null search."""
-        return self.p_given(var, np.zeros((self.data.shape[0], 0)))
-
     def holding(self, modules: Modules, others: Array, *, every: bool = False) -> Modules:
         """The modules that stay significant given the activities ``others``, with p-values that say so."""
         p_value = self.p_given(Vectors.from_columns(modules.var_scores), others, every=every)
@@ -214,14 +212,12 @@ class Finder(BaseFinder):
 
     def tested(self, modules: Modules) -> Modules:
         """Null searches see fainter modules than the bound does. But they are random, so it decides where it can."""
-        modules = super().tested(modules)
         if not (self.trusts_bound and isinstance(self.null, NullDistribution)):
-            return modules
-        bound = self.p_bound(Vectors.from_columns(modules.var_scores))
-        return replace(modules, p_value=np.minimum(modules.p_value, bound))
-
-    def p_bound(self, var: Vectors) -> Array:
-        return p_bound(*self.coherence(var))
+            return super().tested(modules)
+        bound = p_bound(*self.coherence(Vectors.from_columns(modules.var_scores)))
+        if self.faint and (open_ := bound > self.alpha).any():
+            bound[open_] = np.minimum(bound[open_], super().tested(modules[open_]).p_value)
+        return replace(modules, p_value=bound)
 
     def features(self, modules: Modules) -> Array:
         return features(modules.z, modules.chance, modules.n_vars, modules.n_obs)

@@ -78,6 +78,9 @@ def search(finder: BaseFinder, plan: Plan, seed: int, advance: Callable[[float],
     )
     context, n_rounds = plan.context(finder), plan.max_rounds if any(plan.adaptive) else 1
     if plan.explores(context):  # the fit will find the rest, and settle the sizes
+        strict = replace(finder, faint=False)  # and what is faint, if anything else gives it a start
+        if not finder.data.of_cells and len(strict.significant(strict.tested(candidates))):
+            finder = strict
         context, n_rounds = Context(finder, replace(plan.grid, tunable=(False, False)), polish=plan.polish), 1
     for rounds_left in reversed(range(n_rounds)):
         candidates = finder.significant(finder.tested(candidates))
@@ -94,11 +97,25 @@ def search(finder: BaseFinder, plan: Plan, seed: int, advance: Callable[[float],
         candidates = scan(finder, context, plan, rng, advance)
     modules = finder.significant(context.polish(context.found)[0]).distinct()
     modules = modules[np.argsort(-modules.z, kind="stable")]
-    return Found(*_refined(modules, finder, plan, rng)) if len(modules) else Found(modules)
+    return (
+        Found(*_refined(modules, replace(finder, faint=True), plan, rng, advance)) if len(modules) else Found(modules)
+    )
 
 
-def _refined(modules: Modules, finder: BaseFinder, plan: Plan, rng: np.random.Generator) -> tuple[Modules, Fit | None]:
-    rest = _rest(finder, plan, rng) if any(plan.adaptive) and isinstance(finder, Finder) else None
+def resume(finder: BaseFinder, plan: Plan, seed: int, advance: Callable[[float], object], genes: Matrix) -> Found:
+    """The same from the ``genes`` of modules that other observations gave, for a refinement that searches on."""
+    if not genes.shape[1]:
+        return search(finder, plan, seed, advance)
+    rng, *null_rngs = np.random.default_rng(seed).spawn(1 + plan.n_permutations)
+    finder = with_test(finder, plan, null_rngs, advance)
+    modules = plan.context(finder).test(genes)
+    return Found(*_refined(modules, finder, plan, rng, advance)) if len(modules) else Found(modules)
+
+
+def _refined(
+    modules: Modules, finder: BaseFinder, plan: Plan, rng: np.random.Generator, advance: Callable[[float], object]
+) -> tuple[Modules, Fit | None]:
+    rest = _rest(finder, plan, rng, advance) if any(plan.adaptive) and isinstance(finder, Finder) else None
     context = plan.context(finder, found=modules, rest=rest)
     modules, fit = plan.refinement(modules, context)
     if fit is not None and isinstance(finder, Finder) and finder.data.of_cells:
@@ -116,7 +133,7 @@ def _refined(modules: Modules, finder: BaseFinder, plan: Plan, rng: np.random.Ge
     return modules[order], replace(fit, profiles=fit.profiles[:, columns], penalty=fit.penalty[columns])
 
 
-def _rest(finder: Finder, plan: Plan, rng: np.random.Generator) -> Rest:
+def _rest(finder: Finder, plan: Plan, rng: np.random.Generator, advance: Callable[[float], object]) -> Rest:
     seedings = [seeding for seeding, adaptive in zip(plan.seedings, plan.adaptive, strict=True) if adaptive]
     plan = replace(plan, seedings=seedings, adaptive=[True] * len(seedings))
 
@@ -124,12 +141,13 @@ def _rest(finder: Finder, plan: Plan, rng: np.random.Generator) -> Rest:
         return np.column_stack([activities, finder.data.depth_model.interactions(activities)])
 
     def seeds(activities: Array) -> sp.csc_array:
+        advance(1)
         context = plan.context(finder.apart_from(with_depth(activities)))
         return _seeds(context, plan, rng).to_columns(finder.data.shape[1])
 
     def explore(activities: Array) -> Modules:
         rest = finder.apart_from(activities := with_depth(activities))
-        found = rest.significant(rest.tested(scan(rest, plan.context(rest), plan, rng, lambda share: None)))
+        found = rest.significant(rest.tested(scan(rest, plan.context(rest), plan, rng, advance)))
         found = found[np.argsort(found.chance - found.z, kind="stable")]
         return finder.holding(found.merged(found.similar(_SAME))[:_MOST_TESTED], activities, every=True)
 
@@ -190,5 +208,7 @@ def with_test(finder: F, plan: Plan, rngs: Sequence[np.random.Generator], advanc
         return replace(finder, null=NullBaseline(matrices, data.strata, plan.alpha))
     # Small searches have many serial steps, so whole ones side by side use the cores better.
     side_by_side = np.prod(data.shape) <= 2**23 and plan.n_seeds <= 2000
-    searches = pmap(null_search, rngs) if side_by_side else list(map(null_search, rngs))
-    return replace(finder, null=NullDistribution(searches, plan.alpha))
+    null = NullDistribution(lambda: pmap(null_search, rngs) if side_by_side else [*map(null_search, rngs)], plan.alpha)
+    if not (isinstance(finder, Finder) and finder.trusts_bound and plan.explores(plan.context(finder))):
+        null.prepare()
+    return replace(finder, null=null)

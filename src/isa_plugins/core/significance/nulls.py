@@ -4,7 +4,7 @@ Continuous data gets the whole search again on its null data. Cells need no such
 what any search can find in their noise. Their null data only says which agreement is not to count.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy.sparse as sp
@@ -87,8 +87,15 @@ class NullDistribution:
     number of fixed points that one whole search is expected to place above any value.
     """
 
-    def __init__(self, searches: Sequence[Array], alpha: float) -> None:
-        self.alpha, self._n_searches = alpha, len(searches)
+    def __init__(self, search: Callable[[], Sequence[Array]], alpha: float) -> None:
+        self.alpha, self._search, self._n_searches = alpha, search, 0
+
+    def prepare(self) -> None:
+        """Run the null searches, unless that is done. They take long, and much data never needs them."""
+        if self._n_searches:
+            return
+        searches = self._search()
+        self._n_searches = len(searches)
         null = np.concatenate(searches)
         peers = null[:: len(null) // _PEERS + 1]
         self._excess, self._tree = peers[:, 0], KDTree(peers[:, 1:])
@@ -102,6 +109,7 @@ class NullDistribution:
 
     def p_value(self, features: Array) -> Array:
         """The chance that a search of null data yields anything this far above its expectation."""
+        self.prepare()
         value = self._standardized(features)
         counted = len(self._values) - np.searchsorted(self._values, value)
         fitted = self._above * np.exp(-np.maximum(value - self._start, 0) / self._scale)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -55,7 +56,7 @@ def assembled(
     stored = {}
     for i, (mod, adata) in enumerate(sides.items()):
         stored[mod] = _of_side(
-            adata.shape, selected.parts[i], samples[i].whole, found, scored.sides[i], selected.batch_labels
+            adata.shape, selected.parts[i], samples[i], found, scored.sides[i], selected.batch_labels
         )
         stored[mod].entries["params"] = params[i]
     if len(sides) == 1:
@@ -104,15 +105,16 @@ def _of_both(n_obs: int, selected: Selected, scored: ScoredSides, sides: Mapping
 
 
 def _of_side(
-    shape: tuple[int, int], part: Data, data: Data, found: Found, scored: Scored, batch_labels: Array | None
+    shape: tuple[int, int], part: Data, sample: Sample, found: Found, scored: Scored, batch_labels: Array | None
 ) -> Stored:
-    """The modules were found in ``data``, which holds the values of ``part`` of an AnnData of this ``shape``."""
+    """The modules were found in a ``sample`` of ``part`` of an AnnData of this ``shape``."""
+    data, sure = sample.whole, assess(scored, part, sample)
+    scored = replace(scored, modules=replace(scored.modules, var_scores=sure.var_scores))
     modules, activity, rows, columns = scored.modules, scored.activity, part.rows.rows, part.rows.columns
     placed = np.ascontiguousarray(activity)
     if len(rows) < shape[0]:
         placed = np.zeros((shape[0], len(modules)), np.float32)
         placed[rows] = activity
-    sure = assess(scored, part, data)
     matrices = Matrices(
         var_scores=_placed(modules.var_scores, columns, shape[1]),
         loadings=sure.loadings,
@@ -135,6 +137,7 @@ def _of_side(
     table = _table(scored, data.depth).assign(stability=sure.stability, variance_explained=sure.variance_explained)
     shared = overlaps(modules, activity, scored.direction)
     table["kind"] = kinds(modules.var_scores, data.var, shared, table, of_cells=data.of_cells)
+    table["parent"] = np.append(table.index, "")[shared.parents(table["kind"].to_numpy() != "technical")]
     if found.parent is not None and found.basin is not None:
         table = described(table, found.modules, found.parent, found.basin, scored.kept)
     entries = {"model": model.packed(), "variance_explained": sure.total_explained}

@@ -5,7 +5,9 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import scanpy as sc
 
+from ...core.engine.modules import Modules
 from ...core.matrix.sampling import Sample
+from ...core.types import Array
 from ...errors import warn
 from ...host import log
 from .batches import warn_of_gaps
@@ -66,6 +68,18 @@ def tell_outcome(outcomes: dict[str, int], n_found: int, n_kept: int, n_permutat
     elif not n_kept:
         test = "n_permutations=0 to see fixed points that chance could explain" if n_permutations else "fusion='none'"
         warn(f"No module was found. Try more seeds (n_seeds), more genes (mask_var=None), or {test}.")
+
+
+def tell_further(n_more: int, modules: Modules, is_added: Array) -> None:
+    """Say what the cells that were explained worst brought, and warn if their own modules left no room for others."""
+    log.info(f"    the {is_added.sum():,} cells that the sample's modules explain worst gave {n_more} more")
+    members = (modules.obs_scores != 0).astype(float)
+    theirs = is_added @ members > members.sum(0) / 2
+    if (members @ theirs > 0)[is_added].mean() > 0.5:
+        warn(
+            f"Most of the {is_added.sum():,} cells that were searched beyond the sample have modules of their own, so "
+            "further rare types may be missing. A larger sample_size makes room for them."
+        )
 
 
 def tell_fit(record: Mapping[str, float]) -> None:

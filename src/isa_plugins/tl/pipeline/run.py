@@ -4,16 +4,18 @@ import time
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
+import numpy as np
 from anndata import AnnData
 
 from ...core.engine.iteration import Outcome
 from ...core.engine.projections import View, in_memory
 from ...core.matrix import memory, sampling
 from ...core.parallel import threads
+from ...core.scoring.misfit import misfit
 from ...core.scoring.sides import score
 from ...core.search.finder import BaseFinder, Finder
 from ...core.search.pairs import PairFinder
-from ...core.search.rounds import Found, Plan
+from ...core.search.rounds import Found, Plan, resume
 from ...host import log
 from ...host.options import n_jobs
 from ...results.write import check_writable
@@ -46,8 +48,11 @@ def run(holder: Any, sides: dict[str, AnnData], given: Sequence[Options], find: 
         views, finder = _normalized(samples, plans.of_sides)
         memory.check_seeds(finder.data.shape, plans.plan.n_seeds, *plans.plan.grid.pairs())
         found = find(finder, plans.plan, shared.seed, bar.update)
+        if len(samples) == 1 and _looks_further(samples[0], finder, plans.plan):
+            samples[0], finder, found = _further(samples[0], finder, found, plans.plan, shared.seed, bar.update)
         memory.check_output(holder.n_obs, [adata.n_vars for adata in sides.values()], len(found.modules))
         scored = score(found, samples, views, finder, plans.plan, in_batches=shared.batch_key is not None)
+        bar.update(1)
         seeds = {outcome.name: finder.outcomes[outcome.name] for outcome in Outcome}
         params = [own | finder.record for own in plans.params]
         stored = output.assembled(sides, selected, samples, found, scored, params, rows, shared.mask_obs)
@@ -57,6 +62,28 @@ def run(holder: Any, sides: dict[str, AnnData], given: Sequence[Options], find: 
     holder = output.written(holder, key, stored, seeds, copy=copy)
     log.info(f"    found {n_kept} {what} in {time.perf_counter() - start:.0f} s, and stored them as {key!r}")
     return holder if copy else None
+
+
+def _looks_further(sample: sampling.Sample, finder: BaseFinder, plan: Plan) -> bool:
+    """Whether there are cells beyond the sample, and a refinement that could search them."""
+    return not sample.is_all and sample.data.of_cells and any(plan.adaptive) and plan.explores(plan.context(finder))
+
+
+def _further(
+    sample: sampling.Sample, finder: BaseFinder, found: Found, plan: Plan, seed: int, advance: Callable[[float], object]
+) -> tuple[sampling.Sample, BaseFinder, Found]:
+    """Search on with the cells that ``found`` explains worst. If that adds no module, the random sample stands."""
+    other = sampling.with_worst(sample, misfit(found.modules, sample))
+    advance(1)
+    second = Finder.of(other.data, in_memory(*plan.normalizer(other.data)), plan.rule)
+    second.outcomes.update(finder.outcomes)
+    genes = np.zeros((sample.whole.shape[1], len(found.modules)), np.float32)
+    genes[sample.columns] = found.modules.var_scores.toarray()
+    more = resume(second, plan, seed, advance, genes[other.columns])
+    if len(more.modules) <= len(found.modules):
+        return sample, finder, found
+    progress.tell_further(len(more.modules) - len(found.modules), more.modules, ~np.isin(other.rows, sample.rows))
+    return other, second, more
 
 
 def _check_objects(holder: Any, sides: dict[str, AnnData], given: Sequence[Options], key: str, *, copy: bool) -> None:
