@@ -2,6 +2,7 @@
 
 import anndata as ad
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse as sp
 
@@ -78,3 +79,24 @@ def paired(**options):
     from mudata import MuData  # so that the other tests run beside an anndata that is too new for it
 
     return MuData({"rna": rna, "other": other})
+
+
+def cohort(sizes=(3, 3), rng=0, *, paired=False, effect=0.0, n_modules=12):
+    """Only activities: donors of 20 to 400 cells, each with its own rate of every state. Cases may raise one."""
+    rng = np.random.default_rng(rng)
+    level = np.tile([0, 1], sizes[1]) if paired else np.repeat([0, 1], sizes)
+    donor = np.arange(len(level)) // (1 + paired)
+    unit = np.repeat(np.arange(len(level)), np.geomspace(20, 400, 50).astype(int)[rng.integers(50, size=len(level))])
+    spread = rng.uniform(0, 0.4, n_modules)
+    noise = rng.normal(size=(len(level), n_modules)) + paired * 3 * rng.normal(size=(len(level), n_modules))[donor]
+    odds = np.geomspace(0.5, 0.03, n_modules) * np.exp(
+        spread * noise + effect * np.outer(level, np.arange(n_modules) == 0)
+    )
+    on = rng.random((len(unit), n_modules)) < (odds / (1 + odds))[unit]
+    activity = on + rng.normal(0, 0.15, on.shape)
+    obs = {"donor": [f"d{i}" for i in donor[unit]], "condition": np.array(["control", "case"])[level[unit]]}
+    adata = ad.AnnData(obs=pd.DataFrame(obs, index=np.arange(len(unit)).astype(str)), var=pd.DataFrame(index=["g"]))
+    adata.obsm["isa_activity"], adata.varm["isa"] = activity / activity.std(0), np.ones((1, n_modules))
+    table = pd.DataFrame({"n_vars": 1}, index=[f"M{i}" for i in range(n_modules)])
+    adata.uns["isa"] = {"format_version": 3, "modules": table, "params": {}}
+    return adata

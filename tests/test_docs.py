@@ -48,6 +48,8 @@ def test_each_public_name_is_in_the_reference():
         "README.md",
         "docs/getting-started.md",
         "docs/confidence.md",
+        "docs/programs.md",
+        "docs/conditions.md",
         "docs/settings.md",
         "docs/batches.md",
         "docs/hierarchy.md",

@@ -28,6 +28,7 @@ def test_against_scipy_without_missing_labels(analysed, reloaded):
     assert table.loc["M0", "on"]["effect"] > 0.95
 
 
+@pytest.mark.filterwarnings("ignore:With . samples, a rank test")
 def test_samples_are_the_replicates(analysed):
     analysed.obs["donor"] = donor = np.argsort(np.argsort(analysed.obsm["isa_activity"][:, 0])) // 100
     analysed.obs["treated"] = donor >= 2
@@ -60,6 +61,7 @@ def donors(analysed):
     return analysed
 
 
+@pytest.mark.filterwarnings("ignore:With . samples, a rank test")
 def test_two_values_are_two_groups(donors):
     table = isa.tl.associate(donors, "treated", 0, sample="donor")
     assert table[["group", "test", "n"]].to_numpy().tolist() == [["1", "mann-whitney", 3], ["0", "mann-whitney", 3]]
@@ -75,6 +77,7 @@ def test_numbered_groups_are_not_ranked_in_silence(analysed):
     assert set(isa.tl.associate(analysed, ["day", "weight"])["test"]) == {"spearman"}
 
 
+@pytest.mark.filterwarnings("ignore:With . samples, a rank test")
 def test_stray_labels_do_not_choose_the_test_in_silence(donors):
     first = donors.obs_names[donors.obs["donor"] == 0]
     donors.obs.loc[first[:2], "treated"] = 1

@@ -42,13 +42,14 @@ def test_every_form_of_sets_and_a_reloaded_or_subset_object(analysed, sets, tmp_
         isa.tl.enrich(analysed, long, gene_symbols="symbol"),
         isa.tl.enrich(analysed[:, ::-2].copy(), sets),
     ):
-        pd.testing.assert_frame_equal(table.drop(columns="genes"), expected.drop(columns="genes"), check_dtype=False)
+        pd.testing.assert_frame_equal(
+            table.drop(columns=["genes", "library"]), expected.drop(columns=["genes", "library"]), check_dtype=False
+        )
 
 
 @pytest.mark.parametrize(
     ("rename", "hint"),
     [
-        (str.upper, "letter case"),
         (lambda name: name.replace("gene", "SYM"), "gene_symbols='symbol'"),
         (lambda name: name.replace("gene", "ENSG000000"), "Ensembl"),
     ],

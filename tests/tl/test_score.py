@@ -62,8 +62,7 @@ def test_a_stale_result_in_the_query_goes_with_a_warning(analysed):
     query = isa.tl.isa(analysed, **samples.PLAIN, copy=True)
     with pytest.warns(isa.IsaWarning, match="own result"):
         isa.tl.score(query, analysed)
-    assert "isa" not in query.obsm
-    assert len(isa.get.modules(query)) == 3
+    assert query.obsm["isa"].shape[1] == len(isa.get.modules(query)) == 3
 
 
 def test_names_that_do_not_match(analysed):

@@ -17,6 +17,7 @@ _PLAIN: dict[str, tuple[type, str]] = {
     "tol": (float, "the tolerance of the convergence test"),
     "max_iter": (int, "the most iterations for a seed"),
     "sample_size": (int, "the most observations to search; modules are then carried over to all"),
+    "priors": (str, "a GMT file of gene sets to try as seeds, which name the modules that they lead to"),
     "batch_key": (str, "a column of obs with the donors, samples or runs; modules are found within them"),
     "layer": (str, "the layer to analyse instead of X"),
     "mask_var": (str, "a boolean column of var, or 'none' for all genes (default: highly_variable, if present)"),
@@ -71,6 +72,22 @@ def parser() -> argparse.ArgumentParser:
     report.add_argument("--lazy", action=argparse.BooleanOptionalAction, help=_LAZY)
     report.add_argument("--key", default="isa", help="the result's key (default: isa, or comodules for a MuData)")
     report.add_argument("--gene-symbols", metavar="COLUMN", help="the column of var with the names to show")
+    score = command("score", "score a file with the modules of a reference")
+    score.add_argument("input", metavar="QUERY", help="the data to score, in any format that run reads")
+    score.add_argument("reference", metavar="REFERENCE", help="a result or a reference")
+    score.add_argument("-o", "--output", required=True, help="the .h5ad or .zarr to write; it may be the query")
+    score.add_argument("--preprocess", action="store_true", help="scale raw counts to 10,000 and take log1p")
+    score.add_argument("--lazy", action=argparse.BooleanOptionalAction, help=_LAZY)
+    score.add_argument("--genes-in", choices=["rows", "columns"], help="a table's orientation")
+    score.add_argument("--layer", help="the query's layer (default: the one that the reference analysed)")
+    score.add_argument("--batch-key", metavar="COLUMN", help="the query's batches, if the reference had some")
+    score.add_argument("--key-added", metavar="NAME", help="where to store the scores (default: the key)")
+    match = command("match", "find the programs that several results or gene sets share")
+    match.add_argument("inputs", nargs="+", metavar="FILE", help="results, references and GMT files")
+    match.add_argument("-o", "--output", required=True, help="the CSV file to write")
+    for sub in (score, match):
+        sub.add_argument("--key", default="isa", help="the result's key (default: isa)")
+        sub.add_argument("--gene-symbols", metavar="COLUMN", help="a column of var to match genes by")
     return top
 
 
@@ -104,10 +121,15 @@ def _add_run(run: argparse.ArgumentParser) -> None:
     add("--report", metavar="HTML", help="write a self-contained report")
     add("--tables", metavar="FOLDER", help="write the module tables as CSV")
     add("--gmt", metavar="FILE", help="write the modules as gene sets")
+    add("--reference", metavar="H5AD", help="write the modules without the cells, to score or match other data")
     add("--gene-symbols", metavar="COLUMN", help="the column of var with the names to show and export")
     add("--enrich", metavar="GMT", help="test the modules for these gene sets")
     add("--associate", nargs="+", default=(), metavar="COLUMN", help="test the modules against these columns of obs")
-    add("--sample", metavar="COLUMN", help="the column of obs with the replicates, for --associate")
+    add("--sample", metavar="COLUMN", help="the column of obs with the replicates, for --contrast and --associate")
+    add("--contrast", metavar="COLUMN", help="test the modules between the levels of this column of obs")
+    add("--against", metavar="LEVEL", help="the reference level of --contrast")
+    add("--groupby", metavar="COLUMN", help="the cell types within which --contrast tests")
+    add("--covariates", nargs="+", default=(), metavar="COLUMN", help="the columns that --contrast holds constant")
     add = run.add_argument_group("options of tl.isa").add_argument
     for axis, what in (("var", "genes"), ("obs", "observations")):
         add(

@@ -1,22 +1,27 @@
 """What each subcommand does."""
 
 import sys
+import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import scanpy as sc
 
 from .. import get, io, reporting, tl
+from ..get._export import write_csv
 from ..host.names import annotations, column_of, labels
 from ..io._formats import holds_mudata
 from ..io._write import names_zarr
-from ..io.files import check_writable
+from ..io.files import check_writable, replacing
 from ..results.layout import is_mudata
 from ..results.read import Holder
+from ..tl._design import check, designed
+from ..tl.pipeline.query import opened
 from ..tl.pipeline.sides import modalities
 from . import _pairs
 from ._arguments import READING, isa_options, pair_flags
@@ -52,13 +57,43 @@ def report(args: Namespace) -> None:
     reporting.report(adata, args.output, key=args.key, gene_symbols=args.gene_symbols, title=_title(args.input))
 
 
+def score(args: Namespace) -> None:
+    """Score a file with a reference."""
+    _check_outputs([args.input], result=args.output)
+    _check_outputs([args.reference], *[args.output] * (not names_zarr(args.output, paired=False)))
+    options = {name: getattr(args, name) for name in ("key", "key_added", "layer", "gene_symbols", "batch_key")}
+    with _logging(quiet=False):
+        reference = opened(args.reference)
+        query = io.read(args.input, lazy=is_lazy(args), genes_in=args.genes_in)
+        if args.preprocess:
+            options["layer"] = preprocess(query, {"layer": args.layer, "mask_var": None}, query.n_vars)["layer"]
+        tl.score(query, reference, **options)
+        io.write(query, args.output)
+
+
+def match(args: Namespace) -> None:
+    """Write the table of shared programs. Files are named by their stems, or by their paths if those repeat."""
+    _check_outputs(args.inputs, args.output)
+    stems = [Path(path).stem for path in args.inputs]
+    names = stems if len(set(stems)) == len(stems) else args.inputs
+    table = tl.match(dict(zip(names, args.inputs, strict=True)), key=args.key, gene_symbols=args.gene_symbols)
+    with replacing(args.output) as temporary:
+        write_csv(table, temporary)
+
+
 def run(args: Namespace) -> None:
     """Read, analyse and write."""
     paired = args.second is not None or holds_mudata(Path(args.input).expanduser())
     if not paired and (flags := pair_flags(args)):
         raise ValueError(f"{flags[0]} is for co-modules, which need a MuData or a second input.")
+    if paired and (args.priors or args.reference):
+        raise ValueError("--priors and --reference are for one data set, and not for co-modules.")
+    if not args.sample if args.contrast else args.against or args.groupby or args.covariates:
+        raise ValueError("--contrast needs --sample, and --against, --groupby and --covariates need --contrast.")
+    if args.reference and names_zarr(args.reference, paired=False):
+        raise ValueError(f"--reference must end in .h5ad; got {args.reference}.")
     options = _pairs.options_of_sides(args) if paired else [isa_options(args)]
-    _check_outputs([args.input, args.second], args.report, args.gmt, result=args.output, paired=paired)
+    _check_outputs([args.input, args.second], args.report, args.gmt, args.reference, result=args.output, paired=paired)
     if args.tables and not Path(args.tables).is_dir():
         check_writable(args.tables, zarr=True)
     elif args.tables:
@@ -81,6 +116,10 @@ def run(args: Namespace) -> None:
         if args.associate:
             with _optional("--associate", failures):
                 tl.associate(adata, args.associate, key=naming["key"], sample=args.sample)
+        if args.contrast:
+            with _optional("--contrast", failures):
+                design = {"reference": args.against, "groupby": args.groupby, "covariates": args.covariates}
+                tl.contrast(adata, args.contrast, sample=args.sample, key=naming["key"], **design)
         io.write(adata, args.output)
         if args.report:
             with _optional("--report", failures):
@@ -88,6 +127,9 @@ def run(args: Namespace) -> None:
         if args.gmt:
             with _optional("--gmt", failures):
                 get.to_gmt(adata, args.gmt, **naming)
+        if args.reference:
+            with _optional("--reference", failures):
+                io.write(get.reference(adata, key=naming["key"]), args.reference)
         if args.tables:
             with _optional("--tables", failures):
                 get.to_csv(adata, args.tables, **naming)
@@ -125,6 +167,10 @@ def _check_names(adata: Holder, args: Namespace, gene_sets: dict[str, list[str]]
     labels(var, args.gene_symbols)
     for column in filter(None, [*args.associate, args.sample]):
         column_of(annotations(adata, sides), column, "obs")
+    if args.contrast:
+        obs, labelling = annotations(adata, sides), (args.sample, args.against, args.groupby, args.covariates)
+        with warnings.catch_warnings(action="ignore"):  # the test itself will warn
+            check(designed(obs, np.ones(len(obs), bool), args.contrast, *labelling), args.sample)
     return None if gene_sets is None else _names_for(gene_sets, var, args.gene_symbols)
 
 

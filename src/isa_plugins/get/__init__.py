@@ -4,7 +4,8 @@ from ._activity import activity, activity_adata
 from ._batches import batch_effects, batches
 from ._export import to_csv, to_gmt
 from ._plugins import plugins
-from ._tables import associations, enrichment, genes, modules, network, obs, overlap, params
+from ._reference import reference
+from ._tables import associations, contrasts, enrichment, genes, modules, network, obs, overlap, params, priors
 
 __all__ = [
     "activity",
@@ -12,6 +13,7 @@ __all__ = [
     "associations",
     "batch_effects",
     "batches",
+    "contrasts",
     "enrichment",
     "genes",
     "modules",
@@ -20,6 +22,8 @@ __all__ = [
     "overlap",
     "params",
     "plugins",
+    "priors",
+    "reference",
     "to_csv",
     "to_gmt",
 ]

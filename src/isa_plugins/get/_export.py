@@ -12,7 +12,7 @@ from ..results.layout import TABLES
 from ..results.read import Holder, Result, Which
 from ._activity import activity
 from ._batches import batch_effects
-from ._tables import genes, modules, obs
+from ._tables import contrasts, genes, modules, obs, priors
 
 
 def to_gmt(
@@ -47,8 +47,8 @@ def to_csv(
 ) -> None:
     """Write the tables ``modules``, ``genes``, ``obs``, ``activity``, and more, as CSV.
 
-    The others are ``enrichment``, ``associations``, ``batches`` and ``batch_effects``. Tables that the result
-    lacks are left out. Text that a spreadsheet would take for a formula gets
+    The others are ``enrichment``, ``associations``, ``contrasts``, ``shares``, ``priors``, ``batches`` and
+    ``batch_effects``. Tables that the result lacks are left out. Text that a spreadsheet would take for a formula gets
     a leading apostrophe. The files are UTF-8 with a byte-order mark, which Excel needs.
     """
     result = Result(adata, key)
@@ -59,6 +59,8 @@ def to_csv(
         "obs": obs(adata, module, key=key) if result.has_obs_scores else None,
         "activity": activity(adata, module, key=key).rename_axis("obs").reset_index(),
         **{name: result.table(name, module) if result.has(name) else None for name in TABLES},
+        "shares": contrasts(adata, key=key, shares=True) if result.has("shares") else None,
+        "priors": priors(adata, key=key).reset_index() if result.has("priors") else None,
         "batch_effects": result.parts()[0][1].model.batches
         and batch_effects(adata, key=key, gene_symbols=gene_symbols).reset_index(),
     }
@@ -67,7 +69,12 @@ def to_csv(
         for name, table in tables.items():
             if table is not None:
                 temporary = stack.enter_context(replacing(Path(folder, f"{name}.csv")))
-                _inert(table).to_csv(temporary, index=False, encoding="utf-8-sig", lineterminator="\r\n")
+                write_csv(table, temporary)
+
+
+def write_csv(table: pd.DataFrame, path: Path) -> None:
+    """Write a table that a spreadsheet opens as it is."""
+    _inert(table).to_csv(path, index=False, encoding="utf-8-sig", lineterminator="\r\n")
 
 
 def _inert(table: pd.DataFrame) -> pd.DataFrame:

@@ -10,7 +10,7 @@ from ..core.types import Array
 from ..errors import warn
 from ..host import log
 from ..host.names import frame, labels
-from ..results.layout import OF_A_SIDE
+from ..results.layout import OF_A_SIDE, plain
 from ..results.read import Holder, Result, Which
 
 #: What a user needs first.
@@ -115,9 +115,28 @@ def enrichment(adata: Holder, module: Which = None, *, key: str = "isa") -> pd.D
     return Result(adata, key).table("enrichment", module, "Run isa.tl.enrich first.")
 
 
+def priors(adata: Holder, *, key: str = "isa") -> pd.DataFrame:
+    """What became of each gene set of ``tl.isa(adata, priors=...)``.
+
+    ``module`` is empty if the data does not support the set. It is another's name if that suits the module better.
+    Of its ``n_genes``, ``n_analysed`` were searched, and the module has ``n_kept``, and ``n_added`` others.
+    ``p_adj`` is that of this overlap.
+    """
+    table = Result(adata, key).entry("priors", "Run isa.tl.isa with priors=.")
+    return plain(table).set_index("prior").drop(columns="genes")
+
+
 def associations(adata: Holder, module: Which = None, *, key: str = "isa") -> pd.DataFrame:
     """The stored table of `tl.associate`."""
     return Result(adata, key).table("associations", module, "Run isa.tl.associate first.")
+
+
+def contrasts(adata: Holder, module: Which = None, *, key: str = "isa", shares: bool = False) -> pd.DataFrame:
+    """The stored table of `tl.contrast`; or with ``shares``, the changes in the groups' log odds."""
+    result = Result(adata, key)
+    if shares:
+        return plain(result.entry("shares", "Run isa.tl.contrast with groupby=.")).reset_index(drop=True)
+    return result.table("contrasts", module, "Run isa.tl.contrast first.")
 
 
 def _ranked(
@@ -164,6 +183,9 @@ def params(adata: Holder, *, key: str = "isa") -> dict[str, Any]:
             )
         choice = {**json.loads(plugin.options), "name": f"{plugin.provider}:{plugin.name}"}
         arguments[plugin.stage] = [*arguments.get("seeding", []), choice] if plugin.stage == "seeding" else choice
+    if result.has("priors"):
+        table = result.entry("priors")
+        arguments["priors"] = {name: own.split("\t") for name, own in zip(table["prior"], table["genes"], strict=True)}
     return arguments
 
 

@@ -1,6 +1,7 @@
 """Looks up genes and observations by name."""
 
 from collections.abc import Iterable, Mapping
+from hashlib import sha256
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,8 @@ import scipy.sparse as sp
 
 from ..core.types import Array
 from ..errors import warn
+
+_HASH = "sha256:"
 
 
 def frame(annotations: Any) -> pd.DataFrame:
@@ -69,17 +72,27 @@ def match(wanted: pd.Index, names: pd.Index) -> Array:
     return np.where(wanted.duplicated(keep=False), -1, positions)
 
 
+def disguised(names: Iterable[object]) -> Array:
+    """Labels of observations as a reference keeps them: to be recognized, but not read."""
+    own = [str(name) for name in names]
+    return np.array([n if n.startswith(_HASH) else _HASH + sha256(n.encode()).hexdigest()[:16] for n in own], object)
+
+
 def mismatch_hint(own: pd.Index, other: pd.Index, var: pd.DataFrame) -> str:
     """Why the names of ``var``'s genes might not match ``other``, and what to do."""
     exact, examples = own.isin(other).sum(), f"The data has {listed(own[:3])}; the others are like {listed(other[:3])}."
     if own.str.casefold().isin(other.str.casefold()).sum() > 2 * exact:
         return f"They differ in letter case, as mouse and human symbols do: convert one side. {examples}"
     counts = {name: labels(var, name).isin(other).sum() for name in var.select_dtypes(exclude=["number", "bool"])}
-    if counts and counts[best := max(counts, key=counts.__getitem__)] > 2 * var.index.isin(other).sum():
+    in_use = {name for name in counts if own.isin(labels(var, name)).mean() > own.isin(var.index).mean()}
+    to_beat, by_index = max((counts[name] for name in in_use), default=0), var.index.isin(other).sum()
+    if counts and counts[best := max(counts, key=counts.__getitem__)] > 2 * max(to_beat, by_index):
         return f"The column {best!r} of var matches better: pass gene_symbols={best!r}. {examples}"
+    if in_use and by_index > 2 * to_beat:
+        return f"The index of var matches better: leave gene_symbols out. {examples}"
     if any(names.str.match(r"ENS[A-Z]*\d{6}").sum() > len(names) / 2 for names in (own, other)):
-        return f"Ensembl ids match neither symbols nor ids with another version suffix: set gene_symbols. {examples}"
-    return f"Check the organism, the kind of name (gene_symbols) and the mask. {examples}"
+        return f"Ensembl ids match neither symbols nor ids with another version suffix: convert one side. {examples}"
+    return f"Check the organism, the kind of name and the mask. {examples}"
 
 
 def membership(sets: Any, table: pd.DataFrame, column: str | None = None, *, what: str = "genes") -> sp.csc_array:

@@ -5,8 +5,10 @@ All follow scanpy's conventions. ``ax`` is the axes to draw into. ``show`` defau
 """
 
 from ._batches import batches
+from ._contrast import contrast, contrast_map
 from ._genes import genes, heatmap
 from ._hierarchy import basins, module_map, tree
+from ._match import match
 from ._modules import enrichment, overlap, overview
 from ._obs import activity, embedding
 
@@ -14,10 +16,13 @@ __all__ = [
     "activity",
     "basins",
     "batches",
+    "contrast",
+    "contrast_map",
     "embedding",
     "enrichment",
     "genes",
     "heatmap",
+    "match",
     "module_map",
     "overlap",
     "overview",

@@ -8,6 +8,7 @@ import numpy as np
 import scanpy as sc
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
+from scipy.cluster.hierarchy import leaves_list, linkage
 
 from ..core.types import Array
 from ..get import modules
@@ -100,6 +101,13 @@ def colourbar(ax: Axes, mappable: ScalarMappable, legend: str) -> None:
     bar = ax.figure.colorbar(mappable, cax=ax.inset_axes((1 + 0.08 / width, 1 - share, 0.1 / width, share)))
     bar.set_label(legend, fontsize=8)
     bar.ax.tick_params(labelsize=7)
+
+
+def by_likeness(rows: Array) -> Array:
+    """An order in which like rows are neighbours."""
+    if len(rows) < 3:
+        return np.arange(len(rows))
+    return leaves_list(linkage(np.nan_to_num(rows), "average", optimal_ordering=len(rows) <= 300))
 
 
 def spread(positions: Array, most: int) -> Array:

@@ -37,7 +37,7 @@ def report(
 ) -> None:
     """Write a page that needs no network: the modules, their genes and plots, and the settings.
 
-    It includes the results of `tl.enrich` and `tl.associate`, and a UMAP, t-SNE or spatial embedding,
+    It includes the results of `tl.enrich`, `tl.associate` and `tl.contrast`, and a UMAP, t-SNE or spatial embedding,
     where ``adata`` has them. The first 100 modules get plots. Of a MuData it shows both sides of the co-modules.
     """
     result = Result(adata, key)
@@ -53,6 +53,8 @@ def report(
         for column, groups in tests[tests["test"] != "spearman"].groupby("column", sort=False)["group"]:
             if column in result.obs and groups.nunique() <= 50:
                 plots[f"Activity by {column}"] = partial(pl.activity, adata, column, first, **naming)
+    for column in result.table("contrasts")["column"].unique() if result.has("contrasts") else ():
+        plots[f"Effects of {column}"] = partial(pl.contrast_map, adata, first, column=column, **naming)
     in_batches = result.has("batches")
     params, parts = dict(result.entry("params")), result.parts(gene_symbols)
     plugins = [
@@ -81,6 +83,9 @@ def report(
         modules=[_module(result, i, row, gene_symbols) for i, row in enumerate(table.reset_index().to_dict("records"))],
         assessed="stability" in table,
         has_agreement="agreement" in table and table["agreement"].notna().all(),
+        shares=get.contrasts(adata, key=key, shares=True).query("p_adj <= 0.05").to_dict("records")
+        if result.has("shares")
+        else [],
         enriched=result.has("enrichment"),
         associated=result.has("associations"),
         plugins=plugins,
@@ -113,6 +118,7 @@ def _module(result: Result, position: int, row: dict[Any, Any], gene_symbols: st
         "plots": _images(plots),
         "batches": result.table("batches", position).to_dict("records") if result.has("batches") else [],
         "terms": _best(result, "enrichment", position, ["p_value"], ascending=True),
+        "contrasts": _best(result, "contrasts", position, ["p_value"], ascending=True),
         "groups": _best(result, "associations", position, ["difference", "effect"], ascending=False),
     }
 

@@ -28,6 +28,6 @@ def analysed(result: Result) -> Array:
 def analysed_names(result: Result, gene_symbols: str | None) -> pd.Index:
     """The present names of the genes that were analysed; for those that are gone, the names they had."""
     positions, now = analysed(result), np.asarray(labels(frame(result.adata.var), gene_symbols), object)
-    if gene_symbols is not None and (gone := (positions < 0).sum()) and result.has_obs_scores:
+    if gene_symbols is not None and (gone := (positions < 0).sum()) and not result.is_scored:
         warn(f"The object was subset after the run, so {gone} analysed genes have no {gene_symbols!r} to match by.")
     return pd.Index(np.where(positions >= 0, now[positions], result.model.var_names))

@@ -18,7 +18,7 @@ KEY, PAIR_KEY = "isa", "comodules"
 #: The options of co-modules that each side has for itself.
 OF_A_SIDE = ("var_threshold", "obs_threshold", "direction", "normalizer", "weight", "threshold", "layer", "mask_var")
 #: The entries of ``uns`` that are long tables, with a column ``module``.
-TABLES = ("enrichment", "associations", "batches")
+TABLES = ("enrichment", "associations", "batches", "contrasts")
 
 
 class Matrices(NamedTuple):
@@ -29,6 +29,12 @@ class Matrices(NamedTuple):
     confidence: Array | None = None
     obs_scores: Array | None = None
     activity: Array | None = None
+
+
+def check_name(name: object) -> None:
+    """Refuse what could not be a module's name in every table and file."""
+    if not isinstance(name, str) or not name.strip() or not name.isprintable():
+        raise ValueError(f"A module's name must be text on one line, without tabs; got {name!r}.")
 
 
 def is_result(entry: object) -> bool:
@@ -44,6 +50,11 @@ def is_mudata(value: object) -> bool:
 def text_index(values: Any, name: str | None = None) -> pd.Index:
     """An index of strings that every supported anndata writes."""
     return pd.Index(np.asarray(values, dtype=object), dtype=object, name=name)
+
+
+def plain(table: pd.DataFrame) -> pd.DataFrame:
+    """A stored table with text in place of the categories that a writer may have made of it."""
+    return table.astype(dict.fromkeys(table.select_dtypes("category").columns, object))
 
 
 def storable(table: pd.DataFrame) -> pd.DataFrame:

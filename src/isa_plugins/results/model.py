@@ -53,6 +53,8 @@ class Model:
     #: The joint fit, if there is one, and the column of each module in it.
     fit: Fit | None
     columns: Array
+    #: Once modules of a fit were merged: its profiles by modules, 1 where one adds to the other.
+    mix: Array | None = None
     #: Both are None without a ``batch_key``.
     batches: Batches | None
     batch_labels: Array | None
@@ -61,6 +63,11 @@ class Model:
     def scores(self) -> Array:
         """The gene scores, dense."""
         return self.var_scores.toarray()
+
+    def mixing(self) -> Array:
+        """The `mix`, also where each module is one profile of the fit."""
+        assert self.fit is not None
+        return np.eye(len(self.fit.penalty))[:, self.columns] if self.mix is None else self.mix
 
     def part(self, chosen: Array) -> "Model":
         """The model of some modules. In a fit the others still compete."""
@@ -73,6 +80,7 @@ class Model:
             activity_mean=self.activity_mean[chosen],
             activity_std=self.activity_std[chosen],
             columns=self.columns[chosen],
+            mix=None if self.mix is None else self.mix[:, chosen],
             batches=batches,
         )
 
@@ -88,7 +96,7 @@ class Model:
         if self.recipe is not None:
             entry |= {name: value for name, value in vars(self.recipe).items() if value is not None}
         if self.fit is not None:
-            entry["fit"] = vars(self.fit) | {"columns": self.columns}
+            entry["fit"] = vars(self.fit) | {"columns": self.columns} | ({} if self.mix is None else {"mix": self.mix})
         if self.batches is not None:
             entry["batches"] = vars(self.batches) | {"labels": self.batch_labels, "typical": vars(self.batches.typical)}
         return entry
@@ -107,6 +115,7 @@ def unpacked(entry: Mapping[str, Any]) -> Model:
         recipe=_filled(Recipe, entry) if "var_center" in entry else None,
         fit=None if fit is None else _filled(Fit, fit),
         columns=np.arange(len(indptr) - 1) if fit is None else _value(fit["columns"]),
+        mix=_value(fit["mix"]) if fit is not None and "mix" in fit else None,
         batches=None if batches is None else _filled(Batches, batches, typical=_filled(Typical, batches["typical"])),
         batch_labels=None if batches is None else _value(batches["labels"]),
     )

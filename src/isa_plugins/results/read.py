@@ -12,7 +12,7 @@ from anndata import AnnData
 from ..core.types import HEIGHT, Array
 from ..errors import warn
 from ..host.names import annotations, frame, listed, loaded
-from .layout import ACTIVITY, CONFIDENCE, KEY, LOADINGS, PAIR_KEY, is_mudata, is_result
+from .layout import ACTIVITY, CONFIDENCE, KEY, LOADINGS, PAIR_KEY, is_mudata, is_result, plain
 from .migrations import upgraded
 from .model import Model, unpacked
 
@@ -166,27 +166,39 @@ class Result:
 
     @property
     def has_obs_scores(self) -> bool:
-        """Whether the modules were found in these observations, and not only scored."""
+        """Whether the members are stored. Data that was scored before format version 3 lacks them."""
         return self.key in self.adata.obsm
+
+    @property
+    def is_scored(self) -> bool:
+        """Whether the modules were found in other observations than these."""
+        return self.has("scored") or not self.has_obs_scores
 
     @cached_property
     def obs_members(self) -> Array:
         """Observations by modules, boolean. Observations that were only scored belong where they pass the threshold."""
         if self.has_obs_scores or self.sides:
             return np.nan_to_num(self.obs_scores) != 0
-        params, z = self.entry("params"), self.activity
+        return self.passing(self.activity)
+
+    def passing(self, z: Array, chosen: Array | slice = slice(None)) -> Array:
+        """Whether each of the activities of the ``chosen`` modules passes its threshold."""
+        params = self.entry("params")
         heights = HEIGHT[str(params["direction"][1])](z)
         is_z = params["threshold"] == "zscore" or params["refinement"] == "joint" or self.model.fit is not None
-        return heights > (self.modules["obs_threshold"].to_numpy() if is_z else 2)
+        return heights > (self.modules["obs_threshold"].to_numpy()[chosen] if is_z else 2)
 
     def has(self, name: str) -> bool:
         """Whether ``.uns[key]`` has this part."""
         return name in self._entry
 
+    def entries(self) -> dict[str, Any]:
+        """All parts of ``.uns[key]``, in memory."""
+        return {name: self.entry(name) for name in self._entry}
+
     def table(self, name: str, module: Which = None, remedy: str = "") -> pd.DataFrame:
         """The rows of a stored long table that concern some modules."""
-        table = frame(self.entry(name, remedy))
-        table = table.astype(dict.fromkeys(table.select_dtypes("category").columns, object))
+        table = plain(frame(self.entry(name, remedy)))
         return table[table["module"].isin(self.names[self.positions(module)])].reset_index(drop=True)
 
     def entry(self, name: str, remedy: str = "Run isa.tl.isa again.") -> Any:
@@ -226,7 +238,7 @@ class Result:
         if key not in getattr(self.adata, slot):
             raise KeyError(
                 f".{slot}[{key!r}] is missing. It is dropped by concatenation without merge='same', "
-                "and not written by tl.score. Use the object that tl.isa ran on, or run it again."
+                "and a reference has no cells. Use the object that tl.isa ran on, or run it again."
             )
         matrix = np.asarray(getattr(self.adata, slot)[key])
         if matrix.shape[1:] != (len(self.names),):

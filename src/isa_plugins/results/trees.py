@@ -6,7 +6,7 @@ import pandas as pd
 from ..core.engine.modules import Modules
 from ..core.types import Array
 from ..host.names import listed
-from .layout import storable, text_index
+from .layout import plain, storable, text_index
 from .read import Result
 
 #: A module is nested in its parent when the parent holds this share of its gene weight.
@@ -47,7 +47,7 @@ def linked(result: Result) -> pd.DataFrame:
     table = result.modules.set_axis(result.names)
     if "chain" not in table or not table["root"].isin(result.names).all():
         raise KeyError(f".uns[{result.key!r}] is no whole hierarchy. Run isa.tl.hierarchy, and pass its key.")
-    return table.astype(dict.fromkeys(table.select_dtypes("category").columns, object))
+    return plain(table)
 
 
 def scanned_level(result: Result, var_threshold: float) -> float:

@@ -56,7 +56,7 @@ def detached(holder: Any) -> Any:
 
 def write(adata: AnnData, key: str, matrices: Matrices, model: Model, **entries: Any) -> None:
     """Replace everything under ``key``, or nothing."""
-    _assign(_changes(adata, key, matrices, {"model": model.packed(), **entries}))
+    assign(_changes(adata, key, matrices, {"model": model.packed(), **entries}))
 
 
 def write_run(holder: Any, key: str, own: Stored, modalities: Mapping[str, Stored]) -> None:
@@ -70,7 +70,7 @@ def write_run(holder: Any, key: str, own: Stored, modalities: Mapping[str, Store
     for mod, stored in modalities.items():
         changes += _changes(holder.mod[mod], key, *stored)
     mods = {"mods": np.array(list(modalities), object)} if modalities else {}
-    _assign(changes + _changes(holder, key, own.matrices, mods | own.entries))
+    assign(changes + _changes(holder, key, own.matrices, mods | own.entries))
 
 
 def _changes(holder: Any, key: str, matrices: Matrices, entries: dict[str, Any] | None) -> list[_Change]:
@@ -89,24 +89,27 @@ def write_scored(
 ) -> None:
     """Store the activity of ``source``'s modules in another object, which has its genes at ``positions``."""
     model, found, scores = source.model.part(chosen), positions >= 0, source.model.scores[:, chosen]
-    if is_result(query.uns.get(key)) and (own := Result(query, key)).has_obs_scores:
+    if is_result(query.uns.get(key)) and not (own := Result(query, key)).is_scored:
         if np.array_equal(own.model.scores, scores):
             # The query is the reference or a part of it, so the rest of its result still holds.
             table = storable(own.modules.assign(missing_share=missing))
             entry = {**query.uns[key], "modules": table}
-            _assign([(query, "obsm", key + ACTIVITY, activity), (query, "uns", key, entry)])
+            assign([(query, "obsm", key + ACTIVITY, activity), (query, "uns", key, entry)])
             return
         warn(f"The query's own result under {key!r} is replaced by the reference's modules. key_added= keeps both.")
     var_scores = np.zeros((query.n_vars, len(chosen)), np.float32)
     var_scores[positions[found]] = scores[found]
     names = np.where(found, np.asarray(query.var_names, object)[positions], model.var_names)
     model = replace(model, var_names=names, var_positions=positions)
-    table = source.modules.iloc[chosen].drop(columns=["n_obs", "depth_correlation"], errors="ignore")
-    table = table.assign(n_vars=np.count_nonzero(var_scores, axis=0), missing_share=missing)
-    entries = {"modules": storable(table), "params": deepcopy(source.entry("params"))}
+    table = source.modules.iloc[chosen].drop(columns="depth_correlation", errors="ignore")
+    members = activity * (source.passing(activity, chosen) & activity.any(1)[:, None])
+    members /= np.abs(members).max(0, initial=1e-30)
+    sizes = {"n_vars": np.count_nonzero(var_scores, axis=0), "n_obs": np.count_nonzero(members, axis=0)}
+    table = table.assign(**sizes, missing_share=missing)
+    entries = {"modules": storable(table), "params": deepcopy(source.entry("params")), "scored": True}
     if source.has("enrichment"):
         entries["enrichment"] = storable(source.table("enrichment", chosen.tolist()))
-    write(query, key, Matrices(var_scores, activity=activity), model, **entries)
+    write(query, key, Matrices(var_scores, obs_scores=members, activity=activity), model, **entries)
 
 
 def write_part(source: "Result", key: str, chosen: Array) -> None:
@@ -129,7 +132,7 @@ def add_table(result: "Result", name: str, table: pd.DataFrame) -> None:
     }
 
 
-def _assign(changes: list[_Change]) -> None:
+def assign(changes: list[_Change]) -> None:
     """Set each ``holder.<slot>[key]``, or remove it for None, and undo all if one step fails."""
     before = [(holder, slot, key, getattr(holder, slot).get(key)) for holder, slot, key, _ in changes]
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from math import comb, factorial
 from typing import Any
 
 import numpy as np
@@ -39,7 +40,7 @@ def associate(
     P-values are two-sided, and adjusted by Benjamini and Hochberg's method within each column.
 
     Cells are not replicates. Those of one donor or dish share its noise, so with thousands of cells
-    any difference between two donors is significant. To make a claim about a condition, pass ``sample``.
+    any difference between two donors is significant. For a claim about a condition, use `contrast`.
 
     Parameters
     ----------
@@ -75,12 +76,27 @@ def associate(
         part = pd.concat([pd.DataFrame({"module": result.names[chosen], "column": name, **row}) for row in rows])
         part["p_value"] = part["p_value"].fillna(1).clip(0, 1)
         part["p_adj"] = stats.false_discovery_control(part["p_value"].to_numpy(float)) if len(part) else np.nan
+        if samples is not None and len(part):
+            _warn_if_hopeless(name, part, len(np.unique(samples[keep])))
         parts.append(part.rename_axis("position").sort_values(["position", "difference"], ascending=[True, False]))
     table = pd.concat(parts, ignore_index=True)
     earlier = result.table("associations") if result.has("associations") else table[:0]
     earlier = earlier[~earlier["column"].isin(columns)]
     add_table(result, "associations", pd.concat([earlier, table]) if len(earlier) else table)
     return table
+
+
+def _warn_if_hopeless(name: str, rows: pd.DataFrame, n_samples: int) -> None:
+    """A rank test's p-value is at least that of the most extreme order."""
+    sizes, test = rows["n"].unique().tolist(), rows["test"].iloc[0]
+    orders = max(
+        2**n if test == "wilcoxon" else factorial(n) if test == "spearman" else comb(n_samples, n) for n in sizes
+    )
+    if 2 * rows["module"].nunique() / orders > 0.05:
+        warn(
+            f"With {n_samples} samples, a rank test of {name!r} cannot reach an adjusted p of 0.05 for one module, "
+            "whatever the effect. Use isa.tl.contrast, which can."
+        )
 
 
 def _test(name: str, values: pd.Series, activity: Array, samples: Array | None) -> _Rows:

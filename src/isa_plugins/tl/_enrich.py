@@ -1,8 +1,7 @@
 """Over-representation of gene sets in modules."""
 
 import os
-from collections.abc import Iterable, Mapping
-from typing import TypeAlias
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -13,12 +12,10 @@ from ..core.types import Array
 from ..errors import warn
 from ..host import options
 from ..host.names import frame, labels, listed, mismatch_hint
-from ..io import read_gmt
 from ..results.genes import analysed_names
 from ..results.read import Holder, Result, Which
 from ..results.write import add_table
-
-GeneSets: TypeAlias = str | os.PathLike[str] | Mapping[str, Iterable[str]] | pd.DataFrame
+from .sets.library import GeneSets, all_genes, as_mapping, best_names, in_case_of
 
 
 def enrich(
@@ -31,12 +28,14 @@ def enrich(
     min_size: int = 3,
     n_loadings: int | None = None,
     min_confidence: float | None = None,
+    library: str | None = None,
 ) -> pd.DataFrame:
     """Test each module for each gene set with the hypergeometric test.
 
     The background is the genes that were analysed. P-values are adjusted by Benjamini and
     Hochberg's method over all tested sets, for each module on its own. Of co-modules, each side that has the genes
-    of some set is tested on its own, and named in a column ``mod``.
+    of some set is tested on its own, and named in a column ``mod``. Sets whose symbols differ from the data's
+    in letter case alone are matched, with a warning.
 
     Parameters
     ----------
@@ -54,14 +53,17 @@ def enrich(
         from all genes of the object that vary, and those are then the background.
     min_confidence
         Test the genes that belong with this confidence, such as 0.9. They too are taken from all genes.
+    library
+        The name to store the rows under; by default that of the file, or one made from the sets' names.
 
     Returns
     -------
     A row for each module and set that share a gene, best first within a module: ``module``, ``term``,
-    ``n_overlap``, ``n_module``, ``n_term``, ``n_background``, ``fold``, ``p_value``, ``p_adj`` and ``genes``.
-    It replaces ``.uns[key]["enrichment"]``, which `get.enrichment` reads.
+    ``n_overlap``, ``n_module``, ``n_term``, ``n_background``, ``fold``, ``p_value``, ``p_adj``, ``genes``
+    and ``library``. They replace the rows of that library and those modules in ``.uns[key]["enrichment"]``, which
+    `get.enrichment` reads.
     """
-    result, sets = Result(adata, key), _as_mapping(gene_sets)
+    result, sets = Result(adata, key), as_mapping(gene_sets)
     chosen, min_size = result.positions(module), options.whole_number("min_size", min_size, 1)
     parts = [
         (mod, part, *_genes(part, names, n_loadings, min_confidence)) for mod, part, names in result.parts(gene_symbols)
@@ -69,12 +71,23 @@ def enrich(
     # Of two sides, those are tested that the sets are about. If neither is, the first says why.
     parts = [part for part in parts if result.sides and _has_a_set(part[2], sets, min_size)] or parts[:1]
     tables = [
-        _tested(part, names, scores, sets, chosen, min_size).assign(**({"mod": mod} if mod else {}))
+        _tested(part, names, scores, in_case_of(names, sets), chosen, min_size).assign(**({"mod": mod} if mod else {}))
         for mod, part, names, scores in parts
     ]
     table = tables[0] if len(tables) == 1 else _by_module(pd.concat(tables, ignore_index=True), result.names[chosen])
-    add_table(result, "enrichment", table)
+    table["library"] = library = _name_of(gene_sets, sets) if library is None else str(library)
+    earlier = result.table("enrichment") if result.has("enrichment") else table[:0]
+    earlier = earlier if "library" in earlier else earlier.assign(library="earlier")
+    earlier = earlier[(earlier["library"] != library) | ~earlier["module"].isin(result.names[chosen])]
+    both = pd.concat([earlier, table]) if len(earlier) and len(table) else earlier if len(earlier) else table
+    add_table(result, "enrichment", _by_module(both.fillna({"mod": ""}), result.names) if len(earlier) else table)
     return table
+
+
+def _name_of(gene_sets: GeneSets, sets: dict[str, list[str]]) -> str:
+    if isinstance(gene_sets, str | os.PathLike):
+        return Path(gene_sets).name.removesuffix(".gz").removesuffix(".gmt")
+    return listed(sorted(sets), 1)
 
 
 def _by_module(table: pd.DataFrame, names: pd.Index) -> pd.DataFrame:
@@ -82,8 +95,8 @@ def _by_module(table: pd.DataFrame, names: pd.Index) -> pd.DataFrame:
 
 
 def _has_a_set(names: pd.Index, sets: dict[str, list[str]], min_size: int) -> bool:
-    known = set(names)
-    return any(len(known.intersection(genes)) >= min_size for genes in sets.values())
+    known = set(names.str.casefold())
+    return any(len(known.intersection(map(str.casefold, genes))) >= min_size for genes in sets.values())
 
 
 def _tested(
@@ -141,31 +154,12 @@ def _genes(
     return labels(frame(result.adata.var), gene_symbols)[varies], heights
 
 
-def _as_mapping(gene_sets: GeneSets) -> dict[str, list[str]]:
-    sets: Mapping[str, Iterable[str]]
-    if isinstance(gene_sets, str | os.PathLike):
-        sets = read_gmt(gene_sets)
-    elif isinstance(gene_sets, pd.DataFrame):
-        pairs = [pair for pair in (["source", "target"], ["geneset", "genesymbol"]) if set(pair) <= set(gene_sets)]
-        if not pairs:
-            raise ValueError(f"A table of gene sets needs the columns 'source' and 'target'; got {listed(gene_sets)}.")
-        term, gene = pairs[0]
-        sets = dict(iter(gene_sets.dropna(subset=pairs[0]).groupby(term, observed=True, sort=False)[gene]))
-    elif isinstance(gene_sets, Mapping):
-        sets = gene_sets
-    else:
-        raise TypeError(f"gene_sets must be a GMT path, a mapping or a long table; got {type(gene_sets).__name__}.")
-    if wrong := [term for term, genes in sets.items() if isinstance(genes, str) or not np.iterable(genes)]:
-        raise ValueError(f"Each gene set must be a list of names, and these are not: {listed(wrong)}.")
-    return {str(term): list(dict.fromkeys(map(str, genes))) for term, genes in sets.items()}
-
-
 def _check_names(background: pd.Index, sets: dict[str, list[str]], var: pd.DataFrame) -> None:
-    names = pd.Index(list(dict.fromkeys(gene for genes in sets.values() for gene in genes)), dtype=object)
+    names = all_genes(sets)
     if not len(names):
         raise ValueError("gene_sets holds no genes.")
     # Most of a genome may be masked out, so the share is judged on all of var.
-    known = background.append(var.index.astype(str))
+    known = background.append(best_names(var, background))
     shared, folded = names.isin(known).sum(), names.str.casefold().isin(known.str.casefold()).sum()
     if not names.isin(background).any() or shared < max(0.05 * min(len(names), len(background)), folded / 2):
         message = (

@@ -12,11 +12,13 @@ from ..host.stages import Choice
 from .pipeline.options import Default, Mask, Options, plain
 from .pipeline.run import run
 from .pipeline.sides import ALONE
+from .sets.library import GeneSets
 
 
 def isa(
     adata: AnnData,
     *,
+    priors: GeneSets | None = None,
     var_threshold: ArrayLike | None = None,
     obs_threshold: ArrayLike | None = None,
     direction: Directions | None = None,
@@ -56,6 +58,9 @@ def isa(
     ----------
     adata
         Observations (cells or conditions) by genes.
+    priors
+        Gene sets, as `enrich` takes them, in the names of ``var`` or of any of its columns. They are seeds beside the
+        others. One that the data supports gives its name to a module, whose genes the data decides. See `get.priors`.
     var_threshold, obs_threshold
         The paper's :math:`t_G` and :math:`t_C`: a number, or a sequence to scan. By default a grid
         is scanned and each module is then moved to the thresholds that fit it.
@@ -94,7 +99,8 @@ def isa(
         Whether to iterate the reported modules on until their members no longer change.
     sample_size
         Of more observations than this, a random sample is searched, tested and fitted, and its modules
-        are then carried over to all. No more rows than this are ever loaded from backed or Dask data.
+        are then carried over to all. The cells that those explain worst are searched too, in a second sample of
+        this size. No other rows are ever loaded from backed or Dask data.
     batch_key
         A column of ``obs`` with each observation's donor, sample or run. Modules are then found and tested
         within the batches, and each batch's offset is taken out of the activities. A difference that lies
@@ -166,4 +172,4 @@ def isa(
         rng=rng,
         n_jobs=n_jobs,
     )
-    return run(adata, {ALONE: adata}, [plain(adata, options)], search, key_added, copy=copy)
+    return run(adata, {ALONE: adata}, [plain(adata, options)], search, key_added, copy=copy, priors=priors)

@@ -1,5 +1,6 @@
 """Scores other data with a reference's modules."""
 
+import os
 from dataclasses import replace
 from typing import Any
 
@@ -20,7 +21,7 @@ from ..core.types import Array
 from ..errors import PluginError, warn
 from ..get import params
 from ..host import options
-from ..host.names import frame, labels
+from ..host.names import disguised, frame, labels
 from ..host.stages import resolve
 from ..results.model import Recipe
 from ..results.read import Holder, Result, Which
@@ -32,7 +33,7 @@ from .pipeline.options import Options
 
 def score(
     query: AnnData,
-    reference: Holder,
+    reference: Holder | str | os.PathLike[str],
     module: Which = None,
     *,
     key: str = "isa",
@@ -56,7 +57,8 @@ def score(
     query
         The data to score: in memory, backed or Dask.
     reference
-        An object with a result of `tl.isa` under ``key``. Its matrix is not read. Of co-modules one side is
+        An object with a result of `tl.isa` under ``key``, a `get.reference`, or the path of either. Its matrix is not
+        read. Of co-modules one side is
         scored: pass ``mdata["rna"]`` with ``key="comodules"``, or the MuData for the side whose features the query has.
     module
         The modules to score; by default all.
@@ -80,13 +82,15 @@ def score(
 
     ``.obsm[key_added + "_activity"]``
         Observations by modules, in the reference's standard deviations from its mean.
+    ``.obsm[key_added]``
+        The same where it passes the reference's threshold, with a largest magnitude of 1, and else 0.
     ``.varm[key_added]``
         The scores of the module genes that were matched.
     ``.uns[key_added]``
         The reference's tables. ``"modules"`` gains ``missing_share``, the share of each module's
         genes that the query lacks.
     """
-    result = _query.side_for(query, Result(reference, key), gene_symbols)
+    result = _query.side_for(query, Result(_query.opened(reference), key), gene_symbols)
     key_added = result.key if key_added is None else key_added
     model, chosen = result.model, result.positions(module)
     if (recipe := model.recipe) is None:
@@ -116,9 +120,10 @@ def score(
                 gaps[known < 0] = data.gaps(batches, stored.common[genes])[known < 0]
             projections = project(fit, view, gaps)
             offsets = _offsets(stored.offsets, stored.typical, fit, projections, data, known)
-            raw = aligned(fit, projections, offsets, batches)[:, model.columns[chosen]]
+            raw = aligned(fit, projections, offsets, batches) @ model.mixing()[:, chosen].astype(np.float32)
         elif joint is not None:
-            raw = apply(for_genes(joint, genes), view, model.columns[chosen])
+            used = np.flatnonzero((mix := model.mixing()[:, chosen]).any(1))
+            raw = apply(for_genes(joint, genes), view, used) @ mix[used].astype(np.float32)
         else:
             raw = streamed(view, view, cache=False).to_obs.of_sparse(Vectors.from_columns(weights[genes])).T
             # Absent genes would have added to the sum, and to the length of a standardized observation.
@@ -145,9 +150,9 @@ def _scaling(data: Data, result: Result, recipe: Recipe, genes: Array) -> Scalin
     center, scale = recipe.var_center[:, genes], recipe.var_scale[:, genes]
     scaling = Scaling(var_center=center[0], var_scale=scale[0], standardize_obs=recipe.standardize_obs)
     if recipe.groups_from is not None:
-        column, known = recipe.groups_from, pd.Index(recipe.group_labels)
+        column, known = recipe.groups_from, pd.Index(disguised(np.asarray(recipe.group_labels)))
         own = labels(data.obs, column) if column in data.obs else pd.Index([""] * data.shape[0])
-        groups = known.get_indexer(own)
+        groups = known.get_indexer(pd.Index(disguised(own)))
         if (groups < 0).any():
             warn(f"{(groups < 0).sum()} cells have no {column!r} of the reference's, and are centred on the mean one.")
         used, groups = np.unique(groups, return_inverse=True)

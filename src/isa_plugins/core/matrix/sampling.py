@@ -41,7 +41,9 @@ def draw(sides: Sequence[Data], size: int, seed: int) -> list[Sample]:
 
 def with_worst(sample: Sample, misfit: Array) -> Sample:
     """The sample, in which every fourth observation gives its place to one of those with the highest ``misfit``."""
-    priority = np.array(misfit, float)
+    priority, first = np.full(len(misfit), -np.inf), np.unique(misfit, return_index=True)[1]
+    priority[sample.rows] = misfit.min() - 1
+    priority[first] = misfit[first]  # copies of one odd cell would be a module
     priority[np.delete(sample.rows, slice(None, None, 4))] = np.inf
     return _sample(sample.whole, np.sort(np.argsort(-priority, kind="stable")[: len(sample.rows)]), sample.order)
 

@@ -12,7 +12,7 @@ from ..types import Array, Matrix
 
 
 def misfit(modules: Modules, sample: Sample) -> Array:
-    """The log of each one's squared residual, beyond what is usual for its modules, depth and batch. It takes one pass.
+    """How unusual each one's residual and its mix of modules are, given depth and batch. It takes one pass.
 
     Genes count by their variance. In z-scores, the chance counts of rare genes would drown a rare type's markers.
     """
@@ -22,19 +22,27 @@ def misfit(modules: Modules, sample: Sample) -> Array:
     sums = (modules.var_scores.toarray() / moments.std[:, None]).astype(np.float32)
     design = np.column_stack([X @ sums, depth[sample.rows]]).astype(float)
     solver = np.linalg.pinv(design)
-    residual = partial(_log_residual, sums, X.T @ solver.T, moments.std**2)
-    usual = solver @ residual(np.zeros(len(solver)), depth[sample.rows], X)
+    mixes = design[:, :-4] - design[:, -4:] @ (trend := np.linalg.lstsq(design[:, -4:], design[:, :-4], rcond=None)[0])
+    distance = np.vstack([np.eye(len(modules)), -trend]) @ (
+        np.linalg.pinv(np.linalg.qr(mixes, "r"), 1e-4) if len(modules) else np.zeros((0, 0))
+    )
+    measure = partial(_measures, sums, X.T @ solver.T, moments.std**2, distance)
+    usual = solver @ measure(np.zeros(len(solver)), depth[sample.rows], X)[:, 0]
     rows = whole.rows.select(columns=sample.columns)
-    excess = np.concatenate(rows.map_each(lambda span: partial(residual, usual, depth[span])))
-    return centred(excess[:, None], whole.batches)[:, 0]
+    both = centred(np.concatenate(rows.map_each(lambda span: partial(measure, usual, depth[span]))), whole.batches)
+    return both @ (1 / np.maximum(both.std(0), 1e-6))
 
 
-def _log_residual(sums: Array, slopes: Array, weight: Array, usual: Array, depth: Array, block: Matrix) -> Array:
+def _measures(
+    sums: Array, slopes: Array, weight: Array, distance: Array, usual: Array, depth: Array, block: Matrix
+) -> Array:
+    """Two columns of logarithms: the squared residual beyond the ``usual``, and Mahalanobis' distance of the mix."""
     block, weighted = _filled(block), slopes * weight[:, None]
     products = block @ np.hstack([sums, weighted], dtype=np.float32)
     design = np.column_stack([products[:, : sums.shape[1]], depth]).astype(float)
     fitted = (design @ (slopes.T @ weighted) - 2 * products[:, sums.shape[1] :]) * design
-    return np.log(np.maximum((block * block) @ weight.astype(np.float32) + fitted.sum(1), 1e-30)) - design @ usual
+    residual = np.maximum((block * block) @ weight.astype(np.float32) + fitted.sum(1), 1e-30)
+    return np.column_stack([np.log(residual) - design @ usual, np.log(np.square(design @ distance).sum(1) + 1e-6)])
 
 
 def _filled(block: Matrix) -> Matrix:

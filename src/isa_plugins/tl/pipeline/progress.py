@@ -74,7 +74,7 @@ def tell_further(n_more: int, modules: Modules, is_added: Array) -> None:
     """Say what the cells that were explained worst brought, and warn if their own modules left no room for others."""
     log.info(f"    the {is_added.sum():,} cells that the sample's modules explain worst gave {n_more} more")
     members = (modules.obs_scores != 0).astype(float)
-    theirs = is_added @ members > members.sum(0) / 2
+    theirs = is_added @ members > 0.8 * members.sum(0)
     if (members @ theirs > 0)[is_added].mean() > 0.5:
         warn(
             f"Most of the {is_added.sum():,} cells that were searched beyond the sample have modules of their own, so "

@@ -1,5 +1,8 @@
 """How a query relates to a reference: its layer, genes, batches and scale."""
 
+import os
+from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,10 +13,12 @@ from ...core.matrix.data import Data
 from ...core.types import Array
 from ...errors import warn
 from ...host import log
-from ...host.names import frame, labels, listed, match, mismatch_hint
+from ...host.names import disguised, frame, labels, listed, match, mismatch_hint
+from ...io import read
 from ...results.genes import analysed, analysed_names
+from ...results.layout import is_mudata
 from ...results.model import Recipe
-from ...results.read import Result
+from ...results.read import Holder, Result
 from . import batches, scale
 from .options import layer_of
 
@@ -21,6 +26,20 @@ from .options import layer_of
 _FEW = 10
 #: Proteins may be named like their genes. A query is unclear if it has this much of one side beside the other.
 _LIKE_BOTH = 0.8
+
+
+def opened(reference: Any) -> Holder:
+    """An object with a result, or the one at a path. With Dask, its matrix stays on disk."""
+    suffix = Path(reference).suffix.lower() if isinstance(reference, str | os.PathLike) else None
+    if suffix in (".h5ad", ".h5mu", ".zarr"):
+        return read(reference, lazy=suffix != ".h5mu" and find_spec("dask") is not None)
+    if isinstance(reference, AnnData) or is_mudata(reference):
+        return reference
+    raise TypeError(
+        "The reference must be an object with a result of isa.tl.isa, or the path of its h5ad, h5mu or zarr file; got "
+        f"{reference if suffix is not None else type(reference).__name__}. Gene sets cannot be scored as they are: "
+        "isa.tl.isa(adata, priors=sets) turns those that the data supports into modules."
+    )
 
 
 def side_for(query: AnnData, result: Result, gene_symbols: str | None) -> Result:
@@ -54,7 +73,7 @@ def batches_of(query: AnnData, result: Result, batch_key: str | None) -> tuple[A
         codes, known = one
     else:
         codes, names = batches.labelled(frame(query.obs), column)
-        known = pd.Index(stored).get_indexer(names)
+        known = pd.Index(disguised(stored)).get_indexer(pd.Index(disguised(names)))
         log.info(
             f"Batches of the reference: {listed(names[known >= 0]) or 'none'}. "
             f"New: {listed(names[known < 0]) or 'none'}."

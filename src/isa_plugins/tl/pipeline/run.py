@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -18,7 +19,10 @@ from ...core.search.pairs import PairFinder
 from ...core.search.rounds import Found, Plan, resume
 from ...host import log
 from ...host.options import n_jobs
+from ...results.read import Result
 from ...results.write import check_writable
+from ..sets.library import GeneSets
+from ..sets.priors import Priors
 from . import output, progress
 from .input import matrix, select
 from .options import Options
@@ -30,10 +34,20 @@ from .sides import naming, observations, tell_left_out
 Find: TypeAlias = Callable[[Any, Plan, int, Callable[[float], object]], Found]
 
 
-def run(holder: Any, sides: dict[str, AnnData], given: Sequence[Options], find: Find, key: str, *, copy: bool) -> Any:
+def run(
+    holder: Any,
+    sides: dict[str, AnnData],
+    given: Sequence[Options],
+    find: Find,
+    key: str,
+    *,
+    copy: bool,
+    priors: GeneSets | None = None,
+) -> Any:
     """Check all options, compute, and only then write. ``holder`` is the only side, or the MuData of the two."""
     _check_objects(holder, sides, given, key, copy=copy)
     settings = checked(list(sides.values()), given)
+    known = None if priors is None else Priors.of(holder, priors)
     shared, start = settings[0], time.perf_counter()
     what = "modules" if len(sides) == 1 else "co-modules"
     log.info("finding ISA modules" if len(sides) == 1 else f"finding co-modules of {' and '.join(map(repr, sides))}")
@@ -45,6 +59,8 @@ def run(holder: Any, sides: dict[str, AnnData], given: Sequence[Options], find: 
         samples = sampling.draw(selected.parts, shared.sample_size, shared.seed)
         progress.tell_input(sides, settings, samples)
         plans = planned(list(sides.values()), settings, [sample.data for sample in samples])
+        if known is not None:
+            plans = replace(plans, plan=known.seeded(plans.plan, selected.parts[0].rows.columns))
         views, finder = _normalized(samples, plans.of_sides)
         memory.check_seeds(finder.data.shape, plans.plan.n_seeds, *plans.plan.grid.pairs())
         found = find(finder, plans.plan, shared.seed, bar.update)
@@ -60,6 +76,8 @@ def run(holder: Any, sides: dict[str, AnnData], given: Sequence[Options], find: 
     progress.tell_outcome(seeds, len(found.modules), n_kept, shared.n_permutations)
     progress.tell_fit(finder.record)
     holder = output.written(holder, key, stored, seeds, copy=copy)
+    if known is not None:
+        known.name_modules(Result(holder, key))
     log.info(f"    found {n_kept} {what} in {time.perf_counter() - start:.0f} s, and stored them as {key!r}")
     return holder if copy else None
 

@@ -1,0 +1,1 @@
+"""Statistics of finished modules, as functions of arrays."""

@@ -1,0 +1,1 @@
+"""Gene sets: libraries, priors, and results as sets."""

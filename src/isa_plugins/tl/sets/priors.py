@@ -1,0 +1,106 @@
+"""Gene sets as seeds, and as the names of the modules that they led to."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+from anndata import AnnData
+
+from ...core.parallel import spans
+from ...core.search.context import Context
+from ...core.search.rounds import Plan
+from ...core.statistics import matching
+from ...core.types import Array
+from ...errors import warn
+from ...host import log
+from ...host.names import frame, listed, mismatch_hint
+from ...results.editing import edit
+from ...results.layout import check_name
+from ...results.read import Result
+from ...results.write import add_table
+from . import sources
+from .library import GeneSets, all_genes, as_mapping, best_names, in_case_of
+
+
+@dataclass(frozen=True)
+class Priors:
+    """Checked sets, and the names by which they know the object's genes."""
+
+    sets: dict[str, list[str]]
+    genes: pd.Index
+
+    @staticmethod
+    def of(adata: AnnData, given: GeneSets) -> "Priors":
+        """Refuse sets that could never be found."""
+        sets, var = as_mapping(given, "priors"), frame(adata.var)
+        if not len(all_genes(sets)):
+            raise ValueError("priors holds no genes.")
+        for name in sets:
+            check_name(name)
+        sets = in_case_of(genes := best_names(var, all_genes(sets)), sets)
+        if not (wanted := all_genes(sets)).isin(genes).any():
+            raise ValueError(f"No gene of the priors is in the data. {mismatch_hint(genes, wanted, var)}")
+        return Priors(sets, genes)
+
+    def seeded(self, plan: Plan, columns: Array) -> Plan:
+        """The plan with one more seeding, where the object's genes ``columns`` are analysed."""
+        catalogue = sources.of_catalogue(self.sets)
+        rows = catalogue.genes.get_indexer(self.genes[columns])
+        members = sp.csc_array(catalogue.weights[rows].multiply((rows >= 0)[:, None]), dtype=np.float32)
+        count = len(plan.seedings)
+        more = {"seedings": [*plan.seedings, _Seeds(members)], "adaptive": [*plan.adaptive, True]}
+        return replace(plan, **more, n_seeds=plan.n_seeds * (count + 1) // count)  # type: ignore[arg-type]
+
+    def name_modules(self, result: Result) -> None:
+        """Give each module the name of the set that it suits best, and store what became of every set."""
+        pair = sources.aligned([sources.of_catalogue(self.sets), sources.of_result(result, self.genes)])[0]
+        table = pd.DataFrame(matching.compare(*pair)._asdict()).sort_values(
+            "similarity", ascending=False, kind="stable"
+        )
+        table["p_adj"] = table["p_value"] * len(self.sets) * len(result.names)
+        table = table[(table["similarity"] >= matching.ALIKE) & (table["p_adj"] <= result.entry("params")["alpha"])]
+        table, terms, old = table.drop_duplicates("first"), list(self.sets), list(result.names)
+        names = {k: terms[i] for i, k in table.drop_duplicates("second")[["first", "second"]].to_numpy()}
+        for k, name in enumerate(old):
+            while k not in names and name in self.sets:
+                name += "'"
+            names.setdefault(k, name)
+        edit(result, rename={old[k]: name for k, name in names.items()})
+        table, analysed = table.set_index("first"), set(self.genes[result.model.var_positions])
+        sizes = pd.Series((pair[1].weights != 0).sum(0)[table["second"]], table.index)
+        columns = {
+            "prior": pd.Series(terms),
+            "module": table["second"].map(names),
+            "n_genes": pd.Series([len(genes) for genes in self.sets.values()]),
+            "n_analysed": pd.Series([len(analysed.intersection(genes)) for genes in self.sets.values()]),
+            "n_kept": table["n_shared"],
+            "n_added": sizes - table["n_shared"],
+            "p_adj": table["p_adj"],
+            "genes": pd.Series(["\t".join(genes) for genes in self.sets.values()]),
+        }
+        stored = pd.DataFrame(columns).astype({"module": object}).fillna({"module": "", "n_kept": 0, "n_added": 0})
+        add_table(Result(result.adata, result.key), "priors", stored.astype({"n_kept": int, "n_added": int}))
+        _tell(stored)
+
+
+@dataclass(frozen=True)
+class _Seeds:
+    """The sets whose genes vary together most in what the modules so far leave."""
+
+    members: sp.csc_array
+
+    def __call__(self, context: Context, n_seeds: int, rng: np.random.Generator) -> sp.csc_array:
+        members = sp.csc_array(self.members[context.data.origin[2]])
+        members = members[:, members.sum(0) > 1]
+        spread = [context.score_obs(members[:, part]).var(0) for part in spans(members.shape[1], 256)]
+        return members[:, np.argsort(-np.concatenate([[], *spread]) / members.sum(0), kind="stable")[:n_seeds]]
+
+
+def _tell(table: pd.DataFrame) -> None:
+    lacking = table[table["module"] == ""]
+    log.info(f"    the data supports {len(table) - len(lacking)} of {len(table)} priors: see isa.get.priors")
+    if len(hidden := lacking["prior"][(lacking["n_analysed"] < 3) & (lacking["n_genes"] >= 3)]):
+        (warn if 2 * len(hidden) > len(table) else log.info)(
+            f"These priors have fewer than three analysed genes: {listed(hidden)}. Check the names, or widen mask_var."
+        )
