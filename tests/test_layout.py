@@ -40,13 +40,24 @@ def test_the_page_matches_the_tree():
 
 def test_no_folder_is_a_corridor():
     sizes = Counter(path.parent.relative_to(PACKAGE).as_posix() for path in FILES.values())
-    assert {folder for folder, size in sizes.items() if size > 12} <= {"io"}
+    assert max(sizes.values()) <= 12
 
 
 @pytest.mark.parametrize("module", sorted(FILES.keys() - DOORS))
 def test_imports_run_one_way(module):
     if module.startswith("builtin"):
-        public = ("builtin.", "hookspecs.", "Context", "Data", "Fit", "Modules", "Scaling", "hookimpl", "membership")
+        public = (
+            "builtin.",
+            "hookspecs.",
+            "Context",
+            "Data",
+            "Fit",
+            "Modules",
+            "Scaling",
+            "hookimpl",
+            "membership",
+            "IsaWarning",
+        )
         assert [name for name in own_imports(module) if not name.startswith(public)] == []
     else:
         assert [name for name in own_imports(module) if room(name) > room(module)] == []

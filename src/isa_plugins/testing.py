@@ -30,6 +30,7 @@ from .core.search.finder import Finder, Grid
 from .core.types import Array
 from .errors import IsaWarning, PluginError
 from .host import options
+from .host.needs import needed
 from .host.stages import Choice, Stage, resolve
 
 __all__ = [
@@ -168,9 +169,9 @@ def check_null_model(null_model: Choice, adata: AnnData | None = None) -> None:
             null = _repeatable(
                 stage,
                 lambda stage, data: stage.randomize(data, np.random.default_rng(0)),
-                lambda form=form: _data(adata, form),  # type: ignore[misc]
+                lambda form=form: _data(adata, form, stage),  # type: ignore[misc]
             )
-            other = stage.randomize(_data(adata, form), np.random.default_rng(1))
+            other = stage.randomize(_data(adata, form, stage), np.random.default_rng(1))
             _expect(stage, not _close(null, other), "gives the same data for every rng. Draw from the rng it is given")
         _expect(stage, sp.issparse(null), "turns sparse data dense. Move the stored entries instead")
 
@@ -219,8 +220,8 @@ def _same_for_both_forms(
     prepare: Callable[[Data], Any],
     alike: Callable[[Any, Any], bool] | None = None,
 ) -> Any:
-    dense = _repeatable(stage, call, lambda: prepare(_data(adata, _dense)))
-    sparse = _repeatable(stage, call, lambda: prepare(_data(adata, sp.csr_array)))
+    dense = _repeatable(stage, call, lambda: prepare(_data(adata, _dense, stage)))
+    sparse = _repeatable(stage, call, lambda: prepare(_data(adata, sp.csr_array, stage)))
     _expect(stage, (alike or _close)(dense, sparse), "treats sparse and dense data differently. Count unstored zeros")
     return dense
 
@@ -234,12 +235,15 @@ def _check_pickles(stage: Stage, thing: Any) -> Any:
         ) from error
 
 
-def _data(adata: AnnData | None, form: Callable[[Any], Any]) -> Data:
+def _data(adata: AnnData | None, form: Callable[[Any], Any], stage: Stage) -> Data:
     if adata is None:
         adata = datasets.cells(n_obs=240, n_vars=300, n_types=0, programs=(0.3, 0.2), module_size=(20, 25), depth=600)
         adata.obs["batch"] = np.resize(["a", "b", "c"], adata.n_obs)
         adata.obs["cluster"] = (adata.obsm["truth"] @ [1, 2]).astype(str)
-    data = usable(Data(adata.X, adata.obs.copy(), adata.var.copy(), adata.uns), at_least=3)
+        adata.obsm["spatial"] = 2 * adata.obsm["truth"] + np.random.default_rng(0).random((adata.n_obs, 2))
+    data = usable(
+        Data(adata.X, adata.obs.copy(), adata.var.copy(), adata.uns, needed=needed(adata, [stage])), at_least=3
+    )
     return data.with_values(form(data.X.copy()))
 
 

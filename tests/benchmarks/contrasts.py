@@ -45,7 +45,7 @@ def limma():
         design, weights = np.column_stack([np.arange(n) % 2, np.ones(n), rng.normal(size=n)]), rng.uniform(0.3, 2, n)
         values = rng.normal(size=(n, 30)) * rng.lognormal(0, unlike, 30) / np.sqrt(weights)[:, None]
         means = linear.Means(values, 0 * values, np.full(n, np.inf), np.ones(30))
-        ours = linear.moderated([linear.estimate(means, design, 1, weights)])[0].p_value[0]
+        ours = linear.moderated([linear.estimate(means, design, 1, weights)], caution=0)[0].p_value[0]
         with tempfile.TemporaryDirectory() as folder:
             for name, array in {"values": values, "design": design, "weights": weights}.items():
                 np.savetxt(Path(folder, name), array)

@@ -10,7 +10,7 @@ from distributed import LocalCluster
 
 import isa_plugins as isa
 from isa_plugins.cli import main
-from isa_plugins.io import _lazy
+from isa_plugins.io.stores import anndata as _lazy
 
 OPENERS = {"ours": lambda path: isa.io.read(path, lazy=True), "anndata's": ad.experimental.read_lazy}
 
@@ -68,10 +68,10 @@ def test_a_lazy_run_is_saved_with_all_that_the_file_held(analysed, tmp_path, ope
 
 
 @pytest.mark.parametrize("opener", OPENERS)
-def test_a_large_matrix_by_columns_is_refused_with_the_fix(cells, tmp_path, opener):
+def test_a_large_matrix_by_columns_gets_a_warning_with_the_fix(cells, tmp_path, opener):
     cells.X = cells.X.tocsc()
     adata = OPENERS[opener](saved(cells, tmp_path / "a.h5ad"))
-    with pytest.raises(ValueError, match=r"CSC.*tocsr"):
+    with pytest.warns(isa.IsaWarning, match=r"CSC.*tocsr"):
         isa.tl.isa(adata, sample_size=300)
     isa.tl.isa(adata)
     assert adata.varm["isa"].shape[1] == 3

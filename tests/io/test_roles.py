@@ -109,15 +109,15 @@ def test_samples_that_resemble_annotations_stay(read):
 
 def test_the_corner_and_the_names_must_agree(read):
     table = CLEAN[:6].set_axis(["TP53", "EGFR", "KRAS", "MYC", "CD4", "CD8A"])
-    with pytest.raises(ValueError, match="--genes-in"):
-        read(tsv(table, "sample"))
+    with pytest.warns(isa.IsaWarning, match="--genes-in"):
+        assert list(read(tsv(table, "sample")).var_names) == list(table.columns)
     assert list(read(tsv(table.T, "sample")).var_names) == list(table.index)
 
 
 def test_points_that_may_group_thousands(read):
     table = CLEAN % np.where(np.arange(30) % 2, 1000, 10**5)[:, None]
     text = tsv(table.map(lambda n: f"{n:,}".replace(",", ".")))
-    with pytest.raises(ValueError, match="--decimal"):
+    with pytest.warns(isa.IsaWarning, match="--decimal"):
         read(text)
     np.testing.assert_array_equal(read(text, decimal=",").X.T, table)
     np.testing.assert_allclose(read(tsv(CLEAN / 1e4 + 1, float_format="%.3f")).X.T, CLEAN / 1e4 + 1, atol=1e-3)

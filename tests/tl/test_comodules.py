@@ -313,3 +313,19 @@ def test_a_second_run_removes_what_the_first_left_in_another_modality(pair):
     isa.tl.comodules(mdata, ["third", "rna"])
     assert "comodules" not in {**mdata["other"].uns, **mdata["other"].varm, **mdata["other"].obsm}
     assert list(isa.get.genes(mdata, 0)["mod"].unique()) == ["third", "rna"]
+
+
+def test_sides_that_disagree_about_the_sample():
+    pair, donors = samples.paired(), np.repeat(["a", "b"], 100)
+    pair["rna"].obs["donor"], pair["other"].obs["donor"] = donors, np.char.upper(donors)
+    isa.tl.comodules(pair, n_seeds=8)
+    pair["other"].obs["donor"] = np.roll(donors, 10)
+    with pytest.warns(isa.IsaWarning, match="'donor' of 20 observations"):
+        isa.tl.comodules(pair, n_seeds=8)
+
+
+def test_a_modalitys_column_wins_over_its_stale_copy():
+    pair = samples.paired()
+    pair.obs["rna:keep"], pair["rna"].obs["keep"] = True, np.arange(200) >= 20
+    isa.tl.comodules(pair, mask_obs="rna:keep", n_seeds=8)
+    assert np.array_equal(pair.obsm["comodules_activity"].any(1), np.arange(200) >= 20)

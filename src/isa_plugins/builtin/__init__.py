@@ -51,7 +51,7 @@ def isa_fusions() -> _Offers:
 
 @hookimpl
 def isa_refinements() -> _Offers:
-    return {"joint": Joint, "none": refinements.none}
+    return {"joint": Joint, "spatial": refinements.Spatial, "none": refinements.none}
 
 
 @hookimpl

@@ -19,6 +19,8 @@ _PLAIN: dict[str, tuple[type, str]] = {
     "sample_size": (int, "the most observations to search; modules are then carried over to all"),
     "priors": (str, "a GMT file of gene sets to try as seeds, which name the modules that they lead to"),
     "batch_key": (str, "a column of obs with the donors, samples or runs; modules are found within them"),
+    "spatial_key": (str, "coordinates in obsm or a graph in obsp; only modules that vary in space are found"),
+    "library_key": (str, "a column of obs with the sections of a tissue"),
     "layer": (str, "the layer to analyse instead of X"),
     "mask_var": (str, "a boolean column of var, or 'none' for all genes (default: highly_variable, if present)"),
     "mask_obs": (str, "a boolean column of obs"),
@@ -81,6 +83,8 @@ def parser() -> argparse.ArgumentParser:
     score.add_argument("--genes-in", choices=["rows", "columns"], help="a table's orientation")
     score.add_argument("--layer", help="the query's layer (default: the one that the reference analysed)")
     score.add_argument("--batch-key", metavar="COLUMN", help="the query's batches, if the reference had some")
+    score.add_argument("--spatial-key", metavar="NAME", help="the query's coordinates, for modules of a tissue")
+    score.add_argument("--library-key", metavar="COLUMN", help="the query's sections")
     score.add_argument("--key-added", metavar="NAME", help="where to store the scores (default: the key)")
     match = command("match", "find the programs that several results or gene sets share")
     match.add_argument("inputs", nargs="+", metavar="FILE", help="results, references and GMT files")

@@ -15,8 +15,8 @@ import scanpy as sc
 from .. import get, io, reporting, tl
 from ..get._export import write_csv
 from ..host.names import annotations, column_of, labels
-from ..io._formats import holds_mudata
-from ..io._write import names_zarr
+from ..io._read import holds_mudata
+from ..io._write import names_zarr, rehearse
 from ..io.files import check_writable, replacing
 from ..results.layout import is_mudata
 from ..results.read import Holder
@@ -61,10 +61,12 @@ def score(args: Namespace) -> None:
     """Score a file with a reference."""
     _check_outputs([args.input], result=args.output)
     _check_outputs([args.reference], *[args.output] * (not names_zarr(args.output, paired=False)))
-    options = {name: getattr(args, name) for name in ("key", "key_added", "layer", "gene_symbols", "batch_key")}
+    names = ("key", "key_added", "layer", "gene_symbols", "batch_key", "spatial_key", "library_key")
+    options = {name: getattr(args, name) for name in names}
     with _logging(quiet=False):
         reference = opened(args.reference)
         query = io.read(args.input, lazy=is_lazy(args), genes_in=args.genes_in)
+        rehearse(query, args.output)
         if args.preprocess:
             options["layer"] = preprocess(query, {"layer": args.layer, "mask_var": None}, query.n_vars)["layer"]
         tl.score(query, reference, **options)
@@ -86,8 +88,8 @@ def run(args: Namespace) -> None:
     paired = args.second is not None or holds_mudata(Path(args.input).expanduser())
     if not paired and (flags := pair_flags(args)):
         raise ValueError(f"{flags[0]} is for co-modules, which need a MuData or a second input.")
-    if paired and (args.priors or args.reference):
-        raise ValueError("--priors and --reference are for one data set, and not for co-modules.")
+    if paired and (args.priors or args.reference or args.spatial_key or args.library_key):
+        raise ValueError("--priors, --reference and --spatial-key are for one data set, and not for co-modules.")
     if not args.sample if args.contrast else args.against or args.groupby or args.covariates:
         raise ValueError("--contrast needs --sample, and --against, --groupby and --covariates need --contrast.")
     if args.reference and names_zarr(args.reference, paired=False):
@@ -103,6 +105,7 @@ def run(args: Namespace) -> None:
         reading = {name: getattr(args, name) for name in READING}
         adata = _pairs.read_two(args) if args.second else io.read(args.input, lazy=is_lazy(args), **reading)
         matched_by = _check_names(adata, args, gene_sets)
+        rehearse(adata, args.output)
         with scheduler(args.scheduler):
             if paired:
                 _pairs.analyse(adata, args, options)

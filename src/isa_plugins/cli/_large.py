@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ..core.limits import free_memory
 from ..host import log
-from ..io._lazy import matrix_bytes
+from ..io.stores.anndata import matrix_bytes
 
 #: Loading, preprocessing and searching take about this many times the matrices' size.
 _ROOM = 4

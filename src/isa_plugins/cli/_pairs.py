@@ -7,8 +7,8 @@ from typing import Any
 from .. import io, tl
 from ..core.matrix.data import Data
 from ..host import log
-from ..io import _mudata
-from ..io._formats import is_table
+from ..io._read import is_table
+from ..io.stores import mudata as _mudata
 from ..results.layout import OF_A_SIDE, PAIR_KEY, is_mudata
 from ..tl.pipeline.input import matrix
 from ..tl.pipeline.options import Options

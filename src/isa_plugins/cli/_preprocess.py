@@ -9,7 +9,7 @@ import scanpy as sc
 from anndata import AnnData
 
 from ..core.matrix.data import Data
-from ..core.matrix.rows import is_dask, refuse_by_columns
+from ..core.matrix.rows import is_dask, warn_if_by_columns
 from ..tl.pipeline.input import matrix
 from ..tl.pipeline.options import Default, Options, mask, plain
 
@@ -24,7 +24,7 @@ def preprocess(adata: AnnData, options: dict[str, Any], n_top_genes: int) -> dic
     if not isinstance(given.mask_var, Default):
         options["mask_var"] = given.mask_var
     counts, key = matrix(adata, options.get("layer")), options.get("key_added", "isa")
-    refuse_by_columns(counts, options.get("sample_size", Options.sample_size))
+    warn_if_by_columns(counts, options.get("sample_size", Options.sample_size))
     data = Data(counts)
     if data.survey.var_min.min() < 0 or data.moments().n.min() < adata.n_obs:
         raise ValueError("--preprocess is for raw counts, and the data has negative or missing values. Leave it out.")

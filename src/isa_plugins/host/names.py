@@ -28,6 +28,8 @@ def annotations(holder: Any, sides: Mapping[str, Any]) -> pd.DataFrame:
             column = (column.astype("boolean") if column.dtype == bool else column).reindex(obs.index)
             more[f"{mod}:{name}"] = column
             more.setdefault(str(name), column)
+    # mudata copies the modalities' columns under their prefixed names once, and the copies go stale.
+    obs = obs.drop(columns=[name for name in more if name.partition(":")[0] in sides and ":" in name], errors="ignore")
     more = {name: column for name, column in more.items() if name not in obs}
     return pd.concat([obs, pd.DataFrame(more)], axis=1) if more else obs
 
@@ -56,7 +58,14 @@ def labels(table: pd.DataFrame, column: str | None = None) -> pd.Index:
     if column is None:
         return index
     values = column_of(table, column).astype(object)
-    return pd.Index(np.where(values.isna() | (values == ""), index, values)).astype(str)
+    return pd.Index(
+        np.where(values.isna() | values.isin([""]), index, np.array([*map(as_name, values)], object))
+    ).astype(str)
+
+
+def as_name(value: object) -> str:
+    """Its text. A missing id makes pandas hold the other numbers as floats, which are still whole."""
+    return str(int(value)) if isinstance(value, float | np.floating) and float(value).is_integer() else str(value)
 
 
 def listed(names: Iterable[object], most: int = 10) -> str:
@@ -83,7 +92,7 @@ def mismatch_hint(own: pd.Index, other: pd.Index, var: pd.DataFrame) -> str:
     exact, examples = own.isin(other).sum(), f"The data has {listed(own[:3])}; the others are like {listed(other[:3])}."
     if own.str.casefold().isin(other.str.casefold()).sum() > 2 * exact:
         return f"They differ in letter case, as mouse and human symbols do: convert one side. {examples}"
-    counts = {name: labels(var, name).isin(other).sum() for name in var.select_dtypes(exclude=["number", "bool"])}
+    counts = {name: labels(var, name).isin(other).sum() for name in var.select_dtypes(exclude="bool")}
     in_use = {name for name in counts if own.isin(labels(var, name)).mean() > own.isin(var.index).mean()}
     to_beat, by_index = max((counts[name] for name in in_use), default=0), var.index.isin(other).sum()
     if counts and counts[best := max(counts, key=counts.__getitem__)] > 2 * max(to_beat, by_index):
@@ -115,7 +124,7 @@ def membership(sets: Any, table: pd.DataFrame, column: str | None = None, *, wha
     items = [sets] if isinstance(sets, str) else list(sets.values() if isinstance(sets, Mapping) else sets)
     if not isinstance(sets, Mapping) and all(np.isscalar(item) for item in items):
         items = [items]
-    groups = [list(dict.fromkeys(map(str, [item] if np.isscalar(item) else item))) for item in items]
+    groups = [list(dict.fromkeys(map(as_name, [item] if np.isscalar(item) else item))) for item in items]
     names, wanted = labels(table, column), pd.Index(list(dict.fromkeys(name for group in groups for name in group)))
     if len(repeated := wanted.intersection(names[names.duplicated()])):
         raise ValueError(f"these names are ambiguous, as each stands for several {what}: {listed(repeated)}")

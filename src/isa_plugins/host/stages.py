@@ -123,6 +123,16 @@ class Stage:
         with self._blamed():
             return hasattr(self.implementation, "explores") and bool(self.implementation.explores(context))
 
+    def neighbours(self, data: Data) -> tuple[sp.csr_array, Array] | None:
+        """Ask a refinement for its graph and sections, if it works in space."""
+        if not hasattr(self.implementation, "neighbours"):
+            return None
+        with self._blamed():
+            graph, sections = self.implementation.neighbours(data)
+            _check_shape(graph, (data.shape[0], data.shape[0]))
+            _check_shape(sections, data.shape[:1])
+            return sp.csr_array(graph), np.asarray(sections, int)
+
     def randomize(self, data: Data, rng: np.random.Generator) -> Matrix:
         """Call a null model."""
         with self._blamed():

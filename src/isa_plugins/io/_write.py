@@ -1,17 +1,21 @@
 """Saves an AnnData, whole or not at all."""
 
 import os
+import shutil
 import sys
+import tempfile
 from contextlib import redirect_stderr
 from io import StringIO
 from pathlib import Path
 
 import anndata as ad
+import numpy as np
+import scipy.sparse as sp
 
 from ..results.layout import is_mudata
 from ..results.read import Holder
-from ._lazy import writable
 from .files import replacing
+from .stores.anndata import writable
 
 
 def write(adata: Holder, path: str | os.PathLike[str], *, matrices: bool = True) -> None:
@@ -28,6 +32,20 @@ def write(adata: Holder, path: str | os.PathLike[str], *, matrices: bool = True)
     """
     with replacing(path, zarr=names_zarr(path, paired=is_mudata(adata))) as temporary:
         _write(adata, temporary, path, matrices=matrices)
+
+
+def rehearse(adata: Holder, path: str | os.PathLike[str]) -> None:
+    """Write all but the matrices beside ``path`` and delete that, to learn before any work what cannot be written."""
+    target = Path(path).expanduser().resolve()
+    with tempfile.TemporaryDirectory(prefix=".isa-", dir=target.parent) as folder:
+        _write(adata, Path(folder, target.name), path, matrices=False)
+    if names_zarr(path, paired=is_mudata(adata)):
+        return  # it is compressed, so its size cannot be known
+    parts = adata.mod.values() if is_mudata(adata) else [adata]
+    matrices = [X for own in parts for X in (own.X, *(own.layers[name] for name in own.layers if name is not None))]
+    size = sum(X.nbytes if isinstance(X, np.ndarray) else X.data.nbytes * 2 if sp.issparse(X) else 0 for X in matrices)
+    if size > (free := shutil.disk_usage(target.parent).free):
+        raise OSError(f"Cannot write {path}: it needs {size / 2**20:,.0f} MiB, and {free / 2**20:,.0f} MiB are free.")
 
 
 def names_zarr(path: str | os.PathLike[str], *, paired: bool) -> bool:
@@ -51,5 +69,8 @@ def _write(adata: Holder, temporary: Path, shown: str | os.PathLike[str], *, mat
         if "Exception ignored in: 'h5py" in printed.getvalue():
             raise OSError("HDF5 could not finish the file")
         sys.stderr.write(printed.getvalue())
+    except (TypeError, ValueError) as error:
+        where = " ".join(getattr(error, "__notes__", ()))
+        raise ValueError(f"Cannot write {shown}: {error}. {where} Convert or remove that entry.") from error
     except (OSError, RuntimeError) as error:  # h5py reports a full disk as either
         raise OSError(f"Cannot write {shown}: {error}. Check the free space. No existing file was changed.") from error

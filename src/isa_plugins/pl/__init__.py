@@ -11,6 +11,7 @@ from ._hierarchy import basins, module_map, tree
 from ._match import match
 from ._modules import enrichment, overlap, overview
 from ._obs import activity, embedding
+from ._spatial import spatial
 
 __all__ = [
     "activity",
@@ -26,5 +27,6 @@ __all__ = [
     "module_map",
     "overlap",
     "overview",
+    "spatial",
     "tree",
 ]

@@ -8,6 +8,7 @@ import numpy as np
 import scanpy as sc
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
+from matplotlib.colors import LinearSegmentedColormap
 from scipy.cluster.hierarchy import leaves_list, linkage
 
 from ..core.types import Array
@@ -16,6 +17,9 @@ from ..results.read import Result, Which
 
 SIGNED, UNSIGNED = "RdBu_r", "viridis"
 UP, DOWN = "#b2182b", "#2166ac"
+#: For dots, which must show at zero too.
+_RISING = LinearSegmentedColormap.from_list("rising", ["#dedede", "#f4a582", UP, "#4d0012"])
+_DIVERGING = LinearSegmentedColormap.from_list("diverging", [DOWN, "#dedede", UP])
 #: Inches for each labelled row or column.
 ROW = 0.17
 #: Plots with a panel per module show this many unless modules are named.
@@ -101,6 +105,14 @@ def colourbar(ax: Axes, mappable: ScalarMappable, legend: str) -> None:
     bar = ax.figure.colorbar(mappable, cax=ax.inset_axes((1 + 0.08 / width, 1 - share, 0.1 / width, share)))
     bar.set_label(legend, fontsize=8)
     bar.ax.tick_params(labelsize=7)
+
+
+def colours(activity: Array, members: Array) -> dict[str, Any]:
+    """A scale that reaches the typical member, so that a few high observations do not wash out the rest."""
+    high = max(np.quantile(np.abs(activity[members]), 0.75) if members.any() else 1, 1e-6)
+    if (activity[members] < 0).any():
+        return {"cmap": _DIVERGING, "vmin": -high, "vmax": high}
+    return {"cmap": _RISING, "vmin": min(np.quantile(activity, 0.1), high - 1e-6), "vmax": high}
 
 
 def by_likeness(rows: Array) -> Array:

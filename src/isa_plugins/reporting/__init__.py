@@ -107,7 +107,11 @@ def _module(result: Result, position: int, row: dict[Any, Any], gene_symbols: st
             part.adata.X is not None or part.entry("params").get("layer") in part.adata.layers for _, part, _ in parts
         ):
             plots["Heatmap"] = partial(pl.heatmap, adata, position, n_genes=20, **naming)
-        if basis := next((name for name in ("X_umap", "X_tsne", "spatial") if name in result.embeddings), None):
+        if "spatial_key" in result.entry("params") and {"spatial", result.entry("params")["spatial_key"]} & set(
+            adata.obsm
+        ):
+            plots["Tissue"] = partial(pl.spatial, adata, position, **naming)
+        elif basis := next((name for name in ("X_umap", "X_tsne", "spatial") if name in result.embeddings), None):
             plots["Embedding"] = partial(pl.embedding, adata, basis, position, **naming)
     active = np.argsort(-np.abs(np.nan_to_num(result.activity[:, position])), kind="stable")
     active = active[result.obs_members[active, position]]
@@ -165,7 +169,7 @@ def _images(plots: dict[str, Callable[..., Any]]) -> dict[str, str]:
     images = {}
     for name, plot in plots.items():
         with plt.ioff():
-            figure, buffer = plot(show=False).figure, io.BytesIO()
+            figure, buffer = np.ravel(plot(show=False))[0].figure, io.BytesIO()
         try:
             figure.savefig(buffer, format="png", dpi=100, metadata={"Software": None})
         finally:

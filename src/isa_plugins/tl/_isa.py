@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from ..core.search.rounds import search
 from ..host.options import Directions
 from ..host.stages import Choice
-from .pipeline.options import Default, Mask, Options, plain
+from .pipeline.input import matrix
+from .pipeline.options import Default, Mask, Options, in_space, plain
 from .pipeline.run import run
 from .pipeline.sides import ALONE
 from .sets.library import GeneSets
@@ -38,6 +39,8 @@ def isa(
     polish: bool = Options.polish,
     sample_size: int = Options.sample_size,
     batch_key: str | None = None,
+    spatial_key: str | None = None,
+    library_key: str | None = None,
     layer: str | None = None,
     mask_var: Mask | Default = Options.mask_var,
     mask_obs: Mask = None,
@@ -105,6 +108,9 @@ def isa(
         A column of ``obs`` with each observation's donor, sample or run. Modules are then found and tested
         within the batches, and each batch's offset is taken out of the activities. A difference that lies
         only between batches is set aside, even if it is a condition. See `get.batches` and `get.batch_effects`.
+    spatial_key, library_key
+        Coordinates in ``obsm``, or a graph in ``obsp`` such as squidpy's; and the column of ``obs`` with the sections.
+        The result then has only the modules that vary in space. They come from the refinement ``"spatial"`` alone.
     layer
         The layer to analyse instead of ``X``. ``.raw`` is never read.
     mask_var, mask_obs
@@ -144,6 +150,19 @@ def isa(
         seeds ended; ``"model"``, which scores other data; ``"batches"``, with a ``batch_key``;
         and ``"format_version"``.
     """
+    if spatial_key is not None:
+        if not isinstance(spatial_key, str):
+            raise TypeError("spatial_key must be a key. Put the coordinates into .obsm, or the graph into .obsp.")
+        if any(option is not None for option in (refinement, priors, seeding, fusion, var_threshold, obs_threshold)):
+            raise ValueError(
+                "spatial_key replaces the search: leave out priors, thresholds, seeding, fusion and refinement."
+            )
+        matrix(adata, layer)
+        refinement = in_space(adata, spatial_key, library_key)
+    elif library_key is not None:
+        raise ValueError(
+            "library_key names the sections of a tissue, and needs spatial_key. For batches use batch_key."
+        )
     options = Options(
         var_threshold=var_threshold,
         obs_threshold=obs_threshold,

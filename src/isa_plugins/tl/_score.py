@@ -11,10 +11,10 @@ from anndata import AnnData
 from ..core.engine.projections import View
 from ..core.engine.streaming import streamed
 from ..core.engine.vectors import Vectors
-from ..core.fit.model import Fit, apply, for_genes, project
+from ..core.fit.model import Fit, apply, for_genes, in_tissue, project
 from ..core.fit.offsets import Typical, aligned
 from ..core.matrix.data import Data, refuse_infinity
-from ..core.matrix.rows import refuse_by_columns
+from ..core.matrix.rows import warn_if_by_columns
 from ..core.matrix.scaling import Scaling, checked
 from ..core.parallel import threads
 from ..core.types import Array
@@ -22,6 +22,7 @@ from ..errors import PluginError, warn
 from ..get import params
 from ..host import options
 from ..host.names import disguised, frame, labels
+from ..host.needs import needed
 from ..host.stages import resolve
 from ..results.model import Recipe
 from ..results.read import Holder, Result, Which
@@ -42,6 +43,8 @@ def score(
     use: Any = None,
     gene_symbols: str | None = None,
     batch_key: str | None = None,
+    spatial_key: str | None = None,
+    library_key: str | None = None,
     n_jobs: int | None = None,
     copy: bool = False,
 ) -> AnnData | None:
@@ -75,6 +78,9 @@ def score(
         A label that the reference knows gets its offset from there. Any other batch is aligned with the
         reference from its own cells, whose scores then do depend on each other. Without such a column, the
         query is one new batch.
+    spatial_key, library_key
+        For modules of a tissue: the query's coordinates or graph, and its sections; by default as in the reference.
+        Activities are then relative to each section's mean.
 
     Returns
     -------
@@ -99,7 +105,7 @@ def score(
             "it would have to return a Scaling, with groups_from if it has groups."
         )
     X = matrix(query, _query.layer_to_score(query, result, layer, use))
-    refuse_by_columns(X, Options.sample_size)
+    warn_if_by_columns(X, Options.sample_size)
     check_writable(query, key_added, copy=copy)
     positions = _query.gene_positions(query, result, gene_symbols)
     weights = result.model.scores[:, chosen]
@@ -108,13 +114,18 @@ def score(
     _query.report_missing(result.names[chosen], missing)
     present = (weights[genes] ** 2).sum(0, dtype=float) / (weights**2).sum(0, dtype=float)
     batches, known = _query.batches_of(query, result, batch_key)
+    spatial = _query.spatial_for(query, result, spatial_key, library_key)
     with threads(options.n_jobs(n_jobs)):
-        data = Data(X, frame(query.obs), frame(query.var), query.uns, batches).select(columns=positions[genes])
+        data = Data(
+            X, frame(query.obs), frame(query.var), query.uns, batches, needed=needed(query, filter(None, [spatial]))
+        ).select(columns=positions[genes])
         refuse_infinity(data)
         _query.warn_of_scale(data, result, recipe, genes)
         view = View(data, _scaling(data, result, recipe, genes))
         joint, stored = model.fit, model.batches
-        if joint is not None and stored is not None:
+        if joint is not None and spatial is not None and (tissue := spatial.neighbours(data)) is not None:
+            raw = in_tissue(for_genes(joint, genes), view, *tissue) @ model.mixing()[:, chosen].astype(np.float32)
+        elif joint is not None and stored is not None:
             fit, gaps = for_genes(joint, genes), stored.gaps[known][:, genes]
             if (known < 0).any():
                 gaps[known < 0] = data.gaps(batches, stored.common[genes])[known < 0]

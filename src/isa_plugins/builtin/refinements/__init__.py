@@ -3,8 +3,9 @@
 from isa_plugins import Context, Modules
 
 from .joint import Joint
+from .spatial import Spatial
 
-__all__ = ["Joint", "none"]
+__all__ = ["Joint", "Spatial", "none"]
 
 
 def none(modules: Modules, context: Context) -> tuple[Modules, None]:

@@ -5,8 +5,10 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..engine.projections import View
+from ..matrix.batches import means
 from ..matrix.scaling import Scaling, for_rows, normalize
 from ..parallel import pmap, spans
 from ..simd import fast_kernel
@@ -43,6 +45,8 @@ class Fit:
     nonnegative: bool = True
     #: If positive, each observation's activities are reported as shares of their sum plus this.
     background: float = 0.0
+    #: For a refinement with ``neighbours``: how often the projections are averaged over those, before they are solved.
+    smoothing: int = 0
 
     def solve(self, projections: Array, start: Array | None = None) -> Array:
         """The activities, observations by modules, given ``z @ (var_weight[:, None] * profiles)``.
@@ -114,6 +118,17 @@ def project(fit: Fit, view: View, gaps: Array) -> Array:
         return partial(_projections, fit, batches[span], own, for_rows(view.scaling, span))
 
     return np.concatenate(view.data.rows.map_each(task))
+
+
+def in_tissue(fit: Fit, view: View, graph: sp.csr_array, sections: Array) -> Array:
+    """The activities of all profiles, from projections that are centred in each section and batch, and smoothed."""
+    batches = view.data.batches
+    projections = project(fit, view, np.zeros((batches.max() + 1, view.data.shape[1]), bool))
+    groups = np.unique(sections * (batches.max() + 1) + batches, return_inverse=True)[1]
+    projections = np.ascontiguousarray(projections - means(projections, groups)[groups], np.float32)
+    for _ in range(fit.smoothing):
+        projections = graph @ projections
+    return reported(replace(fit, baseline=0 * fit.baseline), projections)
 
 
 def _of_block(fit: Fit, columns: Array, scaling: Scaling, block: Matrix) -> Array:

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from ..types import Array, Matrix
 from . import batches, blocks, depth
 from .depth import Depth
+from .needs import Needed
 from .rows import Rows, open_rows
 
 #: Counts are mostly at their gene's minimum, with sampling noise. Levels are that without the noise, as planted blocks
@@ -76,6 +77,7 @@ class Data:
         survey: blocks.Survey | None = None,
         kind: Kind | None = None,
         state: Mapping[str, Any] | None = None,
+        needed: Needed | None = None,
     ) -> None:
         self.rows = X if isinstance(X, Rows) else open_rows(X)
         self.shape = self.rows.shape
@@ -84,6 +86,7 @@ class Data:
         self.uns = {} if uns is None else uns
         self.batches = group_codes(batches, self.shape[0])
         self.state = {} if state is None else state
+        self._needed = Needed(np.arange(self.shape[0])) if needed is None else needed
         self._origin, self._survey, self._kind = origin, survey, kind
         #: For null data, the data that it imitates.
         self._model = imitates
@@ -104,6 +107,16 @@ class Data:
                 "works block by block, or load the data with adata.to_memory()"
             )
         return self.rows.gather()
+
+    @cached_property
+    def obsm(self) -> Mapping[str, Array]:
+        """The entries of ``obsm`` that the plugins' ``needs`` name, for these observations. They are read-only."""
+        return self._needed.arrays()
+
+    @cached_property
+    def obsp(self) -> Mapping[str, sp.csr_array]:
+        """The same for ``obsp``, as CSR arrays."""
+        return self._needed.graphs()
 
     def moments(
         self,
@@ -145,6 +158,11 @@ class Data:
     def depth(self) -> Array:
         """Per observation: the number of detected genes for count-like data, else the sum of its values."""
         return self._totals[:, 0 if self.count_like else 1]
+
+    @property
+    def is_empty(self) -> Array:
+        """Whether each observation has every gene at its minimum, as one without a count does after any scaling."""
+        return self._totals[:, 0] == 0
 
     @property
     def strata(self) -> Array:
@@ -193,7 +211,11 @@ class Data:
         """A part of the data, not yet read."""
         annotations = self.obs.iloc[rows], self.var.iloc[columns], self.uns, self.batches[rows]
         return Data(
-            self.rows.select(rows, columns), *annotations, all_genes=self._all_genes.select(rows), state=self.state
+            self.rows.select(rows, columns),
+            *annotations,
+            all_genes=self._all_genes.select(rows),
+            state=self.state,
+            needed=self._needed.select(rows),
         )
 
     def in_batches(self, batches: Array) -> "Data":
@@ -206,7 +228,7 @@ class Data:
 
     def reordered(self, order: Array) -> "Data":
         """Data in memory, with its observations in another order."""
-        rows = {"obs": self.obs.iloc[order], "batches": self.batches[order]}
+        rows = {"obs": self.obs.iloc[order], "batches": self.batches[order], "needed": self._needed.select(order)}
         moved = self._like(self.X[order], **rows, all_genes=None, kind=self.kind)
         if self.kind == "counts" and self._n_detected is not None:
             moved._n_detected = self._n_detected[order]
@@ -236,7 +258,7 @@ class Data:
 
     def _like(self, X: Matrix | Rows, **changes: Any) -> "Data":
         same: dict[str, Any] = {name: getattr(self, name) for name in ("obs", "var", "uns", "batches", "state")}
-        changes.setdefault("all_genes", self._all_genes)
+        changes = {"all_genes": self._all_genes, "needed": self._needed} | changes
         return Data(X, **(same | changes))
 
     @cached_property

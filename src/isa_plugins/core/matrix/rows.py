@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 import scipy.sparse as sp
 
+from ...errors import warn
 from ..parallel import pmap, pool_size, spans
 from ..types import Array, Matrix
 from .blocks import canonical
@@ -122,11 +123,11 @@ def open_rows(matrix: Any) -> Rows:
     return Rows(matrix, np.arange(matrix.shape[0]), np.arange(matrix.shape[1]))
 
 
-def refuse_by_columns(matrix: Any, most_rows: int) -> None:
+def warn_if_by_columns(matrix: Any, most_rows: int) -> None:
     """A lazy CSC matrix gives its rows only all at once, in every pass. That will do for ``most_rows``."""
     if is_dask(matrix) and getattr(matrix._meta, "format", None) == "csc" and max(matrix.chunks[0]) > most_rows:
-        raise ValueError(
-            "The lazy matrix is stored by columns (CSC), so each pass over its rows would load it whole. Load it, with "
+        warn(
+            "The lazy matrix is stored by columns (CSC), so each pass over its rows loads it whole. Load it, with "
             "adata.to_memory() or --no-lazy, or save it once by rows: adata.X = adata.X.tocsr() before writing."
         )
 

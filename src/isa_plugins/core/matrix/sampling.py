@@ -4,9 +4,14 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import dijkstra
 
 from ..types import Array
 from .data import Data, usable
+
+#: Cells in a patch: enough that few lie at its edge, and few enough that a sample has patches from everywhere.
+_PATCH = 250
 
 
 class Sample(NamedTuple):
@@ -25,17 +30,17 @@ class Sample(NamedTuple):
         return self.data is self.whole
 
 
-def draw(sides: Sequence[Data], size: int, seed: int) -> list[Sample]:
+def draw(sides: Sequence[Data], size: int, seed: int, graph: sp.csr_array | None = None) -> list[Sample]:
     """At most ``size`` random observations of sides that have the same ones, in memory.
 
-    Half of them are shared equally among the batches.
+    Half of them are shared equally among the batches. With a ``graph`` they come in patches, to keep their neighbours.
     """
     first = sides[0]
     orders = [np.arange(first.shape[0]), *(other.obs.index.get_indexer(first.obs.index) for other in sides[1:])]
     if first.shape[0] <= size:
         sides, rows = [data.loaded() for data in sides], orders[0]
     else:
-        rows = _choose(first.batches, size, seed)
+        rows = _choose(first.batches, size, seed) if graph is None else _patches(graph, size, seed)
     return [_sample(whole, order[rows], order) for whole, order in zip(sides, orders, strict=True)]
 
 
@@ -66,6 +71,15 @@ def _choose(batches: Array, size: int, seed: int) -> Array:
     """The ascending positions of a sample."""
     rng = np.random.default_rng([seed, size])
     return np.sort(_from_each(batches, size, rng) if batches.any() else rng.choice(len(batches), size, replace=False))
+
+
+def _patches(graph: sp.csr_array, size: int, seed: int) -> Array:
+    """Every observation goes to the nearest of some random centres, and whole patches are taken in turn."""
+    n, rng = graph.shape[0], np.random.default_rng([seed, size])
+    centres = rng.choice(n, -(-n // min(_PATCH, size)), replace=False)
+    steps, _, centre = dijkstra(graph, indices=centres, unweighted=True, min_only=True, return_predecessors=True)
+    turn = np.where(centre < 0, 2, rng.random(n)[np.maximum(centre, 0)])
+    return np.sort(np.lexsort((steps, turn))[:size])
 
 
 def _from_each(batches: Array, size: int, rng: np.random.Generator) -> Array:

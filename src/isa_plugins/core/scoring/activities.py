@@ -10,7 +10,7 @@ from ..engine.modules import Modules
 from ..engine.projections import Projections, View
 from ..engine.streaming import streamed
 from ..engine.vectors import Vectors
-from ..fit.model import Fit, apply, beyond_sample, for_normalized, project
+from ..fit.model import Fit, apply, beyond_sample, for_normalized, in_tissue, project
 from ..fit.offsets import CENTRED, Typical, aligned, learn
 from ..matrix import memory
 from ..matrix.sampling import Sample
@@ -78,7 +78,11 @@ def score_all(
         view = views[1]
         fit = found.fit if sample.is_all else beyond_sample(found.fit, finder.plain.for_var, view, sample.columns)
         fit = for_normalized(fit, view, sample.columns)
-        raw = _fitted(fit, view, len(modules), sample, gaps)
+        if fit.smoothing and plan.tissue is not None:
+            offsets = np.zeros((sample.whole.batches.max() + 1, len(fit.penalty)))
+            raw = _Raw(np.ascontiguousarray(in_tissue(fit, view, *plan.tissue)[:, : len(modules)]), CENTRED, offsets)
+        else:
+            raw = _fitted(fit, view, len(modules), sample, gaps)
         activity, mean, std = z_scores(raw.activity)
         modules = _with_members(modules, activity, sample, plan)
         replicates = replication(finder, found.modules, activity[sample.rows])

@@ -48,6 +48,7 @@ class Context:
         grid: Grid,
         *,
         polish: bool = True,
+        alpha: float = 0.05,
         found: Modules | None = None,
         new: Modules | None = None,
         rest: Rest | None = None,
@@ -56,6 +57,8 @@ class Context:
         self._activity = lru_cache(_REMEMBERED)(partial(_activity, finder))
         #: The values and annotations. During the significance test these are null data.
         self.data: Data = finder.data
+        #: The largest p-value that a module may have.
+        self.alpha: float = alpha
         #: The modules of the rounds so far. It is empty in the first round.
         self.found: Modules = Modules.empty(*finder.data.shape) if found is None else found
         #: Those of them that the last round added.

@@ -53,10 +53,12 @@ class Plan:
     alpha: float
     max_rounds: int
     polish: bool
+    #: For a refinement with neighbours, which takes the search's place: the whole data's graph and sections.
+    tissue: tuple[sp.csr_array, Array] | None = None
 
     def context(self, finder: BaseFinder, **state: Any) -> Context:
         """What this search's plugins see."""
-        return Context(finder, self.grid, polish=self.polish, **state)
+        return Context(finder, self.grid, polish=self.polish, alpha=self.alpha, **state)
 
 
 class Found(NamedTuple):
@@ -72,6 +74,8 @@ class Found(NamedTuple):
 def search(finder: BaseFinder, plan: Plan, seed: int, advance: Callable[[float], object]) -> Found:
     """Find the modules of the data in ``finder``, strongest first, and their fit. ``advance`` counts scans."""
     rng, *null_rngs = np.random.default_rng(seed).spawn(1 + plan.n_permutations)
+    if plan.tissue is not None:
+        return Found(*_refined(Modules.empty(*finder.data.shape), finder, plan, rng, advance))
     candidates, finder = both(
         partial(scan, finder, plan.context(finder), plan, rng, advance),
         partial(with_test, finder, plan, null_rngs, advance),
@@ -81,7 +85,10 @@ def search(finder: BaseFinder, plan: Plan, seed: int, advance: Callable[[float],
         strict = replace(finder, faint=False)  # and what is faint, if anything else gives it a start
         if not finder.data.of_cells and len(strict.significant(strict.tested(candidates))):
             finder = strict
-        context, n_rounds = Context(finder, replace(plan.grid, tunable=(False, False)), polish=plan.polish), 1
+        context, n_rounds = (
+            Context(finder, replace(plan.grid, tunable=(False, False)), polish=plan.polish, alpha=plan.alpha),
+            1,
+        )
     for rounds_left in reversed(range(n_rounds)):
         candidates = finder.significant(finder.tested(candidates))
         if not len(candidates):
@@ -118,7 +125,7 @@ def _refined(
     rest = _rest(finder, plan, rng, advance) if any(plan.adaptive) and isinstance(finder, Finder) else None
     context = plan.context(finder, found=modules, rest=rest)
     modules, fit = plan.refinement(modules, context)
-    if fit is not None and isinstance(finder, Finder) and finder.data.of_cells:
+    if fit is not None and isinstance(finder, Finder) and finder.data.of_cells and plan.tissue is None:
         # The genes may have changed. They must pass on their own, and what was tested before must have too.
         retested = finder.tested(finder.measured(modules))
         modules = replace(retested, p_value=np.maximum(retested.p_value, modules.p_value))
@@ -126,7 +133,7 @@ def _refined(
     order = order[~(modules.p_value[order] > plan.alpha)]
     if fit is None or not len(order):
         return modules[order], None
-    if (batches := finder.data.batches).any() and (gaps := finder.data.batch_gaps).any():
+    if not fit.smoothing and (batches := finder.data.batches).any() and (gaps := finder.data.batch_gaps).any():
         fit = across_gaps(fit, context.activities(replace(fit, background=0)), batches, gaps)
     # Profiles that are not reported still compete.
     columns = np.append(order, np.setdiff1d(np.arange(len(fit.penalty)), order))

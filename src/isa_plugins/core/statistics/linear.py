@@ -71,22 +71,26 @@ def estimate(means: Means, design: Array, n_effects: int, weight: Array) -> Esti
     return Estimates(rows @ values, np.outer(np.square(rows).sum(1), means.spread), floor, residual, df)
 
 
-def prior(variances: Array, df: Array) -> tuple[float, float]:
-    """The scale and degrees of freedom of the true variances, by the moments of the logarithms of those seen."""
+def prior(variances: Array, df: Array, caution: float = 0) -> tuple[float, float]:
+    """The scale and degrees of freedom of the true variances, by the moments of the logarithms of those seen.
+
+    Limma has thousands of genes to tell how alike they are. A few modules often seem more alike than they are, so
+    their spread is taken ``caution`` standard errors higher.
+    """
     if len(variances) < 2:
         return 1.0, 0.0
     logs = np.log(np.maximum(variances, 1e-5 * (np.median(variances) or 1))) - digamma(df / 2) + np.log(df / 2)
-    excess = logs.var(ddof=1) - polygamma(1, df / 2).mean()
+    excess = logs.var(ddof=1) * (1 + caution * np.sqrt(2 / (len(logs) - 1))) - polygamma(1, df / 2).mean()
     if excess <= 1e-6:
         return float(variances.mean()), np.inf
     half = brentq(lambda x: polygamma(1, x) - excess, 1e-6, 1e8)
     return float(np.exp(logs.mean() + digamma(half) - np.log(half))), 2 * half
 
 
-def moderated(fits: Sequence[Estimates]) -> list[Tests]:
+def moderated(fits: Sequence[Estimates], caution: float = 1) -> list[Tests]:
     """T-tests in which all modules of all ``fits`` share their variances. None falls below that of its cells."""
     df = np.concatenate([np.full(len(fit.residual), fit.df) for fit in fits])
-    (scale, own_df), out = prior(np.concatenate([fit.residual for fit in fits]), df), []
+    (scale, own_df), out = prior(np.concatenate([fit.residual for fit in fits]), df, caution), []
     for fit in fits:
         share, total = fit.df / (fit.df + own_df), min(fit.df + own_df, df.sum())
         error = np.sqrt(np.maximum(fit.unscaled * (share * fit.residual + (1 - share) * scale), fit.floor))

@@ -10,10 +10,11 @@ from ...core.matrix import memory
 from ...core.matrix.copies import covariate_copies
 from ...core.matrix.data import Data, usable
 from ...core.matrix.pairing import in_common
-from ...core.matrix.rows import refuse_by_columns
+from ...core.matrix.rows import warn_if_by_columns
 from ...core.types import Array
 from ...host import log
 from ...host.names import frame, listed
+from ...host.needs import needed
 from ...results.layout import is_mudata
 from . import batches
 from .options import mask
@@ -71,8 +72,10 @@ def select(sides: dict[str, AnnData], observations: Observations, settings: Sequ
 def _usable(adata: AnnData, rows: Array, settings: Settings) -> Data:
     X, var = matrix(adata, settings.layer), frame(adata.var)
     sample_size, null = settings.sample_size, settings.n_permutations > 0
-    refuse_by_columns(X, sample_size)
-    masked = Data(X, frame(adata.obs), var, adata.uns).select(rows, mask("mask_var", settings.mask_var, var))
+    warn_if_by_columns(X, sample_size)
+    masked = Data(X, frame(adata.obs), var, adata.uns, needed=needed(adata, settings.stages)).select(
+        rows, mask("mask_var", settings.mask_var, var)
+    )
     memory.check_matrix(masked, sample_size, _first_density(masked), null=null)
     data = usable(masked, at_least=3)
     memory.check_matrix(data, sample_size, data.survey.n_nonzero / data.shape[0] / data.shape[1], null=null)

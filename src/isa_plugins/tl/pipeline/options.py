@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from ...core.types import Array, Direction
 from ...host.names import listed
 from ...host.options import Directions
+from ...host.registry import BUILTIN
 from ...host.stages import Choice
 
 
@@ -85,6 +86,18 @@ def plain(adata: AnnData, options: Options) -> Options:
                 raise ValueError(f"mask_{axis}={value!r} runs along {own}. Pass it as mask_{own}.")
     layer = layer_of(options.use, options.layer)
     return replace(options, mask_var=masks["var"], mask_obs=masks["obs"], layer=layer, mask=Options.mask, use=None)
+
+
+def in_space(adata: AnnData, spatial_key: str, library_key: str | None) -> Choice:
+    """The refinement for coordinates or a graph under this key."""
+    graphs = [key for key in (spatial_key, f"{spatial_key}_connectivities") if key in adata.obsp]
+    if spatial_key not in adata.obsm and not graphs:
+        raise KeyError(
+            f"spatial_key={spatial_key!r} is in neither .obsm ({listed(adata.obsm) or 'empty'}) nor .obsp "
+            f"({listed(adata.obsp) or 'empty'}). Put the coordinates into .obsm, as two or three columns."
+        )
+    where = {"key": spatial_key} if spatial_key in adata.obsm else {"key": graphs[0], "graph": True}
+    return {"name": f"{BUILTIN}:spatial", "library_key": library_key, **where}
 
 
 def layer_of(use: Any, layer: str | None) -> str | None:

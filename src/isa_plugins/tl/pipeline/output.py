@@ -136,7 +136,8 @@ def _of_side(
     )
     table = _table(scored, data.depth).assign(stability=sure.stability, variance_explained=sure.variance_explained)
     shared = overlaps(modules, activity, scored.direction)
-    table["kind"] = kinds(modules.var_scores, data.var, shared, table, of_cells=data.of_cells)
+    of_cells = data.of_cells and not (scored.fit is not None and scored.fit.smoothing)  # a region is no cell type
+    table["kind"] = kinds(modules.var_scores, data.var, shared, table, of_cells=of_cells)
     table["parent"] = np.append(table.index, "")[shared.parents(table["kind"].to_numpy() != "technical")]
     if found.parent is not None and found.basin is not None:
         table = described(table, found.modules, found.parent, found.basin, scored.kept)

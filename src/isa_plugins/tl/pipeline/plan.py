@@ -20,6 +20,7 @@ from ...host.registry import BUILTIN
 from ...host.stages import Stage, resolve
 from ...results.layout import text_index
 from .options import mask
+from .scale import log_base
 from .settings import Settings
 
 #: These pass from a sixth of the genes down to a handful.
@@ -142,15 +143,7 @@ def _matched(first: Array, second: Array) -> Array:
 
 def _record(adata: AnnData, settings: Settings, data: Data, plan: Plan) -> dict[str, Any]:
     """The settings in types that h5ad and zarr both keep. What is None is left out."""
-    stages = [
-        settings.normalizer,
-        settings.weight,
-        settings.threshold,
-        settings.fusion,
-        settings.refinement,
-        settings.null_model,
-        *settings.seedings,
-    ]
+    stages = settings.stages
     fields = {"stage": "kind"} | {name: name for name in ("name", "provider", "package", "version", "options")}
     plugins = pd.DataFrame(
         {column: [getattr(stage, field) for stage in stages] for column, field in fields.items()},
@@ -160,7 +153,11 @@ def _record(adata: AnnData, settings: Settings, data: Data, plan: Plan) -> dict[
     params: dict[str, Any] = {stage.kind: stage.name for stage in stages}
     if len(settings.seedings) > 1:
         params["seeding"] = [stage.name for stage in settings.seedings]
-    chosen = {"layer": settings.layer, "mask_var": settings.mask_var, "batch_key": settings.batch_key}
+    chosen: dict[str, Any] = {"layer": settings.layer, "mask_var": settings.mask_var, "batch_key": settings.batch_key}
+    chosen["log_base"] = log_base(adata.uns)
+    if settings.refinement.name == "spatial" and settings.refinement.provider == BUILTIN:
+        own = settings.refinement.implementation
+        chosen |= {"spatial_key": own.key, "library_key": own.library_key}
     params |= {name: value for name, value in chosen.items() if value is not None}
     if not isinstance(params.get("mask_var", ""), str):
         params["mask_var"] = mask("mask_var", settings.mask_var, frame(adata.var)).copy()

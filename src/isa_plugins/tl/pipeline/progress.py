@@ -10,6 +10,7 @@ from ...core.matrix.sampling import Sample
 from ...core.types import Array
 from ...errors import warn
 from ...host import log
+from ...host.names import listed
 from .batches import warn_of_gaps
 from .scale import looks_raw
 from .settings import Settings
@@ -50,6 +51,11 @@ def tell_input(mods: Iterable[str], settings: Sequence[Settings], samples: Seque
                 f"The values{f' of {mod!r}' * (mod != ALONE)} look like raw counts, or are not logged, so modules "
                 "will follow sequencing depth and a few large values. Normalize them first: "
                 "sc.pp.normalize_total(adata); sc.pp.log1p(adata)."
+            )
+        if sample.data.kind != "levels" and len(empty := sample.data.obs.index[sample.data.is_empty]):
+            warn(
+                f"{len(empty)} observations have every gene at its minimum, so they seem to be empty: "
+                f"{listed(empty, 5)}. They may become a module, and distort any scaling. Remove them before scaling."
             )
         if own.batch_key is None:
             warn_of_gaps(sample.data)

@@ -12,15 +12,17 @@ from anndata import AnnData
 from ...core.matrix.data import Data
 from ...core.types import Array
 from ...errors import warn
+from ...get import params
 from ...host import log
 from ...host.names import disguised, frame, labels, listed, match, mismatch_hint
+from ...host.stages import Stage, resolve
 from ...io import read
 from ...results.genes import analysed, analysed_names
 from ...results.layout import is_mudata
 from ...results.model import Recipe
 from ...results.read import Holder, Result
 from . import batches, scale
-from .options import layer_of
+from .options import in_space, layer_of
 
 #: A new batch needs this many observations for an offset worth having.
 _FEW = 10
@@ -86,6 +88,19 @@ def batches_of(query: AnnData, result: Result, batch_key: str | None) -> tuple[A
     return codes, known
 
 
+def spatial_for(query: AnnData, result: Result, spatial_key: str | None, library_key: str | None) -> Stage | None:
+    """For modules of a tissue, the refinement that knows the query's neighbours."""
+    fit, run = result.model.fit, result.entry("params")
+    if fit is None or not fit.smoothing:
+        if spatial_key is not None or library_key is not None:
+            raise ValueError("The reference was analysed without spatial_key, so its modules have no scale in space.")
+        return None
+    if "spatial_key" not in run:
+        return resolve("refinement", params(result.adata, key=result.key)["refinement"])
+    library_key = library_key or (run["library_key"] if run.get("library_key") in query.obs.columns else None)
+    return resolve("refinement", in_space(query, spatial_key or str(run["spatial_key"]), library_key))
+
+
 def warn_of_scale(data: Data, result: Result, recipe: Recipe, genes: Array) -> None:
     """Warn if the query was plainly not preprocessed as the reference was."""
     count_like = bool(result.entry("params")["count_like"])
@@ -95,7 +110,21 @@ def warn_of_scale(data: Data, result: Result, recipe: Recipe, genes: Array) -> N
         return
     if recipe.values is None:
         return
-    if how := scale.difference(data, recipe.values[:, genes], count_like=count_like):
+    if (zero := scale.padded(data, recipe.values[:, genes], count_like=count_like)).any():
+        warn(
+            f"{zero.sum()} of the reference's genes are zero throughout the query, many of them common: "
+            f"{listed(data.var.index[zero], 3)}. If it was padded with zeros, remove those genes: missing ones are "
+            "allowed for, but zeros lower the scores."
+        )
+        return
+    here, there = scale.log_base(data.uns), result.entry("params").get("log_base")
+    if here and there and not np.isclose(here, there):
+        warn(
+            f"The query is logged to base {here:.3g}, and the reference was to base {there:.3g}. Preprocess both alike."
+        )
+        return
+    factor = float(np.log(here or np.e) / np.log(there or np.e))
+    if how := scale.difference(data, recipe.values[:, genes], count_like=count_like, factor=round(factor, 6)):
         warn(f"The query seems to be on another scale than the reference: {how}. Preprocess both alike.")
 
 

@@ -17,6 +17,7 @@ from ...core.scoring.sides import score
 from ...core.search.finder import BaseFinder, Finder
 from ...core.search.pairs import PairFinder
 from ...core.search.rounds import Found, Plan, resume
+from ...errors import warn
 from ...host import log
 from ...host.options import n_jobs
 from ...results.read import Result
@@ -28,7 +29,7 @@ from .input import matrix, select
 from .options import Options
 from .plan import planned
 from .settings import checked
-from .sides import naming, observations, tell_left_out
+from .sides import naming, observations, tell_disagreement, tell_left_out
 
 #: A search, given a random seed and a function that counts its scans.
 Find: TypeAlias = Callable[[Any, Plan, int, Callable[[float], object]], Found]
@@ -54,11 +55,15 @@ def run(
     rows = observations(holder, sides, shared.mask_obs)
     if len(sides) > 1:
         tell_left_out(sides)
+        tell_disagreement(sides, shared.batch_key)
     with threads(n_jobs(given[0].n_jobs)), progress.bar(shared.n_permutations + 2) as bar:
         selected = select(sides, rows, settings)
-        samples = sampling.draw(selected.parts, shared.sample_size, shared.seed)
+        if (tissue := shared.refinement.neighbours(selected.parts[0])) is not None and len(sides) > 1:
+            raise ValueError("A refinement that works in space takes one data set, and co-modules have two.")
+        samples = sampling.draw(selected.parts, shared.sample_size, shared.seed, tissue[0] if tissue else None)
         progress.tell_input(sides, settings, samples)
         plans = planned(list(sides.values()), settings, [sample.data for sample in samples])
+        plans = replace(plans, plan=replace(plans.plan, tissue=tissue))
         if known is not None:
             plans = replace(plans, plan=known.seeded(plans.plan, selected.parts[0].rows.columns))
         views, finder = _normalized(samples, plans.of_sides)
@@ -73,7 +78,10 @@ def run(
         params = [own | finder.record for own in plans.params]
         stored = output.assembled(sides, selected, samples, found, scored, params, rows, shared.mask_obs)
     n_kept = len(scored.sides[0].modules)
-    progress.tell_outcome(seeds, len(found.modules), n_kept, shared.n_permutations)
+    if tissue is None:
+        progress.tell_outcome(seeds, len(found.modules), n_kept, shared.n_permutations)
+    elif not n_kept:
+        warn("No module varies in space. Without spatial_key, isa.tl.isa finds those that do not.")
     progress.tell_fit(finder.record)
     holder = output.written(holder, key, stored, seeds, copy=copy)
     if known is not None:

@@ -44,6 +44,12 @@ class Settings:
     mask_obs: Mask
     batch_key: str | None
 
+    @property
+    def stages(self) -> list[Stage]:
+        """All plugins."""
+        own = self.normalizer, self.weight, self.threshold, self.fusion, self.refinement, self.null_model
+        return [*own, *self.seedings]
+
 
 def checked(sides: Sequence[AnnData], given: Sequence[Options]) -> list[Settings]:
     """Each side's settings. All share one seed, and who sets a threshold on any side asks for fixed points."""

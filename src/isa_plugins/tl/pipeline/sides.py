@@ -13,12 +13,14 @@ from anndata import AnnData
 from ...core.types import Array
 from ...errors import warn
 from ...host import log
-from ...host.names import annotations, listed
+from ...host.names import annotations, frame, listed
 from ...results.layout import is_mudata
 from .options import Mask, mask
 
 #: With fewer observations, any two sides have genes that agree.
 _FEWEST = 10
+#: Columns of these names say where a cell came from, which must be the same on both sides.
+_SAMPLES = r"(?:sample|donor|patient|subject|individual)(?:[_. ]?(?:id|name))?|orig\.ident"
 #: The name of an AnnData's only side. No modality can have it, as h5mu and zarr would take it for a path.
 ALONE = "/"
 
@@ -98,6 +100,25 @@ def tell_left_out(sides: dict[str, AnnData]) -> None:
     )
     if hint := _near_misses(first, second):
         warn(f"Observations that are not named alike in {a!r} and {b!r} are left out.{hint}")
+
+
+def tell_disagreement(sides: dict[str, AnnData], batch_key: str | None) -> None:
+    """Warn if the sides put one observation into different samples, as then its name stands for two."""
+    (a, first), (b, second) = ((mod, frame(adata.obs)) for mod, adata in sides.items())
+    names = first.index.intersection(second.index)
+    for column in first.columns.intersection(second.columns):
+        if column == batch_key or re.fullmatch(_SAMPLES, str(column), re.I):
+            pairs = pd.concat([own.loc[names, column] for own in (first, second)], axis=1).dropna().astype(str)
+            # Labels may be spelled otherwise on each side, as long as they go together.
+            counts = pairs.set_axis(["first", "second"], axis=1).value_counts()
+            astray = len(pairs) - max(counts.groupby(level=side).max().sum() for side in (0, 1))
+            if set(pairs.iloc[:, 0]) == set(pairs.iloc[:, 1]):
+                astray = (pairs.iloc[:, 0] != pairs.iloc[:, 1]).sum()
+            if astray:
+                warn(
+                    f"{a!r} and {b!r} disagree about the {column!r} of {astray} observations, so these may be "
+                    "different cells under one name. Put the sample into each name before joining the samples."
+                )
 
 
 def _near_misses(first: pd.Index, second: pd.Index) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ...errors import warn
-from ...host.names import labels, listed
+from ...host.names import as_name, labels, listed
 from ...io import read_gmt
 
 GeneSets: TypeAlias = str | os.PathLike[str] | Mapping[str, Iterable[str]] | pd.DataFrame
@@ -31,7 +31,7 @@ def as_mapping(gene_sets: GeneSets, what: str = "gene_sets") -> dict[str, list[s
         raise TypeError(f"{what} must be a GMT path, a mapping or a long table; got {type(gene_sets).__name__}.")
     if wrong := [term for term, genes in sets.items() if isinstance(genes, str) or not np.iterable(genes)]:
         raise ValueError(f"Each gene set must be a list of names, and these are not: {listed(wrong)}.")
-    return {str(term): list(dict.fromkeys(map(str, genes))) for term, genes in sets.items()}
+    return {str(term): list(dict.fromkeys(map(as_name, genes))) for term, genes in sets.items()}
 
 
 def all_genes(sets: Mapping[str, list[str]]) -> pd.Index:

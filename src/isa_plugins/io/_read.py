@@ -1,10 +1,8 @@
 """Picks the reader for a file."""
 
 import os
-import re
 import shutil
 import tempfile
-import warnings
 from contextlib import suppress
 from gzip import open as open_gzip
 from pathlib import Path
@@ -12,18 +10,15 @@ from typing import Any
 
 import anndata as ad
 import h5py
-import scanpy as sc
 
-from ..host.names import listed
 from ..results.read import Holder
-from . import _mudata
-from ._lazy import read_lazily
-from ._loom import read_loom
-from ._table import read_table
 from .files import is_zarr
+from .stores import mudata as _mudata
+from .stores import tenx
+from .stores.anndata import read_lazily
+from .stores.loom import read_loom
+from .tables.table import read_table
 
-#: Newer versions of scanpy have their readers in a module of their own.
-_SCANPY = getattr(sc, "io", sc)
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 
 
@@ -43,8 +38,10 @@ def read(path: str | os.PathLike[str], *, lazy: bool = False, **table_options: A
         raise ValueError(f"{path} is not a delimited table, so {given[0]} does not apply. Leave it out.")
     try:
         if lazy:
-            return read_lazily(source)
-        return _matrix(source) if _is_matrix(source) else _folder(source) if source.is_dir() else _hdf5(source)
+            return read_lazily(source.resolve())  # each block opens it anew, perhaps from another folder
+        if tenx.is_matrix(source):
+            return tenx.read_matrix(source)
+        return _folder(source) if source.is_dir() else _hdf5(source)
     except (MemoryError, PermissionError):
         raise
     except Exception as error:  # each library has errors of its own for a damaged file
@@ -56,7 +53,7 @@ def read(path: str | os.PathLike[str], *, lazy: bool = False, **table_options: A
 def is_table(path: Path) -> bool:
     """Whether `read` takes it for a delimited table or a workbook."""
     is_named_hdf5 = {".h5ad", ".h5mu", ".h5", ".loom"} & set(path.suffixes[-2:])
-    return path.is_file() and not (_is_matrix(path) or is_named_hdf5 or _start(path).startswith(_HDF5))
+    return path.is_file() and not (tenx.is_matrix(path) or is_named_hdf5 or _start(path).startswith(_HDF5))
 
 
 def holds_mudata(path: Path) -> bool:
@@ -67,10 +64,6 @@ def holds_mudata(path: Path) -> bool:
         with h5py.File(path) as file:
             return _mudata.is_stored(file)
     return ".h5mu" in path.suffixes[-2:]
-
-
-def _is_matrix(path: Path) -> bool:
-    return path.is_file() and bool(re.search(r"matrix.*\.mtx(\.gz)?$", path.name))
 
 
 def _start(path: Path) -> bytes:
@@ -96,48 +89,10 @@ def _hdf5(path: Path) -> ad.AnnData:
         return _mudata.package().read_h5mu(path)
     if is_anndata:
         return ad.read_h5ad(path)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Variable names are not unique")
-        adata = _SCANPY.read_10x_h5(path, gex_only=False)
-    adata.var_names_make_unique()
-    return adata
+    return tenx.read_h5(path)
 
 
 def _folder(path: Path) -> ad.AnnData:
     if is_zarr(path):
         return (_mudata.package() if holds_mudata(path) else ad).read_zarr(path)
-    matrices = sorted(path.glob("*matrix*.mtx*"))
-    if len(matrices) > 1:
-        raise ValueError(f"it holds several 10x matrices, so name one of them: {listed(m.name for m in matrices)}")
-    if not matrices:
-        raise ValueError("it is no zarr store, and a 10x folder has a matrix.mtx")
-    return _matrix(matrices[0])
-
-
-def _matrix(path: Path) -> ad.AnnData:
-    """A 10x matrix with the two tables that are named like it."""
-    before, _, after = path.name.rpartition(".mtx")[0].rpartition("matrix")
-
-    def beside(name: str) -> Path:
-        return path.with_name(before + name.replace(".", f"{after}."))
-
-    # scanpy wants the old layout plain and the new one gzipped, and people keep either in both ways.
-    with tempfile.TemporaryDirectory() as folder:
-        legacy = any(Path(f"{beside('genes.tsv')}{end}").exists() for end in ("", ".gz"))
-        for name in ("matrix.mtx", "barcodes.tsv", "genes.tsv" if legacy else "features.tsv"):
-            _provide(beside(name), Path(folder, name), gzipped=not legacy)
-        return _SCANPY.read_10x_mtx(folder, gex_only=False)
-
-
-def _provide(source: Path, target: Path, *, gzipped: bool) -> None:
-    packed = source.with_name(source.name + ".gz")
-    if not source.exists() and not packed.exists():
-        raise ValueError(f"the 10x folder lacks {source.name}")
-    if gzipped and packed.exists():
-        shutil.copyfile(packed, f"{target}.gz")
-        return
-    with (
-        open_gzip(packed) if packed.exists() else source.open("rb") as original,
-        open_gzip(f"{target}.gz", "wb", 0) if gzipped else target.open("wb") as copy,
-    ):
-        shutil.copyfileobj(original, copy)
+    return tenx.read_folder(path)

@@ -8,7 +8,9 @@ from collections.abc import Iterator
 from itertools import islice, pairwise
 from typing import NamedTuple
 
-from ._numbers import is_missing, is_number, parse
+from ...host import log
+from .numbers import is_missing, is_number, parse
+from .orientation import is_gene_beside
 
 #: In order of preference: commas and spaces also turn up inside numbers and names.
 _DELIMITERS = "\t;|, "
@@ -27,23 +29,21 @@ class Layout(NamedTuple):
     delimiter: str
 
 
-def layout(text: str, delimiter: str | None) -> Layout:
-    """Split the text, and leave out titles, comments and empty rows."""
+def layout(text: str, delimiter: str | None, *, has_header: bool = False) -> Layout:
+    """Split the text, and leave out titles, comments, notes and empty rows. With ``has_header``, that comes first."""
     if hint := re.match(r'"?sep=(.)"?[^\w\n]*\n', text):  # Excel's first line
         text, delimiter = text[hint.end() - 1 :], delimiter or hint.group(1)
     if text.startswith("%%MatrixMarket"):
         raise ValueError("this is a Matrix Market file. Name it matrix.mtx, beside its features.tsv and barcodes.tsv.")
-    if gct := re.match(r'"?#1\.[23]\W*?\n\d+[^\w\n]+\d+.*', text):  # its version and its sizes
-        text = "\n" + text[gct.end() :]
     delimiter = delimiter or _delimiter(text)
     first = list(islice(_records(text, delimiter), 500))
     width = _usual_width(first)[0]
     if width < 2:
         raise ValueError("no table found. It needs a header and rows, separated by tabs, commas or semicolons.")
-    header_line, header = _header(first, width)
-    rows, lines, trailing = [], [], True
+    header_line, header = first[0] if has_header else _header(first, width)
+    rows, lines, trailing, below = [], [], True, _notes_start(text, delimiter)
     for line, cells in _records(text, delimiter):
-        if line <= header_line or cells == header or _is_comment(cells, width):
+        if not header_line < line < below or cells == header or _is_comment(cells, width):
             continue
         if len(cells) < width - (not cells[-1] or header[-1] == "") or any(cells[width:]):
             raise ValueError(
@@ -62,6 +62,22 @@ def layout(text: str, delimiter: str | None) -> Layout:
     if not header[-1] and not trailing and header[0]:  # R writes no cell above the row names
         header = ["", *header[:-1]]
     return Layout(header, rows, lines, delimiter)
+
+
+def _notes_start(text: str, delimiter: str) -> int:
+    """The first line of the notes under the table: cells alone in their lines, after a gap or with several words."""
+    text = text.rstrip(f"\n {delimiter}")
+    start = text.count("\n") + 2
+    tail = text.rsplit("\n", 30)[1:]
+    for number, line in zip(range(start - 1, 0, -1), reversed(tail), strict=False):
+        cells = [cell for cell in next(csv.reader([line], delimiter=delimiter), []) if cell.strip()]
+        if any(map(is_number, cells[1:])) or len(cells) > 2 or (len(cells) == 2 and is_missing(cells[1].strip())):
+            break
+        if not cells or len(" ".join(cells).split()) > 2 or cells[0].rstrip().endswith(":"):
+            start = number
+    if start <= text.count("\n") + 1:
+        log.info(f"the lines from {start} on hold no values, and are taken for notes")
+    return start
 
 
 def _records(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
@@ -129,6 +145,11 @@ def _header(records: list[tuple[int, list[str]]], width: int) -> tuple[int, list
             continue  # a title with delimiters in it
         if _holds_values(cells):
             break
+        if all(map(str.isdigit, cells[1:])) and following and is_gene_beside(cells[0], following[0]):
+            raise ValueError(
+                f"line {line} holds the counts of {cells[0]}, and no header is above it. Add a line that names the "
+                "columns; or if it is the header, start it with a title such as 'gene'."
+            )
         return line, cells
     line = next((line for line, cells in records if _holds_values(cells)), records[0][0])
     raise ValueError(

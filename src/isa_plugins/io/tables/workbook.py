@@ -7,7 +7,7 @@ from typing import Any
 
 from python_calamine import CalamineWorkbook
 
-from ..host.names import listed
+from ...host.names import listed
 
 
 def sheet_text(raw: bytes, sheet: str | None) -> tuple[str, bool]:

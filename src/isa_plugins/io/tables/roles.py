@@ -4,9 +4,9 @@ import re
 from collections.abc import Sequence
 from typing import TypeAlias
 
-from ..host.names import listed
-from . import _numbers
-from ._orientation import is_corner, stem
+from ...host.names import listed
+from . import numbers as _numbers
+from .orientation import is_corner, stem
 
 #: Some of each column's cells.
 Probe: TypeAlias = Sequence[Sequence[str]]
@@ -15,7 +15,10 @@ _ID = r"(?:(?:gene|entrez|ncbi|probe|transcript)[_ .]?)*id|entrez(?:gene)?"
 #: Columns that hold numbers, but not expression, and stay text.
 _ANNOTATION = (
     rf"{_ID}|chr|chrom|chromosome|start|end|strand|(?:gene|eff(?:ective)?)?[_ .]?length|gweight|gorder|cluster|batch"
-    r"|replicate"
+    r"|replicate|fov|(?:cell|slide|z)[_ .]?id|n(?:Count|Feature)_\w+|n_(?:counts|genes\w*)|(?:log1p_)?total_counts\w*"
+    r"|(?:pct_counts|percent)[_.]\w+|orig\.ident|seurat_clusters|leiden\w*|louvain\w*|\w+_snn_res\.[\d.]+|(?:UMAP|tSNE)_?\d"
+    r"|(?:center|centroid|min|max)_?[xyz]\w*|[xyz]_(?:centroid|\w+_(?:px|mm))|(?:cell_|nucleus_)?(?:area|volume)"
+    r"|(?:S|G2M)[_.]score|doublet[_.]score"
 )
 #: What HTSeq and STAR count beside the genes, and the rows that the Stanford formats put under the header.
 _SUMMARY = (

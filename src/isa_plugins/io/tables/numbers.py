@@ -3,6 +3,8 @@
 import re
 from collections.abc import Iterable
 
+from ...errors import warn
+
 #: Spellings of a missing value, in lower case.
 MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "null", "none", "nil", "nd", "n.d.", "missing"}
@@ -46,20 +48,25 @@ def decimal_mark(cells: Iterable[tuple[int, str]], delimiter: str) -> str:
     """The decimal mark of some cells, each with its line. 1,234 alone does not tell."""
     votes = dict.fromkeys(".,", 0)
     doubtful: dict[str, tuple[int, str]] = {}
-    has_plain = False
+    n_plain = n_marked = 0
     for line, cell in cells:
-        has_plain = has_plain or (cell.isdecimal() and cell != "0")
+        n_plain += cell.isdecimal() and cell != "0"
         marks = [decimal for decimal, pattern in _PATTERNS.items() if pattern.fullmatch(cell)]
         if len(marks) == 1:
             votes[marks[0]] += 1
         elif marks and (mark := re.search("[.,]", cell)):
             doubtful.setdefault(mark.group(), (line, cell))
+            n_marked += 1
     if any(votes.values()):
         return max(votes, key=votes.__getitem__)
-    # A point may well group thousands where semicolons separate cells, or where 1.234 stands beside 987.
-    if found := doubtful.get(",") or ((delimiter == ";" or has_plain) and doubtful.get(".")):
-        raise ValueError(
-            f"line {found[0]}: {found[1]!r} may have a decimal mark or a thousands separator. "
-            "Set decimal (--decimal) to '.' or ','."
-        )
+    found = doubtful.get(",") or doubtful.get(".")
+    message = found and (
+        f"line {found[0]}: {found[1]!r} may have a decimal mark or a thousands separator. "
+        "Set decimal (--decimal) to '.' or ','."
+    )
+    if message and ("," in doubtful or delimiter == ";"):
+        raise ValueError(message)
+    # Three decimals seldom come out whole. Counts with points between their thousands often do, as 987 beside 1.234.
+    if message and n_plain > max(0.02 * n_marked, n_marked > 20):
+        warn(f"A point is read as a decimal mark, but in {message}")
     return "."

@@ -5,6 +5,8 @@ from typing import Literal, TypeAlias
 
 import pandas as pd
 
+from ...errors import warn
+
 GenesIn: TypeAlias = Literal["rows", "columns"]
 
 #: Systematic gene names: Ensembl, yeast, Arabidopsis, worm, fly, RefSeq and array probes.
@@ -32,9 +34,14 @@ def orientation(corner: str, rows: pd.Index, columns: pd.Index) -> tuple[GenesIn
             signs[where] = f"{found[0]!r} names a gene"
     if not signs and re.fullmatch(_GENE_CORNER, corner, re.I):
         signs["rows"] = f"the names are headed {corner!r}"
-    # Such a corner may just as well head the row of sample names, so the names must agree with it.
-    if not signs and re.fullmatch(_OBS_CORNER, corner, re.I) and _like_genes(columns) > _like_genes(rows):
-        signs["columns"] = f"the names are headed {corner!r}, and those of the columns look more like genes"
+    if not signs and re.fullmatch(_OBS_CORNER, corner, re.I):
+        signs["columns"] = f"the names are headed {corner!r}"
+        # Such a corner may just as well head the row of sample names, and numbers may be Entrez ids.
+        if _like_genes(columns) <= _like_genes(rows) or (rows.str.isdecimal().all() and rows.str.len().max() > 3):
+            warn(
+                f"The genes are taken to be the {len(columns)} columns ({', '.join(columns[:2])}, ...), only because "
+                f"the rows are headed {corner!r}. Settle it with --genes-in rows or columns (genes_in= in Python)."
+            )
     if len(signs) != 1:
         raise ValueError(
             f"cannot tell whether the genes are the {len(rows)} rows ({', '.join(rows[:2])}, ...) or the "
@@ -47,6 +54,14 @@ def orientation(corner: str, rows: pd.Index, columns: pd.Index) -> tuple[GenesIn
 def is_corner(title: str) -> bool:
     """Whether a title says that its column holds the names of genes or observations."""
     return bool(re.fullmatch(f"{_GENE_CORNER}|{_OBS_CORNER}", title, re.I))
+
+
+def is_gene_beside(name: str, gene: str) -> bool:
+    """Whether a name is that of one more row, and no title, given the next row's."""
+    if not name or is_corner(name):
+        return False
+    is_symbol = re.fullmatch(r"(?=.*\d)[\w.-]+|[A-Z]{3,8}", name) and name not in ("NAME", "TIME", "DAY", "DOSE", "UID")
+    return bool(is_symbol or stem(name) == stem(gene))
 
 
 def stem(name: str) -> str:

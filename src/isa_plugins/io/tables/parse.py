@@ -11,13 +11,14 @@ import numpy as np
 import pandas as pd
 from anndata.utils import make_index_unique
 
-from ..core.types import Array
-from ..errors import warn
-from ..host import log
-from ..host.names import listed
-from ..results.layout import text_index
-from . import _numbers, _roles
-from ._layout import JOINER, Layout
+from ...core.types import Array
+from ...errors import warn
+from ...host import log
+from ...host.names import listed
+from ...results.layout import text_index
+from . import numbers as _numbers
+from . import roles as _roles
+from .layout import JOINER, Layout
 
 
 class Choices(NamedTuple):
@@ -28,14 +29,6 @@ class Choices(NamedTuple):
     sample_columns: str | None
     #: For GCT: how many columns after the first, and how many rows under the header, are annotations.
     counts: tuple[int, int] | None
-
-
-def gct_counts(text: str) -> tuple[int, int] | None:
-    """What the second line of a GCT file says of its annotations."""
-    if not (match := re.match(r'"?#1\.([23])\W*?\n(\d+(?:[^\w\n]+\d+){1,3})', text)):
-        return None
-    sizes = list(map(int, re.findall(r"\d+", match[2])))
-    return (sizes[2], sizes[3]) if len(sizes) == 4 else (int(match[1] == "2"), 0)
 
 
 def _without_labels(table: Layout, n_declared: int) -> tuple[Layout, list[list[str]]]:

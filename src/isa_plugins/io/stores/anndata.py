@@ -10,12 +10,12 @@ import h5py
 import numpy as np
 import zarr
 
-from ..core.matrix.rows import BLOCK_ENTRIES
-from ..host.names import loaded
-from ..results.layout import is_mudata
-from ..results.read import Holder
-from . import _mudata
-from .files import is_zarr
+from ...core.matrix.rows import BLOCK_ENTRIES
+from ...host.names import loaded
+from ...results.layout import is_mudata
+from ...results.read import Holder
+from ..files import is_zarr
+from . import mudata as _mudata
 
 
 def open_store(path: Path) -> Any:

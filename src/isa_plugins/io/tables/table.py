@@ -8,15 +8,16 @@ import pandas as pd
 from anndata import AnnData
 from anndata.utils import make_index_unique
 
-from ..errors import warn
-from ..host import log
-from ..host.names import listed
-from ..results.layout import text_index
-from . import _workbook
-from ._layout import layout
-from ._orientation import GenesIn, orientation
-from ._parse import Choices, gct_counts, parse
-from ._text import WORKBOOK_MARKS, read_bytes, read_text
+from ...errors import warn
+from ...host import log
+from ...host.names import listed
+from ...results.layout import text_index
+from . import workbook as _workbook
+from .declared import checked, declared
+from .layout import layout
+from .orientation import GenesIn, orientation
+from .parse import Choices, parse
+from .text import WORKBOOK_MARKS, read_bytes, read_text
 
 #: What spreadsheets make of MARCH1, SEPT2, OCT4 and DEC1.
 _DATE = (
@@ -70,7 +71,7 @@ def read_table(
         raise ValueError(f"genes_in must be 'rows' or 'columns'; got {genes_in!r}.")
     if decimal not in (None, ".", ",") or len(delimiter or " ") != 1:
         raise ValueError(f"decimal must be '.' or ',', and delimiter one character; got {decimal!r}, {delimiter!r}.")
-    raw, declared = read_bytes(path), [annotations] if isinstance(annotations, str) else annotations
+    raw, aside = read_bytes(path), [annotations] if isinstance(annotations, str) else annotations
     is_workbook = raw.startswith(WORKBOOK_MARKS)
     text = "" if is_workbook else read_text(path, encoding, raw)
     try:
@@ -79,10 +80,15 @@ def read_table(
             delimiter, decimal = "\t", decimal or ("." if has_numbers else None)
         elif sheet is not None:
             raise ValueError("this is no workbook, so sheet does not apply. Leave it out.")
-        table, counts = layout(text, delimiter), gct_counts(text)
+        said = declared(text)
+        table = layout(said.text, delimiter, has_header=True) if said else layout(text, delimiter)
+        said = said and said._replace(text="")
         del raw, text
-        corner, values, rows, columns = parse(table, decimal, Choices(declared, names, sample_columns, counts))
-        genes_in = genes_in or ("rows" if sample_columns is not None or counts is not None else None)
+        corner, values, rows, columns = parse(
+            table, decimal, Choices(aside, names, sample_columns, said.counts if said else None)
+        )
+        columns = checked(said, rows, columns, path) if said else columns
+        genes_in = genes_in or ("rows" if sample_columns is not None or said else None)
         if genes_in is None:
             genes_in, reason = orientation(corner, rows.index, columns.index)
             log.info(f"reading genes from the {genes_in} of {path}, as {reason}")

@@ -8,10 +8,10 @@ import pandas as pd
 import scipy.sparse as sp
 from anndata import AnnData
 
-from ..core.matrix.rows import BLOCK_ENTRIES
-from ..core.parallel import spans
-from ..results.layout import text_index
-from ._table import unique
+from ...core.matrix.rows import BLOCK_ENTRIES
+from ...core.parallel import spans
+from ...results.layout import text_index
+from ..tables.table import unique
 
 #: The attributes that hold names, as loompy, anndata and Seurat write them.
 _NAMES = ("CellID", "obs_names", "cell_names", "Cell", "Barcode"), ("Gene", "var_names", "gene_names", "Accession")

@@ -1,0 +1,1 @@
+"""Formats that have a library or a layout of their own."""
