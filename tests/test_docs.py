@@ -50,6 +50,7 @@ def test_each_public_name_is_in_the_reference():
         "docs/confidence.md",
         "docs/programs.md",
         "docs/conditions.md",
+        "docs/exports.md",
         "docs/settings.md",
         "docs/batches.md",
         "docs/hierarchy.md",

@@ -26,3 +26,13 @@ def test_formulas_stay_text_and_numbers_stay_numbers(analysed, tmp_path):
     assert tables["activity"]["M0"].min() == pytest.approx(analysed.obsm["isa_activity"][:, 0].min())
     for table in tables.values():
         assert not table.select_dtypes(exclude="number").map(lambda cell: cell.strip()[0] in "=+-@").any(axis=None)
+
+
+def test_all_loadings_are_exported_with_their_signs(analysed, tmp_path):
+    isa.tl.edit(analysed, rename={"M1": "gene"})
+    isa.get.to_csv(analysed, tmp_path)
+    table, ranked = isa.get.loadings(analysed), isa.get.genes(analysed, "M0", loadings=True)
+    assert pd.read_csv(tmp_path / "loadings.csv", index_col=0).to_numpy() == pytest.approx(table.to_numpy(), rel=1e-5)
+    assert ranked["score"].tolist() == table["M0"].sort_values(ascending=False).tolist()
+    assert ranked["score"].iloc[-1] < 0
+    assert pd.read_csv(tmp_path / "sure_genes.csv")["confidence"].min() >= 0.9

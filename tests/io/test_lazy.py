@@ -23,11 +23,12 @@ def saved(adata, path):
 @pytest.mark.parametrize("suffix", ["h5ad", "zarr"])
 def test_a_result_works_when_opened_lazily(analysed, tmp_path, suffix):
     analysed.obs["batch"] = pd.Categorical(np.resize(["a", "b"], 400))
-    isa.tl.isa(analysed, batch_key="batch", mask_var=np.arange(500) > 3)
+    isa.tl.isa(analysed, batch_key="batch", mask_var=np.arange(500) > 3, priors={"unknown": ["gene1"]})
+    isa.tl.contrast(analysed, "state", sample="batch")
     isa.tl.enrich(analysed, samples.gene_sets(analysed))
     isa.tl.associate(analysed, "state")
     lazy = ad.experimental.read_lazy(saved(analysed, tmp_path / f"a.{suffix}"))
-    for name in sorted(set(isa.get.__all__) - {"activity_adata", "params", "plugins", "to_csv", "to_gmt"}):
+    for name in sorted(set(isa.get.__all__) - {"activity_adata", "params", "plugins", "reference", "to_csv", "to_gmt"}):
         assert getattr(isa.get, name)(lazy).to_csv(index_label="") == getattr(isa.get, name)(analysed).to_csv(
             index_label=""
         ), name
@@ -35,6 +36,7 @@ def test_a_result_works_when_opened_lazily(analysed, tmp_path, suffix):
     assert isa.get.activity_adata(lazy, gene_symbols="symbol").obsm["X_umap"].shape == (400, 2)
     isa.pl.genes(lazy, show=False), isa.pl.overlap(lazy, show=False), isa.pl.enrichment(lazy, show=False)
     isa.report(lazy, tmp_path / "a.html", gene_symbols="symbol")
+    assert isa.get.reference(lazy).n_obs == 0
     query = isa.tl.score(samples.bare(analysed), lazy, copy=True)
     np.testing.assert_allclose(query.obsm["isa_activity"], analysed.obsm["isa_activity"], atol=1e-3)
     query.write_h5ad(tmp_path / "query.h5ad")

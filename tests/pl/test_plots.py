@@ -8,7 +8,10 @@ import samples
 
 import isa_plugins as isa
 
-PLOTS = {name: getattr(isa.pl, name) for name in ("embedding", "enrichment", "genes", "heatmap", "overlap", "overview")}
+PLOTS = {
+    name: getattr(isa.pl, name)
+    for name in ("embedding", "enrichment", "genes", "heatmap", "overlap", "overview", "summary")
+}
 PLOTS["activity"] = partial(isa.pl.activity, groupby="state")
 
 
@@ -84,3 +87,19 @@ def test_errors_name_the_fix(analysed):
         isa.pl.enrichment(analysed)
     with pytest.raises(ValueError, match="One ax cannot hold 3"):
         isa.pl.genes(analysed, ax=plt.subplots()[1])
+
+
+def test_the_summary_shows_each_group_with_its_module(analysed):
+    analysed.obs["depth"] = np.arange(400.0)
+    ax = isa.pl.summary(analysed, ["state", "depth"], show=False)
+    values, band = ax.images[0].get_array(), ax.child_axes[1].images[0].get_array()[0]
+    first = (band == band[0]).all(1)
+    assert np.count_nonzero(np.diff(first)) == 1
+    assert np.abs(values[:, first].mean(1) - values[:, ~first].mean(1)).max() > 0.6
+    assert {text.get_text() for text in ax.get_legend().texts} == {"on", "off"}
+
+
+def test_a_few_high_cells_do_not_wash_out_an_embedding(analysed):
+    usual = isa.pl.embedding(analysed, module=0, show=False).collections[0].norm.vmax
+    analysed.obsm["isa_activity"][np.argsort(analysed.obsm["isa_activity"][:, 0])[-8:], 0] = 100
+    assert isa.pl.embedding(analysed, module=0, show=False).collections[0].norm.vmax == usual

@@ -65,3 +65,12 @@ def test_sorting_and_search_in_a_browser(analysed, tmp_path):
     dom = subprocess.run(["chromium", *flags, "--dump-dom", path.as_uri()], capture_output=True, text=True, check=True)
     by_size = isa.get.modules(analysed).sort_values("n_obs").index
     assert re.search("<title>(.*)</title>", dom.stdout).group(1) == ",".join(by_size) + " M1"
+
+
+def test_a_weak_term_names_no_module(analysed, tmp_path):
+    first, second = (list(isa.get.genes(analysed, k)["gene"]) for k in (0, 1))
+    others = list(analysed.var_names[~analysed.varm["isa"].any(1)][:12])
+    isa.tl.enrich(analysed, {"telling": first, "weak": second[:4] + others})
+    isa.report(analysed, tmp_path / "a.html")
+    table, _, rest = (tmp_path / "a.html").read_text(encoding="utf-8").partition("</tbody>")
+    assert (">telling<" in table, ">weak<" in table, ">weak<" in rest) == (True, False, True)

@@ -59,3 +59,11 @@ def test_older_versions_say_that_they_lack_a_confidence(version):
         isa.get.genes(adata, min_confidence=0.9)
     with pytest.warns(isa.IsaWarning, match="no kind, stability"):
         assert list(isa.get.modules(adata, brief=True)) == ["n_vars", "n_obs", "top_genes"]
+
+
+def test_version_3_keeps_its_edits():
+    adata = ad.read_h5ad(Path(__file__).parents[1] / "stored" / "format_3.h5ad")
+    assert set(isa.get.priors(adata, key="edited")["module"]) == set(isa.get.contrasts(adata, key="edited")["module"])
+    assert list(isa.get.modules(adata, key="edited").index) == ["both"]
+    query = isa.tl.score(samples.bare(adata), adata, key="edited", copy=True)
+    np.testing.assert_allclose(query.obsm["edited_activity"], adata.obsm["edited_activity"], atol=1e-4)

@@ -5,7 +5,19 @@ from ._batches import batch_effects, batches
 from ._export import to_csv, to_gmt
 from ._plugins import plugins
 from ._reference import reference
-from ._tables import associations, contrasts, enrichment, genes, modules, network, obs, overlap, params, priors
+from ._tables import (
+    associations,
+    contrasts,
+    enrichment,
+    genes,
+    loadings,
+    modules,
+    network,
+    obs,
+    overlap,
+    params,
+    priors,
+)
 
 __all__ = [
     "activity",
@@ -16,6 +28,7 @@ __all__ = [
     "contrasts",
     "enrichment",
     "genes",
+    "loadings",
     "modules",
     "network",
     "obs",

@@ -4,15 +4,16 @@ import os
 import re
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Any, cast
 
 import pandas as pd
 
 from ..io.files import replacing
-from ..results.layout import TABLES
+from ..results.layout import SURE, TABLES
 from ..results.read import Holder, Result, Which
 from ._activity import activity
 from ._batches import batch_effects
-from ._tables import contrasts, genes, modules, obs, priors
+from ._tables import contrasts, genes, loadings, modules, obs, priors
 
 
 def to_gmt(
@@ -45,7 +46,7 @@ def to_csv(
     key: str = "isa",
     gene_symbols: str | None = None,
 ) -> None:
-    """Write the tables ``modules``, ``genes``, ``obs``, ``activity``, and more, as CSV.
+    """Write the tables ``modules``, ``genes``, ``sure_genes``, ``loadings``, ``obs``, ``activity``, and more, as CSV.
 
     The others are ``enrichment``, ``associations``, ``contrasts``, ``shares``, ``priors``, ``batches`` and
     ``batch_effects``. Tables that the result lacks are left out. Text that a spreadsheet would take for a formula gets
@@ -53,11 +54,14 @@ def to_csv(
     """
     result = Result(adata, key)
     chosen = result.positions(module)
+    side, naming = result.parts()[0][1], cast(dict[str, Any], {"key": key, "gene_symbols": gene_symbols})
     tables = {
         "modules": modules(adata, key=key, gene_symbols=gene_symbols).iloc[chosen].reset_index(),
         "genes": genes(adata, module, key=key, gene_symbols=gene_symbols),
+        "loadings": loadings(adata, module, **naming).reset_index(allow_duplicates=True) if side.has_loadings else None,
+        "sure_genes": genes(adata, module, min_confidence=SURE, **naming) if side.has_confidence else None,
         "obs": obs(adata, module, key=key) if result.has_obs_scores else None,
-        "activity": activity(adata, module, key=key).rename_axis("obs").reset_index(),
+        "activity": activity(adata, module, key=key).rename_axis("obs").reset_index(allow_duplicates=True),
         **{name: result.table(name, module) if result.has(name) else None for name in TABLES},
         "shares": contrasts(adata, key=key, shares=True) if result.has("shares") else None,
         "priors": priors(adata, key=key).reset_index() if result.has("priors") else None,
@@ -82,6 +86,7 @@ def _inert(table: pd.DataFrame) -> pd.DataFrame:
         return f"'{value}" if isinstance(value, str) and re.match(r"[\t\r]|\s*[-=+@]", value) else value
 
     table = table.copy()
-    for column in table.select_dtypes(exclude="number"):
-        table[column] = table[column].astype(object).map(text)
+    for i, dtype in enumerate(table.dtypes):  # by position, as a module may be named like the first column
+        if not pd.api.types.is_numeric_dtype(dtype):
+            table.isetitem(i, table.iloc[:, i].astype(object).map(text))
     return table.rename(columns=text)

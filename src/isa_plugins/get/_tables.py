@@ -63,7 +63,7 @@ def genes(
     instead of ``var_names``, and ``n_top`` cuts each module's list.
 
     With ``loadings``, all genes of the object are ranked by their loading, which is then the score.
-    That includes genes that were masked out. Those that fall with the activity are left out, unless the
+    That includes genes that were masked out. Those that fall with the activity come last, unless the
     module has such genes. With ``min_confidence``, such as 0.9, the same list has only the genes that are so sure.
 
     For co-modules each side is ranked on its own, and the column ``mod`` names it.
@@ -77,11 +77,21 @@ def genes(
         ]
         return pd.concat(tables).sort_values("module", kind="stable").reset_index(drop=True)
     if min_confidence is None:
-        scores = result.signed_loadings if loadings else result.var_scores
+        scores = result.loadings if loadings else result.var_scores
     else:
         scores = result.sure_loadings(min_confidence)
     more = {"confidence": result.confidence} if result.has_confidence else {}
-    return _ranked(result, module, scores, labels(frame(adata.var), gene_symbols), "gene", n_top, **more)
+    heights = np.where(result.signed_loadings, 1, -1) * np.abs(scores) if loadings and not min_confidence else None
+    return _ranked(result, module, scores, labels(frame(adata.var), gene_symbols), "gene", n_top, heights, **more)
+
+
+def loadings(adata: Holder, module: Which = None, *, key: str = "isa", gene_symbols: str | None = None) -> pd.DataFrame:
+    """Genes by modules: the signed loadings of all genes that vary, as GSEA takes them. Co-modules have both sides."""
+    result, tables = Result(adata, key), []
+    for _, part, names in result.parts(gene_symbols):
+        table = pd.DataFrame(part.loadings, labels(frame(part.adata.var), names).rename("gene"), result.names)
+        tables.append(table[part.loadings.any(1)].iloc[:, result.positions(module)])
+    return pd.concat(tables)
 
 
 def obs(adata: Holder, module: Which = None, *, key: str = "isa", n_top: int | None = None) -> pd.DataFrame:
@@ -140,12 +150,19 @@ def contrasts(adata: Holder, module: Which = None, *, key: str = "isa", shares: 
 
 
 def _ranked(
-    result: Result, module: Which, scores: Array, names: pd.Index, what: str, n_top: int | None, **more: Array
+    result: Result,
+    module: Which,
+    scores: Array,
+    names: pd.Index,
+    what: str,
+    n_top: int | None,
+    heights: Array | None = None,
+    **more: Array,
 ) -> pd.DataFrame:
     chosen = result.positions(module)
     column, row = np.nonzero(scores[:, chosen].T)
     score = scores[row, chosen[column]]
-    order = np.lexsort((-np.abs(score), column))
+    order = np.lexsort((-(np.abs(score) if heights is None else heights[row, chosen[column]]), column))
     table = pd.DataFrame(
         {
             "module": pd.Categorical.from_codes(column, list(result.names[chosen])),

@@ -38,7 +38,13 @@ def rehearse(adata: Holder, path: str | os.PathLike[str]) -> None:
     """Write all but the matrices beside ``path`` and delete that, to learn before any work what cannot be written."""
     target = Path(path).expanduser().resolve()
     with tempfile.TemporaryDirectory(prefix=".isa-", dir=target.parent) as folder:
-        _write(adata, Path(folder, target.name), path, matrices=False)
+        try:
+            _write(adata, Path(folder, target.name), path, matrices=False)
+        except (OSError, MemoryError):
+            raise
+        except Exception as error:  # anndata has errors of its own for what it cannot store
+            where = " ".join(getattr(error, "__notes__", ()))
+            raise ValueError(f"Cannot write {path}: {error}. {where}. Convert or remove that entry.") from error
     if names_zarr(path, paired=is_mudata(adata)):
         return  # it is compressed, so its size cannot be known
     parts = adata.mod.values() if is_mudata(adata) else [adata]
@@ -69,8 +75,5 @@ def _write(adata: Holder, temporary: Path, shown: str | os.PathLike[str], *, mat
         if "Exception ignored in: 'h5py" in printed.getvalue():
             raise OSError("HDF5 could not finish the file")
         sys.stderr.write(printed.getvalue())
-    except (TypeError, ValueError) as error:
-        where = " ".join(getattr(error, "__notes__", ()))
-        raise ValueError(f"Cannot write {shown}: {error}. {where} Convert or remove that entry.") from error
     except (OSError, RuntimeError) as error:  # h5py reports a full disk as either
         raise OSError(f"Cannot write {shown}: {error}. Check the free space. No existing file was changed.") from error

@@ -12,6 +12,7 @@ from ._match import match
 from ._modules import enrichment, overlap, overview
 from ._obs import activity, embedding
 from ._spatial import spatial
+from ._summary import summary
 
 __all__ = [
     "activity",
@@ -28,5 +29,6 @@ __all__ = [
     "overlap",
     "overview",
     "spatial",
+    "summary",
     "tree",
 ]

@@ -18,8 +18,10 @@ from ..results.read import Result, Which
 SIGNED, UNSIGNED = "RdBu_r", "viridis"
 UP, DOWN = "#b2182b", "#2166ac"
 #: For dots, which must show at zero too.
-_RISING = LinearSegmentedColormap.from_list("rising", ["#dedede", "#f4a582", UP, "#4d0012"])
-_DIVERGING = LinearSegmentedColormap.from_list("diverging", [DOWN, "#dedede", UP])
+RISING = LinearSegmentedColormap.from_list("rising", ["#e6e6e6", "#f4a582", UP, "#4d0012"])
+DIVERGING = LinearSegmentedColormap.from_list("diverging", [DOWN, "#dedede", UP])
+#: Paul Tol's muted colours, which the colour-blind can tell apart.
+PALETTE = ("#332288", "#cc6677", "#117733", "#88ccee", "#ddcc77", "#882255", "#44aa99", "#aa4499", "#999933")
 #: Inches for each labelled row or column.
 ROW = 0.17
 #: Plots with a panel per module show this many unless modules are named.
@@ -111,8 +113,8 @@ def colours(activity: Array, members: Array) -> dict[str, Any]:
     """A scale that reaches the typical member, so that a few high observations do not wash out the rest."""
     high = max(np.quantile(np.abs(activity[members]), 0.75) if members.any() else 1, 1e-6)
     if (activity[members] < 0).any():
-        return {"cmap": _DIVERGING, "vmin": -high, "vmax": high}
-    return {"cmap": _RISING, "vmin": min(np.quantile(activity, 0.1), high - 1e-6), "vmax": high}
+        return {"cmap": DIVERGING, "vmin": -high, "vmax": high}
+    return {"cmap": RISING, "vmin": min(np.quantile(activity, 0.1), high - 1e-6), "vmax": high}
 
 
 def by_likeness(rows: Array) -> Array:

@@ -105,7 +105,8 @@ def heatmap(
         for mod, part, names in parts
     ]
     ax = _canvas.axes(ax, 6.5, 1 + 0.14 * sum(len(block.names) for block in blocks))
-    _canvas.signed_image(ax, np.hstack([block.z for block in blocks]).T, 3, "z-score")
+    z = np.hstack([block.z for block in blocks]).T
+    _canvas.signed_image(ax, z, max(np.quantile(np.abs(np.nan_to_num(z)), 0.99), 1), "z-score")
     _canvas.label(ax, y=[_canvas.shortened(name, 20) for block in blocks for name in block.names])
     start = 0
     for (mod, _, _), block in zip(parts, blocks, strict=True):

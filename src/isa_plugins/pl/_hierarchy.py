@@ -19,8 +19,7 @@ from ..results.trees import linked, scanned_level
 from . import _canvas
 from ._nesting import nesting
 
-#: Colour-blind-safe colours for the roots with the largest basins. The others are grey.
-_COLOURS = ("#332288", "#cc6677", "#117733", "#88ccee", "#ddcc77", "#882255", "#44aa99", "#aa4499", "#999933")
+#: The roots with the largest basins get the palette's colours, and the others this grey.
 _REST = "#b8b8b8"
 
 
@@ -98,6 +97,13 @@ def module_map(
         own = (table["level"] == t).to_numpy()
         sizes = 12 + 300 * table["n_vars"][own] / table["n_vars"].max()
         panel.scatter(points[own, 0], points[own, 1], sizes, list(table["colour"][own]), alpha=0.85, edgecolors="white")
+        labelled: list[Array] = []
+        for k in np.flatnonzero(own)[np.argsort(-table["n_vars"].to_numpy()[own], kind="stable")]:
+            if all((np.abs(points[k] - other) > [0.4 * reach, 0.09 * reach]).any() for other in labelled):
+                text = f"{table['chain'].iloc[k]} {table['top_genes'].iloc[k].partition(',')[0]}"
+                panel.text(points[k, 0], points[k, 1], _canvas.plain(text, 16), fontsize=7, ha="center", va="bottom")
+                labelled.append(points[k])
+        panel.set_xlabel("near modules act in like observations", fontsize=8)
         panel.set(xticks=[], yticks=[], xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
         panel.set_title(f"gene threshold {t:g}: {own.sum()} modules", fontsize=9)
     _legend(panels[-1], table)
@@ -130,9 +136,9 @@ def _coloured(adata: AnnData, key: str, gene_symbols: str | None) -> pd.DataFram
     table = linked(Result(adata, key))
     table["top_genes"] = get.modules(adata, key=key, gene_symbols=gene_symbols, n_top=3)["top_genes"]
     roots = table.groupby("root")["basin"].sum().sort_values(ascending=False).index
-    table["rank"] = np.minimum(roots.get_indexer(table["root"]), len(_COLOURS))
-    legends = [f"{table.loc[root, 'chain']}: {table.loc[root, 'top_genes']}" for root in roots[: len(_COLOURS)]]
-    table["colour"] = np.array([*_COLOURS, _REST])[table["rank"]]
+    table["rank"] = np.minimum(roots.get_indexer(table["root"]), len(_canvas.PALETTE))
+    legends = [f"{table.loc[root, 'chain']}: {table.loc[root, 'top_genes']}" for root in roots[: len(_canvas.PALETTE)]]
+    table["colour"] = np.array([*_canvas.PALETTE, _REST])[table["rank"]]
     table["legend"] = np.array([*legends, "other roots"])[table["rank"]]
     return table
 

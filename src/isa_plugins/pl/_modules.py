@@ -54,16 +54,17 @@ def overlap(
     ax: Axes | None = None,
     show: bool | None = None,
 ) -> Axes | None:
-    """The Jaccard index of each pair of modules, over genes or over observations."""
+    """The Jaccard index of each pair of modules, over genes or over observations, with like ones together."""
     result, table = Result(adata, key), get.overlap(adata, module, key=key, axis=axis)
     if not len(table):
         return _canvas.nothing(ax, show)
-    titles = _canvas.titles(result, gene_symbols, 2)
+    titles, order = _canvas.titles(result, gene_symbols, 2), _canvas.by_likeness(np.sqrt(table.to_numpy()))
+    table = table.iloc[order, order]
     values = np.where(np.eye(len(table), dtype=bool), np.nan, table)
     ax = _canvas.axes(ax, 3.6 + _canvas.ROW * len(table), 1.2 + _canvas.ROW * len(table))
     image = ax.imshow(values, _canvas.UNSIGNED, vmin=0, vmax=max(np.nan_to_num(values).max(), 0.1), aspect="auto")
     _canvas.colourbar(ax, image, f"Jaccard index of {'genes' if axis == 'var' else 'observations'}")
-    _canvas.label(ax, x=list(table.columns), y=[titles[i] for i in result.positions(module)])
+    _canvas.label(ax, x=list(table.columns), y=[titles[i] for i in result.positions(module)[order]])
     return _canvas.finish(ax, show)
 
 

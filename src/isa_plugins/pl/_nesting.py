@@ -16,7 +16,7 @@ def nesting(result: Result, gene_symbols: str | None, ax: Axes | None, show: boo
     parent, sizes = result.names.get_indexer(result.modules["parent"]), result.obs_members.sum(0)
 
     def below(above: int, level: int) -> Iterator[tuple[int, int]]:
-        for k in sorted(np.flatnonzero(parent == above), key=lambda k: -sizes[k]):
+        for k in sorted(np.flatnonzero(parent == above).tolist(), key=lambda k: -sizes[k]):
             yield k, level
             yield from below(k, level + 1)
 

@@ -37,18 +37,14 @@ def embedding(
     drawn, titles = _canvas.panels(result, module, ax, ncols, (3.3, 2.8)), _canvas.titles(result, gene_symbols)
     points = AnnData(np.nan_to_num(result.activity), obsm={basis: np.asarray(embeddings[name])})
     for position, panel in drawn.items():
-        limit = max(np.sort(np.abs(points.X[:, position]))[-max(1, min(adata.n_obs // 200, 20))], 1)
-        style = {"cmap": _canvas.SIGNED, "vmin": -limit, "vmax": limit, "frameon": False}
+        style = _canvas.colours(points.X[:, position], result.obs_members[:, position]) | {"frameon": False}
         style |= {"size": min(50_000 / adata.n_obs + 0.5, 80), "title": _canvas.plain(titles[position], 36)}
         if "color_map" in kwargs:
             del style["cmap"]
         # From scanpy 1.13 a preset may put other plots in sc.pl, and those that draw into axes in legacy.
-        panel.set_facecolor("0.85")  # cells at zero are white
         getattr(sc.pl, "legacy", sc.pl).embedding(
             points, basis, color=str(position), ax=panel, show=False, **style | kwargs
         )
-        panel.set_axis_on()
-        panel.set(xlabel="", ylabel="")
         panel.title.set_fontsize(9)
     return _canvas.finish(drawn.values(), show)
 
@@ -63,7 +59,10 @@ def activity(
     ax: Axes | None = None,
     show: bool | None = None,
 ) -> Axes | None:
-    """The mean activity of each module in each group of the column ``groupby`` of ``obs``."""
+    """The mean activity of each module in each group of the column ``groupby`` of ``obs``.
+
+    Like groups stand together, unless they have an order, and modules that were not named go by their highest group.
+    """
     result = Result(adata, key)
     groups = column_of(result.obs, groupby, "obs")
     if not 0 < groups.nunique() <= 200:
@@ -76,6 +75,11 @@ def activity(
         values.groupby(groups[scored].reset_index(drop=True), observed=True).mean().T,
         _canvas.titles(result, gene_symbols),
     )
+    rows, columns = _canvas.by_likeness(means.to_numpy()), _canvas.by_likeness(means.to_numpy().T)
+    is_ordered = pd.api.types.is_numeric_dtype(groups) or getattr(groups.dtype, "ordered", False)
+    means = means.iloc[:, slice(None) if is_ordered else columns]
+    rows = rows[np.argsort(means.to_numpy()[rows].argmax(1), kind="stable")] if module is None else np.arange(len(rows))
+    means, chosen = means.iloc[rows], chosen[rows]
     longest = max(len(_canvas.plain(group)) for group in means.columns)
     ax = _canvas.axes(ax, 4.2 + 0.25 * means.shape[1], 1 + 0.08 * longest + _canvas.ROW * len(chosen))
     _canvas.signed_image(ax, means.to_numpy(), min(np.abs(means.to_numpy()).max(), 3), "mean activity")

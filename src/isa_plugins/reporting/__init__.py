@@ -47,12 +47,14 @@ def report(
     first = list(range(min(len(table), _PLOTTED)))
     plots: dict[str, Callable[..., Any]] = {}
     if first:
-        plots["Activity of all modules"] = partial(pl.overview, adata, first, **naming)
+        plots["Activity of all modules"] = partial(pl.summary, adata, (), first, **naming)
     if first and result.has("associations"):
-        tests = result.table("associations")
+        tests, bands = result.table("associations"), []
         for column, groups in tests[tests["test"] != "spearman"].groupby("column", sort=False)["group"]:
             if column in result.obs and groups.nunique() <= 50:
                 plots[f"Activity by {column}"] = partial(pl.activity, adata, column, first, **naming)
+                bands.append(column)
+        plots["Activity of all modules"] = partial(pl.summary, adata, bands[:3], first, **naming)
     for column in result.table("contrasts")["column"].unique() if result.has("contrasts") else ():
         plots[f"Effects of {column}"] = partial(pl.contrast_map, adata, first, column=column, **naming)
     in_batches = result.has("batches")
@@ -81,6 +83,7 @@ def report(
         ),
         fitted=bool(result.sides) or result.model.fit is not None or "agreement" in table,
         modules=[_module(result, i, row, gene_symbols) for i, row in enumerate(table.reset_index().to_dict("records"))],
+        has_sure=all(part.has_confidence for _, part, _ in parts),
         assessed="stability" in table,
         has_agreement="agreement" in table and table["agreement"].notna().all(),
         shares=get.contrasts(adata, key=key, shares=True).query("p_adj <= 0.05").to_dict("records")
@@ -115,16 +118,30 @@ def _module(result: Result, position: int, row: dict[Any, Any], gene_symbols: st
             plots["Embedding"] = partial(pl.embedding, adata, basis, position, **naming)
     active = np.argsort(-np.abs(np.nan_to_num(result.activity[:, position])), kind="stable")
     active = active[result.obs_members[active, position]]
+    terms = _best(result, "enrichment", position, ["p_value"], ascending=True)
+    if all(part.has_confidence for _, part, _ in parts):
+        sure = get.genes(adata, position, min_confidence=SURE, n_top=8 // len(parts), **naming)
+        row = row | {"top_genes": ", ".join(sure["gene"])}
     return row | {
         "n_obs": len(active),
+        "best_term": next((own["term"] for own in terms if _is_telling(own)), ""),
         "sides": [(mod, _genes(part, position, names), _masked(part, position, names)) for mod, part, names in parts],
         "obs": list(zip(adata.obs_names[active[:12]], result.activity[active[:12], position], strict=True)),
         "plots": _images(plots),
         "batches": result.table("batches", position).to_dict("records") if result.has("batches") else [],
-        "terms": _best(result, "enrichment", position, ["p_value"], ascending=True),
+        "terms": terms,
         "contrasts": _best(result, "contrasts", position, ["p_value"], ascending=True),
         "groups": _best(result, "associations", position, ["difference", "effect"], ascending=False),
     }
+
+
+def _is_telling(term: dict[Any, Any]) -> bool:
+    """Whether it could name the module: far beyond chance, and with a fair part of its genes, or of the term's."""
+    return (
+        term["p_adj"] <= 1e-4
+        and term["fold"] >= 4
+        and term["n_overlap"] >= 0.25 * min(term["n_module"], term["n_term"])
+    )
 
 
 class _Gene(NamedTuple):

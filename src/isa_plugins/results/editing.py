@@ -66,8 +66,8 @@ def _changed(result: Result, groups: Groups) -> dict[tuple[str, str], Any]:
     """The new values of one object, by slot and key. A merged module's activity is the sum of its parts'."""
     key, first = result.key, np.array([own[0] for own in groups.values()], int)
     joined = np.zeros((len(result.names), len(groups)), bool)
-    for k, own in enumerate(groups.values()):
-        joined[own, k] = True
+    for k, parts in enumerate(groups.values()):
+        joined[parts, k] = True
     merged, model = np.flatnonzero(joined.sum(0) > 1), None if result.sides else result.model
     mix, old = joined * (np.ones(len(joined)) if model is None else model.activity_std)[:, None], result.activity
     analysed = np.nan_to_num(old).any(1) & (not result.is_scored)
@@ -97,7 +97,7 @@ def _changed(result: Result, groups: Groups) -> dict[tuple[str, str], Any]:
             new["varm", key + LOADINGS] = combined(result.loadings)
         if result.has_confidence:
             new["varm", key + CONFIDENCE] = combined(result.confidence, largest=True)
-        for k in merged:  # it is on where any one part would be, with the others off
+        for k in merged.tolist():  # it is on where any one part would be, with the others off
             own, is_share = joined[:, k], model.fit is not None and model.fit.nonnegative
             level = model.activity_mean[own] * is_share
             cuts = result.modules["obs_threshold"].to_numpy()[own] * model.activity_std[own] + level - level.sum()

@@ -102,7 +102,7 @@ def write_scored(
     names = np.where(found, np.asarray(query.var_names, object)[positions], model.var_names)
     model = replace(model, var_names=names, var_positions=positions)
     table = source.modules.iloc[chosen].drop(columns="depth_correlation", errors="ignore")
-    members = activity * (source.passing(activity, chosen) & activity.any(1)[:, None])
+    members = activity * (source.passing(activity, chosen) & activity.any(1, keepdims=True))
     members /= np.abs(members).max(0, initial=1e-30)
     sizes = {"n_vars": np.count_nonzero(var_scores, axis=0), "n_obs": np.count_nonzero(members, axis=0)}
     table = table.assign(**sizes, missing_share=missing)

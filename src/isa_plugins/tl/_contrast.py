@@ -62,7 +62,7 @@ def contrast(
     result, min_cells = Result(adata, key), options.whole_number("min_cells", min_cells, 1)
     chosen, activity = result.positions(module), np.nan_to_num(result.activity)
     covariates = [covariates] if isinstance(covariates, str) else list(covariates)
-    analysed = activity.any(1) | (not activity.shape[1])
+    analysed = np.asarray(activity.any(1)) | (not activity.shape[1])
     check(design := designed(result.obs, analysed, column, sample, reference, groupby, covariates), sample)
     _warn_of_batches(result, design)
     against = f"against {design.levels[0]!r}" if design.levels else "as a trend"

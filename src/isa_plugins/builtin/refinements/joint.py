@@ -82,7 +82,8 @@ class _Run:
         genes = np.hstack([genes, idle[:, idle.any(0)]])
         # Null data is pure noise, so it can vouch for a faint module only where the rest looks like that.
         faint = self._of_cells or is_quiet(context, np.linalg.qr(unit(state.activity.T))[0])
-        found = context.test(genes, faint=faint)
+        if not len(found := context.test(genes, faint=faint)) and not faint:
+            found = context.test(genes)  # the bound is blind to a module of very many genes
         if self._of_cells and len(found):
             found = found[context.adds(found.var_scores, report.members(problem, state, context)[0])]
         return found

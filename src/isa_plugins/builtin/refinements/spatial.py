@@ -1,6 +1,6 @@
 """Modules that form regions: each observation borrows from its neighbours before the threshold."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -79,7 +79,7 @@ class Spatial:
         members, activity = z * (context.confidence(z) > 0.5), fit.solve(smooth @ profiles)
         shown = np.count_nonzero(members, axis=0) >= 3
         order, count = np.argsort(~shown, kind="stable"), shown.sum()
-        fit = Fit(**vars(fit) | {"profiles": fit.profiles[:, order], "penalty": fit.penalty[order]})
+        fit = replace(fit, profiles=fit.profiles[:, order], penalty=fit.penalty[order])
         members, cuts = members[:, shown], obs_thresholds(activity[:, shown], "up")
         obs = (own := unit(activity[:, shown]) * n_obs**0.5) * (own > cuts)
         return Modules(
@@ -115,7 +115,7 @@ def _patterns(values: Array, graph: sp.csr_array, sections: Array, alpha: float)
 
     def smoothed(*, shuffled: bool) -> Array:
         rows = np.empty(n, int)
-        rows[order] = np.lexsort((rng.random(n), sections)) if shuffled else order
+        rows[order] = np.lexsort((rng.permutation(n), sections)) if shuffled else order
         return tissue.spread(graph, values[rows], _PILOT)
 
     kept = np.square(smoothed(shuffled=True)).sum(0) / (np.diag(products) + 1e-6)
@@ -141,7 +141,7 @@ def _patterns(values: Array, graph: sp.csr_array, sections: Array, alpha: float)
 
 def _scale(scores: Array, graph: sp.csr_array) -> tuple[int, float]:
     """The steps after which neighbours best foretell an observation's scores, and its own weight in that mean."""
-    probes = np.random.default_rng(0).choice(np.float32([-1, 1]), (len(scores), 16))
+    probes = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), (len(scores), 16))
     both, tried = np.hstack([scores, probes]), []
     for steps, before in zip(_SCALES, (0, *_SCALES), strict=False):
         smooth, spread = np.split(both := tissue.spread(graph, both, steps - before), [scores.shape[1]], axis=1)

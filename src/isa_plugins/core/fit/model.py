@@ -99,7 +99,7 @@ def beyond_sample(fit: Fit, sample: View, whole: View, positions: Array) -> Fit:
 def _location(view: View) -> Array:
     """Each gene's mean and deviation before ``view`` centres and scales it."""
     (mean, factor), scaling = view.standardization, view.scaling
-    center, scale = np.mean(scaling.var_center, axis=0), np.mean(scaling.var_scale, axis=0)
+    center, scale = np.asarray(scaling.var_center).mean(0), np.asarray(scaling.var_scale).mean(0)
     return np.stack([center + scale * mean, scale / np.where(factor > 0, factor, np.inf)])
 
 

@@ -228,7 +228,11 @@ class Data:
 
     def reordered(self, order: Array) -> "Data":
         """Data in memory, with its observations in another order."""
-        rows = {"obs": self.obs.iloc[order], "batches": self.batches[order], "needed": self._needed.select(order)}
+        rows: dict[str, Any] = {
+            "obs": self.obs.iloc[order],
+            "batches": self.batches[order],
+            "needed": self._needed.select(order),
+        }
         moved = self._like(self.X[order], **rows, all_genes=None, kind=self.kind)
         if self.kind == "counts" and self._n_detected is not None:
             moved._n_detected = self._n_detected[order]

@@ -156,7 +156,7 @@ def _record(adata: AnnData, settings: Settings, data: Data, plan: Plan) -> dict[
     chosen: dict[str, Any] = {"layer": settings.layer, "mask_var": settings.mask_var, "batch_key": settings.batch_key}
     chosen["log_base"] = log_base(adata.uns)
     if settings.refinement.name == "spatial" and settings.refinement.provider == BUILTIN:
-        own = settings.refinement.implementation
+        own: Any = settings.refinement.implementation
         chosen |= {"spatial_key": own.key, "library_key": own.library_key}
     params |= {name: value for name, value in chosen.items() if value is not None}
     if not isinstance(params.get("mask_var", ""), str):

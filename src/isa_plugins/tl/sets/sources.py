@@ -35,7 +35,7 @@ def of_catalogue(sets: dict[str, list[str]]) -> Named:
 def of_result(result: Result, genes: pd.Index) -> Named:
     """The loadings of all genes that likely belong, so that masks do not matter. Else the members' scores."""
     if result.has_confidence:
-        return Named(result.names, genes, sp.csc_array(result.sure_loadings(0.5)), result.loadings.any(1))
+        return Named(result.names, genes, sp.csc_array(result.sure_loadings(0.5)), np.asarray(result.loadings.any(1)))
     return Named(result.names, genes, sp.csc_array(result.var_scores), np.isin(np.arange(len(genes)), analysed(result)))
 
 
