@@ -69,13 +69,22 @@ def test_values_and_centred_colours(analysed, reloaded):
     adata = reloaded(analysed)
     image = isa.pl.activity(adata, "state", show=False).images[0]
     expected = isa.get.activity(adata).groupby(adata.obs["state"], observed=True).mean().T
-    np.testing.assert_allclose(image.get_array(), expected, atol=1e-5)
+    rows, columns = (
+        [label.get_text().split()[0].rstrip(":") for label in axis.get_ticklabels()]
+        for axis in (image.axes.yaxis, image.axes.xaxis)
+    )
+    assert sorted(rows) == sorted(expected.index)
+    np.testing.assert_allclose(image.get_array(), expected.loc[rows, columns], atol=1e-5)
     heatmap = isa.pl.heatmap(adata, 2, n_genes=10, show=False).images[0]
     cells, top = adata.obsm["isa"][:, 2] != 0, np.argsort(-adata.varm["isa"][:, 2])[:10]
     values, members = adata.X[:, top].toarray(), cells.sum()
     expected = ((values - values.mean(0)) / values.std(0))[cells].mean(0)
     np.testing.assert_allclose(heatmap.get_array()[:10, :members].mean(1), expected, atol=1e-4)
     assert expected.min() > 0.3 > abs(heatmap.get_array()[10:, :members].mean())
+    rising = isa.pl.embedding(adata, module=0, show=False).collections[0].norm
+    active, is_member = adata.obsm["isa_activity"][:, 0], adata.obsm["isa"][:, 0] != 0
+    assert np.median(rising(active[~is_member])) < 0.2 < 0.7 < np.median(rising(active[is_member]))
+    adata.obsm["isa_activity"][::2] *= -1  # as in a module with members of both signs
     for mappable in (image, heatmap, isa.pl.embedding(adata, module=0, show=False).collections[0]):
         assert mappable.norm(0) == 0.5
 

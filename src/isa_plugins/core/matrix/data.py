@@ -262,7 +262,7 @@ class Data:
 
     def _like(self, X: Matrix | Rows, **changes: Any) -> "Data":
         same: dict[str, Any] = {name: getattr(self, name) for name in ("obs", "var", "uns", "batches", "state")}
-        changes = {"all_genes": self._all_genes, "needed": self._needed} | changes
+        same |= {"all_genes": self._all_genes, "needed": self._needed}
         return Data(X, **(same | changes))
 
     @cached_property
