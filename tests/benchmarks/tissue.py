@@ -31,7 +31,7 @@ def hotspot(adata):
 
 
 def banksy(adata):
-    """Its features for domains, with k-means told the number of layers, and with Leiden."""
+    """Its features for domains, with k-means told the number of layers."""
     from banksy.embed_banksy import generate_banksy_matrix
     from banksy.initialize_banksy import initialize_banksy
     from sklearn.cluster import KMeans
