@@ -46,6 +46,9 @@ PARTS = {
     "paper": paper_job,
     "all-genes": lambda folder: [alone(common.pbmc3k(folder, None))],
     "cells": lambda folder: [alone(isa.datasets.cells(n_obs=n)) for n in (10_000, 100_000)],
+    "modules": lambda folder: [
+        alone(isa.datasets.cells(n_obs=10_000, n_types=n, programs=[0.05] * n)) for n in (5, 25)
+    ],
     "rare": lambda folder: [alone(isa.datasets.cells(n_obs=100_000, programs=np.geomspace(0.15, 0.002, 10)))],
     "million": lambda folder: [alone(isa.datasets.cells(n_obs=1_000_000))],
 }

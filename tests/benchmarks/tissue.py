@@ -31,17 +31,18 @@ def hotspot(adata):
 
 
 def banksy(adata):
-    """Its features for domains, with k-means told the number of layers."""
+    """Its features for domains, less each section's mean as ours are, with k-means told the number of layers."""
     from banksy.embed_banksy import generate_banksy_matrix
     from banksy.initialize_banksy import initialize_banksy
     from sklearn.cluster import KMeans
 
-    for k in (15, 30):
+    for k in (15, 30, 60):
         own = ad.AnnData(adata.X.toarray(), adata.obs.copy(), obsm={"apart": adata.obsm["apart"]})
         own.obs[["x", "y"]] = own.obsm["apart"]
         plots = dict.fromkeys(["plt_edge_hist", "plt_nbr_weights", "plt_agf_angles", "plt_theta"], False)
         graphs = initialize_banksy(own, ("x", "y", "apart"), k, nbr_weight_decay="scaled_gaussian", max_m=1, **plots)
-        scores = sc.pp.pca(np.asarray(generate_banksy_matrix(own, graphs, [0.8], 1)[1].X), 20)
+        features = generate_banksy_matrix(own, graphs, [0.8], 1)[1].to_df()
+        scores = sc.pp.pca((features - features.groupby(own.obs["donor"].to_numpy()).transform("mean")).to_numpy(), 20)
         yield f"{k} neighbours, 4 clusters", np.eye(4)[KMeans(4, n_init=10, random_state=0).fit_predict(scores)]
 
 
