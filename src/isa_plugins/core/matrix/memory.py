@@ -20,7 +20,7 @@ def require(needed: float, what: str, way_out: str) -> None:
 
 
 def check_matrix(data: Data, sample_size: int, density: float, *, null: bool) -> None:
-    """The search holds its sample and four normalized copies; the searches of null data as many again."""
+    """The search holds its sample and four normalized copies; the test and the fit as many again."""
     n_obs, n_vars = min(data.shape[0], sample_size), data.shape[1]
     require(
         n_obs * n_vars * (4 if data.is_held_dense(n_obs, density) else 8 * density) * (9 if null else 5)

@@ -70,7 +70,9 @@ def run(
         memory.check_seeds(finder.data.shape, plans.plan.n_seeds, *plans.plan.grid.pairs())
         found = find(finder, plans.plan, shared.seed, bar.update)
         if len(samples) == 1 and _looks_further(samples[0], finder, plans.plan):
-            samples[0], finder, found = _further(samples[0], finder, found, plans.plan, shared.seed, bar.update)
+            notes = {"outcomes": finder.outcomes, "record": finder.record}
+            del finder  # it holds many copies of its sample, and so will the next
+            samples[0], finder, found = _further(samples[0], notes, found, plans.plan, shared.seed, bar.update)
         memory.check_output(holder.n_obs, [adata.n_vars for adata in sides.values()], len(found.modules))
         scored = score(found, samples, views, finder, plans.plan, in_batches=shared.batch_key is not None)
         bar.update(1)
@@ -96,20 +98,33 @@ def _looks_further(sample: sampling.Sample, finder: BaseFinder, plan: Plan) -> b
 
 
 def _further(
-    sample: sampling.Sample, finder: BaseFinder, found: Found, plan: Plan, seed: int, advance: Callable[[float], object]
+    sample: sampling.Sample,
+    notes: dict[str, Any],
+    found: Found,
+    plan: Plan,
+    seed: int,
+    advance: Callable[[float], object],
 ) -> tuple[sampling.Sample, BaseFinder, Found]:
-    """Search on with the cells that ``found`` explains worst. If that adds no module, the random sample stands."""
+    """Search on with the cells that ``found`` explains worst. If that adds no module, the random sample stands.
+
+    ``notes`` is what the first search's finder had recorded.
+    """
     other = sampling.with_worst(sample, misfit(found.modules, sample))
     advance(1)
-    second = Finder.of(other.data, in_memory(*plan.normalizer(other.data)), plan.rule)
-    second.outcomes.update(finder.outcomes)
+    second = _finder(other, plan)
+    second.outcomes.update(notes["outcomes"])
     genes = np.zeros((sample.whole.shape[1], len(found.modules)), np.float32)
     genes[sample.columns] = found.modules.var_scores.toarray()
     more = resume(second, plan, seed, advance, genes[other.columns])
     if len(more.modules) <= len(found.modules):
-        return sample, finder, found
+        del second, other
+        return sample, replace(_finder(sample, plan), **notes), found
     progress.tell_further(len(more.modules) - len(found.modules), more.modules, ~np.isin(other.rows, sample.rows))
     return other, second, more
+
+
+def _finder(sample: sampling.Sample, plan: Plan) -> Finder:
+    return Finder.of(sample.data, in_memory(*plan.normalizer(sample.data)), plan.rule)
 
 
 def _check_objects(holder: Any, sides: dict[str, AnnData], given: Sequence[Options], key: str, *, copy: bool) -> None:
@@ -131,6 +146,6 @@ def _normalized(
     views, finders = [], []
     for sample, plan in zip(samples, plans, strict=True):
         views.append(plan.normalizer(sample.whole))
-        maps = in_memory(*(views[-1] if sample.is_all else plan.normalizer(sample.data)))
-        finders.append(Finder.of(sample.data, maps, plan.rule))
+        is_all = sample.is_all
+        finders.append(Finder.of(sample.data, in_memory(*views[-1]), plan.rule) if is_all else _finder(sample, plan))
     return views, finders[0] if len(finders) == 1 else PairFinder.of(finders, [plan.normalizer for plan in plans])
