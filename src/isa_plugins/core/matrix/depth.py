@@ -140,8 +140,10 @@ def _count_sizes(detected: sp.csr_array, mean: Array) -> tuple[Array, Array]:
         of_cell = average(rest, lambda x: x.sum(1))[cell]
         weight = 1 - 0.95 * np.clip((rest - of_cell) / 0.01, 0, 1)  # a step would leave single counts to rounding
     size, total = average(rest, lambda x: x.sum(1)), np.bincount(cell, weight, n)
-    errors = np.bincount(cell, np.square(weight * (rest - size[cell])), n) / np.maximum(total, 1e-9) ** 2
-    return size, errors
+    # The jackknife: how far the size moves without each entry. Without its only entry, it moves to 0.
+    others = total[cell] - weight
+    moves = np.where(others > 0, weight * (rest - size[cell]) / np.maximum(others, 1e-9), rest)
+    return size, np.bincount(cell, np.square(moves), n)
 
 
 def _detection(detected: sp.csr_array) -> tuple[Array, Array]:
