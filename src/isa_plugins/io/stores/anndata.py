@@ -72,10 +72,12 @@ def read_lazily(path: Path) -> ad.AnnData:
 
 def _in_blocks(element: Any) -> Any:
     """Large chunks of whole rows, so that a pass has few tasks."""
+    n, width = element.shape if hasattr(element, "dtype") else map(int, element.attrs["shape"])
+    if not n * width:  # as in a reference. Older releases of anndata cannot chunk it.
+        return ad.io.read_elem(element)
     if element.attrs.get("encoding-type") == "csc_matrix":
         return ad.experimental.read_elem_lazy(element)
-    n, width = element.shape if hasattr(element, "dtype") else map(int, element.attrs["shape"])
-    per_row = width if hasattr(element, "dtype") else element["data"].shape[0] / max(n, 1)
+    per_row = width if hasattr(element, "dtype") else element["data"].shape[0] / n
     return ad.experimental.read_elem_lazy(element, chunks=(max(min(int(BLOCK_ENTRIES / max(per_row, 1)), n), 1), width))
 
 
