@@ -31,7 +31,9 @@ def tsv(table, corner="gene", **options):
 
 
 def assert_holds(adata, table=CLEAN):
-    pd.testing.assert_frame_equal(adata.to_df().T, table, check_dtype=False, check_index_type=False)
+    pd.testing.assert_frame_equal(
+        adata.to_df().T, table, check_dtype=False, check_index_type=False, check_column_type=False
+    )
 
 
 def test_declared_headers_may_be_numbers(saved):

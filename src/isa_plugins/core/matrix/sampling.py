@@ -77,7 +77,6 @@ def _patches(graph: sp.csr_array, size: int, seed: int) -> Array:
     """Every observation goes to the nearest of some random centres, and whole patches are taken in turn."""
     n, rng = graph.shape[0], np.random.default_rng([seed, size])
     centres = rng.choice(n, -(-n // min(_PATCH, size)), replace=False)
-    graph = sp.csr_matrix((graph.data, graph.indices, graph.indptr), graph.shape)  # SciPy 1.14 needs 32-bit indices
     steps, _, centre = dijkstra(graph, indices=centres, unweighted=True, min_only=True, return_predecessors=True)
     turn = np.where(centre < 0, 2, rng.random(n)[np.maximum(centre, 0)])
     return np.sort(np.lexsort((steps, turn))[:size])

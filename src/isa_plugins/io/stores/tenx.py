@@ -60,7 +60,8 @@ def read_matrix(path: Path) -> ad.AnnData:
                 return list(csv.reader(lines, delimiter="," if ".csv" in own.suffixes else "\t"))
         raise ValueError(f"the 10x folder lacks {before}{names[-1]}{after}.tsv")
 
-    genes, barcodes, X = beside("genes", "features"), beside("barcodes"), sp.coo_matrix(scipy.io.mmread(path))
+    genes, barcodes = beside("genes", "features"), beside("barcodes")
+    X = sp.coo_matrix(scipy.io.mmread(path, spmatrix=False))
     for matrix in (X.T, X):  # some tools write the cells in rows
         if {len(barcodes) - matrix.shape[0], len(genes) - matrix.shape[1]} <= {0, 1}:
             obs, var = _rows(barcodes, matrix.shape[0], "barcodes"), _rows(genes, matrix.shape[1], "features")

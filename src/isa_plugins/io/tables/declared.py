@@ -55,11 +55,10 @@ def checked(said: Declared, genes: pd.DataFrame, samples: pd.DataFrame, path: ob
         and samples.index.isin(table["geo_accession"]).all()
     ):
         table = table.set_index("geo_accession").loc[samples.index]
-    return (
-        samples.join(table.fillna("").set_axis(samples.index), rsuffix=" (GEO)")
-        if len(table) == len(samples)
-        else samples
-    )
+    if len(table) != len(samples):
+        return samples
+    table = table.rename(columns=lambda name: f"{name} (GEO)" if name in samples else name)
+    return samples.join(table.fillna("").set_axis(samples.index))
 
 
 def _of_samples(head: str) -> dict[str, list[str]]:
