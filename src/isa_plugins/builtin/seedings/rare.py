@@ -31,8 +31,8 @@ class RareSeeds:
         peaked = _peaked(context, basis, rng)
         links = sp.csr_array(peaked @ peaked.T)
         links.data = np.maximum(links.data - 1, 0) ** 2
+        links.eliminate_zeros()  # most are, and setdiag sorts all that are left
         links.setdiag(0)
-        links.eliminate_zeros()
         taken = np.zeros(n_obs, bool)
         groups: list[Array] = []
         for centre in np.argsort(-links.sum(1), kind="stable")[: 50 * n_seeds]:
