@@ -31,9 +31,8 @@ def tsv(table, corner="gene", **options):
 
 
 def assert_holds(adata, table=CLEAN):
-    pd.testing.assert_frame_equal(
-        adata.to_df().T, table, check_dtype=False, check_index_type=False, check_column_type=False
-    )
+    found = adata.to_df().T.set_axis(list(adata.obs_names), axis=1)  # from a list, as pandas has two types of text
+    pd.testing.assert_frame_equal(found, table, check_dtype=False, check_index_type=False)
 
 
 def test_declared_headers_may_be_numbers(saved):
