@@ -4,7 +4,7 @@ import os
 import re
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import pandas as pd
 
@@ -54,10 +54,11 @@ def to_csv(
     """
     result = Result(adata, key)
     chosen = result.positions(module)
-    side, naming = result.parts()[0][1], cast(dict[str, Any], {"key": key, "gene_symbols": gene_symbols})
+    side = result.parts()[0][1]
+    naming: dict[str, Any] = {"key": key, "gene_symbols": gene_symbols}
     tables = {
-        "modules": modules(adata, key=key, gene_symbols=gene_symbols).iloc[chosen].reset_index(),
-        "genes": genes(adata, module, key=key, gene_symbols=gene_symbols),
+        "modules": modules(adata, **naming).iloc[chosen].reset_index(),
+        "genes": genes(adata, module, **naming),
         "loadings": loadings(adata, module, **naming).reset_index(allow_duplicates=True) if side.has_loadings else None,
         "sure_genes": genes(adata, module, min_confidence=SURE, **naming) if side.has_confidence else None,
         "obs": obs(adata, module, key=key) if result.has_obs_scores else None,
@@ -65,8 +66,7 @@ def to_csv(
         **{name: result.table(name, module) if result.has(name) else None for name in TABLES},
         "shares": contrasts(adata, key=key, shares=True) if result.has("shares") else None,
         "priors": priors(adata, key=key).reset_index() if result.has("priors") else None,
-        "batch_effects": result.parts()[0][1].model.batches
-        and batch_effects(adata, key=key, gene_symbols=gene_symbols).reset_index(),
+        "batch_effects": side.model.batches and batch_effects(adata, **naming).reset_index(),
     }
     Path(folder).mkdir(parents=True, exist_ok=True)
     with ExitStack() as stack:  # no file is replaced until all are written

@@ -76,13 +76,14 @@ def genes(
             for mod, side, names in result.parts(gene_symbols)
         ]
         return pd.concat(tables).sort_values("module", kind="stable").reset_index(drop=True)
-    if min_confidence is None:
-        scores = result.loadings if loadings else result.var_scores
+    if min_confidence is not None:
+        heights = np.abs(scores := result.sure_loadings(min_confidence))
+    elif loadings:
+        heights = np.abs(scores := result.loadings) * np.where(result.signed_loadings, 1, -1)
     else:
-        scores = result.sure_loadings(min_confidence)
+        heights = np.abs(scores := result.var_scores)
     more = {"confidence": result.confidence} if result.has_confidence else {}
-    heights = np.where(result.signed_loadings, 1, -1) * np.abs(scores) if loadings and not min_confidence else None
-    return _ranked(result, module, scores, labels(frame(adata.var), gene_symbols), "gene", n_top, heights, **more)
+    return _ranked(result, module, scores, heights, labels(frame(adata.var), gene_symbols), "gene", n_top, **more)
 
 
 def loadings(adata: Holder, module: Which = None, *, key: str = "isa", gene_symbols: str | None = None) -> pd.DataFrame:
@@ -97,7 +98,8 @@ def loadings(adata: Holder, module: Which = None, *, key: str = "isa", gene_symb
 def obs(adata: Holder, module: Which = None, *, key: str = "isa", n_top: int | None = None) -> pd.DataFrame:
     """The observations of all modules or of some, as a long table: ``module``, ``obs``, ``score``, ``rank``."""
     result = Result(adata, key)
-    return _ranked(result, module, np.nan_to_num(result.obs_scores), adata.obs_names, "obs", n_top)
+    scores = np.nan_to_num(result.obs_scores)
+    return _ranked(result, module, scores, np.abs(scores), adata.obs_names, "obs", n_top)
 
 
 def network(adata: Holder, module: Which = None, *, key: str = "isa", gene_symbols: str | None = None) -> pd.DataFrame:
@@ -153,16 +155,16 @@ def _ranked(
     result: Result,
     module: Which,
     scores: Array,
+    heights: Array,
     names: pd.Index,
     what: str,
     n_top: int | None,
-    heights: Array | None = None,
     **more: Array,
 ) -> pd.DataFrame:
     chosen = result.positions(module)
     column, row = np.nonzero(scores[:, chosen].T)
     score = scores[row, chosen[column]]
-    order = np.lexsort((-(np.abs(score) if heights is None else heights[row, chosen[column]]), column))
+    order = np.lexsort((-heights[row, chosen[column]], column))
     table = pd.DataFrame(
         {
             "module": pd.Categorical.from_codes(column, list(result.names[chosen])),

@@ -44,7 +44,7 @@ def contrast(
     call, activity, titles = table.iloc[0], np.nan_to_num(result.activity), _canvas.titles(result, gene_symbols, 2)
     with warnings.catch_warnings(action="ignore", category=IsaWarning):  # the test has said it all
         labels = call["column"], call["sample"], call["reference"] or None, call["groupby"] or None
-        design = designed(result.obs, np.asarray(activity.any(1)), *labels, [])
+        design = designed(result.obs, result.obs_analysed, *labels, [])
     drawn = _canvas.panels(result, module, ax, ncols, (2.7, 2.8))
     for position, panel in drawn.items():
         rows = table[table["module"] == result.names[position]]

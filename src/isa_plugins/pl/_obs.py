@@ -69,7 +69,7 @@ def activity(
         raise ValueError(f"obs[{groupby!r}] has {groups.nunique()} different values. Use a column of groups.")
     if not len(chosen := result.positions(module)):
         return _canvas.nothing(ax, show)
-    scored = np.nan_to_num(result.activity).any(1)
+    scored = result.obs_analysed
     values = pd.DataFrame(result.activity[scored][:, chosen], dtype=float)
     means, titles = (
         values.groupby(groups[scored].reset_index(drop=True), observed=True).mean().T,

@@ -38,7 +38,7 @@ def summary(
     if not len(chosen := result.positions(module)) or not adata.n_obs:
         return _canvas.nothing(ax, show)
     labels = [column_of(result.obs, name, "obs") for name in columns]
-    analysed = np.flatnonzero(np.nan_to_num(result.activity).any(1))
+    analysed = np.flatnonzero(result.obs_analysed)
     values = np.nan_to_num(result.activity[analysed][:, chosen])
     scales = [_canvas.colours(*pair) for pair in zip(values.T, result.obs_members[analysed][:, chosen].T, strict=True)]
     is_signed = any(scale["vmin"] == -scale["vmax"] for scale in scales)

@@ -47,18 +47,16 @@ def report(
     first = list(range(min(len(table), _PLOTTED)))
     plots: dict[str, Callable[..., Any]] = {}
     if first:
-        plots["Activity of all modules"] = partial(pl.summary, adata, (), first, **naming)
-    if first and result.has("associations"):
-        tests, bands = result.table("associations"), []
-        for column, groups in tests[tests["test"] != "spearman"].groupby("column", sort=False)["group"]:
-            if column in result.obs and groups.nunique() <= 50:
-                plots[f"Activity by {column}"] = partial(pl.activity, adata, column, first, **naming)
-                bands.append(column)
-        plots["Activity of all modules"] = partial(pl.summary, adata, bands[:3], first, **naming)
+        groupings = _groupings(result)
+        plots["Activity of all modules"] = partial(pl.summary, adata, groupings[:3], first, **naming)
+        plots |= {f"Activity by {name}": partial(pl.activity, adata, name, first, **naming) for name in groupings}
     for column in result.table("contrasts")["column"].unique() if result.has("contrasts") else ():
         plots[f"Effects of {column}"] = partial(pl.contrast_map, adata, first, column=column, **naming)
     in_batches = result.has("batches")
     params, parts = dict(result.entry("params")), result.parts(gene_symbols)
+    if has_sure := all(part.has_confidence for _, part, _ in parts):
+        sure = get.genes(adata, min_confidence=SURE, n_top=8 // len(parts), **naming)
+        table["top_genes"] = [", ".join(sure["gene"][sure["module"] == name]) for name in table.index]
     plugins = [
         row | {"mod": mod}
         for mod, part, _ in parts
@@ -83,7 +81,7 @@ def report(
         ),
         fitted=bool(result.sides) or result.model.fit is not None or "agreement" in table,
         modules=[_module(result, i, row, gene_symbols) for i, row in enumerate(table.reset_index().to_dict("records"))],
-        has_sure=all(part.has_confidence for _, part, _ in parts),
+        has_sure=has_sure,
         assessed="stability" in table,
         has_agreement="agreement" in table and table["agreement"].notna().all(),
         shares=get.contrasts(adata, key=key, shares=True).query("p_adj <= 0.05").to_dict("records")
@@ -98,6 +96,15 @@ def report(
     )
     with replacing(path) as temporary:
         temporary.write_text(page, encoding="utf-8")
+
+
+def _groupings(result: Result) -> list[str]:
+    """The columns of ``obs`` that were associated with the modules, and have few enough groups to draw."""
+    if not result.has("associations"):
+        return []
+    tests = result.table("associations")
+    sizes = tests[tests["test"] != "spearman"].groupby("column", sort=False)["group"].nunique()
+    return [column for column, size in sizes.items() if column in result.obs and size <= 50]
 
 
 def _module(result: Result, position: int, row: dict[Any, Any], gene_symbols: str | None) -> dict[str, Any]:
@@ -119,9 +126,6 @@ def _module(result: Result, position: int, row: dict[Any, Any], gene_symbols: st
     active = np.argsort(-np.abs(np.nan_to_num(result.activity[:, position])), kind="stable")
     active = active[result.obs_members[active, position]]
     terms = _best(result, "enrichment", position, ["p_value"], ascending=True)
-    if all(part.has_confidence for _, part, _ in parts):
-        sure = get.genes(adata, position, min_confidence=SURE, n_top=8 // len(parts), **naming)
-        row = row | {"top_genes": ", ".join(sure["gene"])}
     return row | {
         "n_obs": len(active),
         "best_term": next((own["term"] for own in terms if _is_telling(own)), ""),

@@ -70,7 +70,7 @@ def _changed(result: Result, groups: Groups) -> dict[tuple[str, str], Any]:
         joined[parts, k] = True
     merged, model = np.flatnonzero(joined.sum(0) > 1), None if result.sides else result.model
     mix, old = joined * (np.ones(len(joined)) if model is None else model.activity_std)[:, None], result.activity
-    analysed = np.nan_to_num(old).any(1) & (not result.is_scored)
+    analysed = result.obs_analysed & (not result.is_scored)
     std = (old[analysed] @ mix).std(0) if analysed.sum() > 1 else np.linalg.norm(mix, axis=0)
     std = np.where((joined.sum(0) > 1) & (std > 0), std, mix.max(0, initial=0))
     mix /= std

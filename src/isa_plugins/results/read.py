@@ -165,6 +165,12 @@ class Result:
         return self.matrix("obsm", self.key + ACTIVITY)
 
     @property
+    def obs_analysed(self) -> Array:
+        """A mask of the observations that have activities. Without modules that cannot be told, and it has all."""
+        activity = np.nan_to_num(self.activity)
+        return np.asarray(activity.any(1)) | (not activity.shape[1])
+
+    @property
     def has_obs_scores(self) -> bool:
         """Whether the members are stored. Data that was scored before format version 3 lacks them."""
         return self.key in self.adata.obsm

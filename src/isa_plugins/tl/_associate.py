@@ -66,8 +66,7 @@ def associate(
     chosen, columns = result.positions(module), list(dict.fromkeys([columns] if isinstance(columns, str) else columns))
     if not columns:
         raise ValueError("columns is empty. Name at least one column of obs.")
-    activity, parts = result.activity, []
-    scored = np.nan_to_num(activity).any(1) | (activity.shape[1] == 0)
+    activity, scored, parts = result.activity, result.obs_analysed, []
     samples = None if sample is None else pd.factorize(column_of(obs, sample, "obs"))[0]
     for name in columns:
         values = column_of(obs, name, "obs").replace([np.inf, -np.inf], np.nan)

@@ -62,8 +62,7 @@ def contrast(
     result, min_cells = Result(adata, key), options.whole_number("min_cells", min_cells, 1)
     chosen, activity = result.positions(module), np.nan_to_num(result.activity)
     covariates = [covariates] if isinstance(covariates, str) else list(covariates)
-    analysed = np.asarray(activity.any(1)) | (not activity.shape[1])
-    check(design := designed(result.obs, analysed, column, sample, reference, groupby, covariates), sample)
+    check(design := designed(result.obs, result.obs_analysed, column, sample, reference, groupby, covariates), sample)
     _warn_of_batches(result, design)
     against = f"against {design.levels[0]!r}" if design.levels else "as a trend"
     log.info(f"testing {column!r} {against}, {'paired' if design.is_paired else 'unpaired'} by {sample!r}")

@@ -123,8 +123,9 @@ def _further(
     return other, second, more
 
 
-def _finder(sample: sampling.Sample, plan: Plan) -> Finder:
-    return Finder.of(sample.data, in_memory(*plan.normalizer(sample.data)), plan.rule)
+def _finder(sample: sampling.Sample, plan: Plan, views: tuple[View, View] | None = None) -> Finder:
+    """One for the sample, which is normalized unless its ``views`` are at hand."""
+    return Finder.of(sample.data, in_memory(*views or plan.normalizer(sample.data)), plan.rule)
 
 
 def _check_objects(holder: Any, sides: dict[str, AnnData], given: Sequence[Options], key: str, *, copy: bool) -> None:
@@ -146,6 +147,5 @@ def _normalized(
     views, finders = [], []
     for sample, plan in zip(samples, plans, strict=True):
         views.append(plan.normalizer(sample.whole))
-        is_all = sample.is_all
-        finders.append(Finder.of(sample.data, in_memory(*views[-1]), plan.rule) if is_all else _finder(sample, plan))
+        finders.append(_finder(sample, plan, views[-1] if sample.is_all else None))
     return views, finders[0] if len(finders) == 1 else PairFinder.of(finders, [plan.normalizer for plan in plans])
