@@ -45,21 +45,6 @@ def test_no_folder_is_a_corridor():
 
 @pytest.mark.parametrize("module", sorted(FILES.keys() - DOORS))
 def test_imports_run_one_way(module):
-    if module.startswith("builtin"):
-        public = (
-            "builtin.",
-            "hookspecs.",
-            "Context",
-            "Data",
-            "Fit",
-            "Modules",
-            "Scaling",
-            "hookimpl",
-            "membership",
-            "IsaWarning",
-        )
-        assert [name for name in own_imports(module) if not name.startswith(public)] == []
-    else:
-        assert [name for name in own_imports(module) if room(name) > room(module)] == []
+    assert [name for name in own_imports(module) if room(name) > room(module)] == []
     if module.startswith("core"):
         assert not {name.partition(".")[0] for name in imports(module)} & {"anndata", "pluggy", "scanpy"}

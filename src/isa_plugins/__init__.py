@@ -10,8 +10,8 @@ from .errors import IsaWarning, PluginError
 
 if TYPE_CHECKING:
     from . import builtin, datasets, get, hookspecs, io, pl, testing, theory, tl
-    from .core.engine.modules import Modules
     from .core.fit.model import Fit
+    from .core.isa.modules import Modules
     from .core.matrix.data import Data
     from .core.matrix.scaling import Scaling
     from .core.search.context import Context
@@ -54,7 +54,7 @@ _HOMES = {
     "Data": "core.matrix.data",
     "Fit": "core.fit.model",
     "Iteration": "host.iterate",
-    "Modules": "core.engine.modules",
+    "Modules": "core.isa.modules",
     "PairIteration": "host.iterate",
     "Scaling": "core.matrix.scaling",
     "disable": "host.registry",

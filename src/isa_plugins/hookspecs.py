@@ -14,8 +14,8 @@ from typing import Protocol
 import numpy as np
 import pluggy
 
-from .core.engine.modules import Modules
 from .core.fit.model import Fit
+from .core.isa.modules import Modules
 from .core.matrix.data import Data
 from .core.matrix.scaling import Scaling
 from .core.search.context import Context

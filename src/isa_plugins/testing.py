@@ -20,11 +20,11 @@ import scipy.sparse as sp
 from anndata import AnnData
 
 from . import datasets
-from .core.engine.modules import Modules
-from .core.engine.projections import View, in_memory
-from .core.engine.vectors import Vectors
+from .core.compute.vectors import Vectors
+from .core.isa.modules import Modules
 from .core.matrix.data import Data, usable
 from .core.matrix.scaling import for_rows, normalize
+from .core.operators.projections import View, in_memory
 from .core.search.context import Context
 from .core.search.finder import Finder, Grid
 from .core.types import Array

@@ -16,8 +16,8 @@ from sklearn.decomposition import NMF
 from threadpoolctl import threadpool_limits
 
 import isa_plugins as isa
-from isa_plugins.core.engine.projections import DenseProjection, SparseProjection
-from isa_plugins.core.engine.vectors import Vectors
+from isa_plugins.core.compute.vectors import Vectors
+from isa_plugins.core.operators.projections import DenseProjection, SparseProjection
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 import oracle

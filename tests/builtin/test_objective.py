@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.special import huber
 
-from isa_plugins.builtin.refinements import moves, objective
-from isa_plugins.builtin.refinements.objective import Axis, Problem, State
+from isa_plugins.core.fit import moves, objective
+from isa_plugins.core.fit.objective import Axis, Problem, State
 
 T_OBS, T_VAR = 0.5, 2.0
 

@@ -3,8 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from isa_plugins import hookimpl
-
+from ..hookspecs import hookimpl
 from . import fusions, normalizers, null_models, refinements, seedings, thresholds, weights
 from .fusions import Agglomerative, Correlation, Programs
 from .refinements import Joint

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from isa_plugins import Data, Scaling
+from ..core.matrix.data import Data
+from ..core.matrix.scaling import Scaling
 
 
 def standard(data: Data) -> tuple[Scaling, Scaling]:

@@ -4,8 +4,8 @@ import numpy as np
 import scipy.sparse as sp
 from numba import njit
 
-from isa_plugins import Data
-from isa_plugins.hookspecs import Array, Matrix
+from ..core.matrix.data import Data
+from ..core.types import Array, Matrix
 
 
 def matched(data: Data, rng: np.random.Generator) -> Matrix:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numba import njit
 
-from isa_plugins.hookspecs import Array, Direction
+from ..core.types import Array, Direction
 
 
 def zscore(scores: Array, t: Array, direction: Direction) -> Array:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from isa_plugins.hookspecs import Array
+from ..core.types import Array
 
 
 def binary(scores: Array) -> Array:

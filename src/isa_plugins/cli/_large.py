@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from ..core.limits import free_memory
+from ..core.compute.limits import free_memory
 from ..host import log
 from ..io.stores.anndata import matrix_bytes
 

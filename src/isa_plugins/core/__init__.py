@@ -1,1 +1,1 @@
-"""Arrays only. Each room imports only from those before it: matrix, engine, significance, fit, search, scoring."""
+"""The method, on arrays alone. docs/architecture.md lists its packages, each of which builds on those before it."""

@@ -1,4 +1,4 @@
-"""Type aliases shared by the core."""
+"""The names of the core's types, and what a direction means."""
 
 from typing import Any, Literal, TypeAlias
 
@@ -10,5 +10,11 @@ Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = np.ndarray | sp.sparray
 Direction: TypeAlias = Literal["up", "down", "both"]
 
-#: How far scores go in each direction.
-HEIGHT: dict[str, np.ufunc] = {"up": np.positive, "down": np.negative, "both": np.abs}
+
+def height(scores: Array, direction: Direction) -> Array:
+    """How far each score goes in the given direction. For ``"up"`` it is the same array, and no copy."""
+    if direction == "up":
+        return scores
+    if direction == "down":
+        return -scores
+    return np.abs(scores)

@@ -8,12 +8,12 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from ..core.engine.iteration import Outcome, Rule, Side, places, run
-from ..core.engine.projections import in_memory
-from ..core.engine.vectors import Vectors
+from ..core.compute.parallel import threads
+from ..core.compute.vectors import Vectors
+from ..core.isa.iteration import Outcome, Rule, Side, places, run
 from ..core.matrix.data import Data, usable
 from ..core.matrix.pairing import in_common
-from ..core.parallel import threads
+from ..core.operators.projections import in_memory
 from ..core.types import Array, Direction
 from . import options
 from .stages import Choice, Stage, resolve

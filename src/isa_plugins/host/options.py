@@ -7,7 +7,7 @@ from typing import Any, TypeAlias, get_args
 
 import numpy as np
 
-from ..core.engine.iteration import Rule
+from ..core.isa.iteration import Rule
 from ..core.types import Array, Direction
 from .stages import Stage
 

@@ -14,12 +14,12 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
-from ..core.engine.modules import Modules
-from ..core.engine.projections import View
 from ..core.fit.model import Fit
+from ..core.isa.modules import Modules
 from ..core.matrix.blocks import canonical
 from ..core.matrix.data import Data, transformed
 from ..core.matrix.scaling import Scaling, checked, for_rows
+from ..core.operators.projections import View
 from ..core.search.context import Context
 from ..core.types import Array, Direction, Matrix
 from ..errors import PluginError, warn

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ..core.types import HEIGHT, Array
+from ..core.types import Array, height
 from ..errors import warn
 from ..host.names import annotations, frame, listed, loaded
+from ..host.options import directions
 from .layout import ACTIVITY, CONFIDENCE, KEY, LOADINGS, PAIR_KEY, is_mudata, is_result, plain
 from .migrations import upgraded
 from .model import Model, unpacked
@@ -190,7 +191,7 @@ class Result:
     def passing(self, z: Array, chosen: Array | slice = slice(None)) -> Array:
         """Whether each of the activities of the ``chosen`` modules passes its threshold."""
         params = self.entry("params")
-        heights = HEIGHT[str(params["direction"][1])](z)
+        heights = height(z, directions(params["direction"])[1])
         is_z = params["threshold"] == "zscore" or params["refinement"] == "joint" or self.model.fit is not None
         return heights > (self.modules["obs_threshold"].to_numpy()[chosen] if is_z else 2)
 

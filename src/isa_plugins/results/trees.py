@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from ..core.engine.modules import Modules
+from ..core.isa.modules import Modules
 from ..core.types import Array
 from ..host.names import listed
 from .layout import plain, storable, text_index

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from ..core.search.rounds import search
+from ..core.driver.rounds import search
 from ..core.types import Direction
 from ..host.options import of_sides, side_directions
 from ..host.stages import Choice

@@ -6,7 +6,7 @@ import numpy as np
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
-from ..core.search.levels import scan_levels
+from ..core.driver.levels import scan_levels
 from ..host.options import thresholds
 from ..host.stages import Choice, resolve
 from .pipeline.options import Options, plain

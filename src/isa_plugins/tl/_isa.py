@@ -6,7 +6,7 @@ from typing import Any
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
-from ..core.search.rounds import search
+from ..core.driver.rounds import search
 from ..host.options import Directions
 from ..host.stages import Choice
 from .pipeline.input import matrix

@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ..core.engine.projections import View
-from ..core.engine.streaming import streamed
-from ..core.engine.vectors import Vectors
+from ..core.compute.parallel import threads
+from ..core.compute.vectors import Vectors
 from ..core.fit.model import Fit, apply, for_genes, in_tissue, project
 from ..core.fit.offsets import Typical, aligned
 from ..core.matrix.data import Data, refuse_infinity
 from ..core.matrix.rows import warn_if_by_columns
 from ..core.matrix.scaling import Scaling, checked
-from ..core.parallel import threads
+from ..core.operators.projections import View
+from ..core.operators.streaming import streamed
 from ..core.types import Array
 from ..errors import PluginError, warn
 from ..get import params

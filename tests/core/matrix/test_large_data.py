@@ -16,7 +16,7 @@ import scipy.sparse as sp
 from distributed import Client, LocalCluster
 
 import isa_plugins as isa
-from isa_plugins.core import limits
+from isa_plugins.core.compute import limits
 from isa_plugins.core.matrix import memory, rows
 
 SAMPLED = {"sample_size": 500}

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from isa_plugins.core.engine.vectors import Vectors
+from isa_plugins.core.compute.vectors import Vectors
 from isa_plugins.core.significance.folds import first_half, leading
 
 

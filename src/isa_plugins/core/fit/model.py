@@ -7,11 +7,11 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
-from ..engine.projections import View
+from ..compute.jit import fast_kernel
+from ..compute.parallel import pmap, spans
 from ..matrix.batches import means
 from ..matrix.scaling import Scaling, for_rows, normalize
-from ..parallel import pmap, spans
-from ..simd import fast_kernel
+from ..operators.projections import View
 from ..types import Array, Matrix
 
 #: The share that is kept of how far below 0 an activity would go: enough to break ties, and too little to be noise.

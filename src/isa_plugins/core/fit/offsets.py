@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..compute.parallel import spans
 from ..matrix.batches import centred, means
-from ..parallel import spans
 from ..types import Array
 from .model import Fit, reported
 

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from ..simd import fast_kernel
+from ..compute.jit import fast_kernel
 from ..types import Array
 
 #: A gene less skewed than this is detected in a fifth of the cells or more.

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..parallel import pmap, spans
-from ..simd import kernel
+from ..compute.jit import kernel
+from ..compute.parallel import pmap, spans
 from ..types import Array, Matrix
 
 

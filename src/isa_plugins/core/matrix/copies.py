@@ -10,7 +10,7 @@ from functools import partial, reduce
 
 import numpy as np
 
-from ..parallel import pmap, spans
+from ..compute.parallel import pmap, spans
 from ..types import Array, Matrix
 from .data import Data
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..simd import compress
+from ..compute.simd import compress
 from ..types import Array, Matrix
 
 #: A gene this skewed is mostly undetected, and what it has are mostly single counts.

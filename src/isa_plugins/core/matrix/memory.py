@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import ndtr
 
-from .. import limits
+from ..compute import limits
 from ..types import Array
 from .data import Data
 

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...errors import warn
-from ..parallel import pmap, pool_size, spans
+from ..compute.parallel import pmap, pool_size, spans
 from ..types import Array, Matrix
 from .blocks import canonical
 

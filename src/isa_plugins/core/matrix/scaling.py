@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from ..simd import fast_kernel
+from ..compute.jit import fast_kernel
 from ..types import Array, Matrix
 from .blocks import flat
 from .data import group_codes, obs_factors, transformed

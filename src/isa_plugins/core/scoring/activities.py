@@ -6,17 +6,17 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..engine.modules import Modules
-from ..engine.projections import Projections, View
-from ..engine.streaming import streamed
-from ..engine.vectors import Vectors
+from ..compute.vectors import Vectors
+from ..driver.rounds import Found, Plan
 from ..fit.model import Fit, apply, beyond_sample, for_normalized, in_tissue, project
 from ..fit.offsets import CENTRED, Typical, aligned, learn
+from ..isa.modules import Modules
 from ..matrix import memory
 from ..matrix.sampling import Sample
+from ..operators.projections import Projections, View
+from ..operators.streaming import streamed
 from ..search.finder import Finder
-from ..search.rounds import Found, Plan
-from ..types import HEIGHT, Array, Direction
+from ..types import Array, Direction, height
 from .carry import carry
 from .recurrence import Recurrence, recurrence
 from .replication import replication
@@ -174,7 +174,7 @@ def _with_members(modules: Modules, z: Array, sample: Sample, plan: Plan) -> Mod
 def passing(z: Array, direction: Direction, thresholds: Array) -> sp.csc_array:
     """The scores of the observations whose activity passes each module's threshold."""
     members = [
-        Vectors.from_columns((own * (HEIGHT[direction](own) > t))[:, None])
+        Vectors.from_columns((own * (height(own, direction) > t))[:, None])
         for own, t in zip(z.T, thresholds, strict=True)
     ]
     return Vectors.concat(members).rescaled().to_columns(len(z))

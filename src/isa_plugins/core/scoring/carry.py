@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from ..engine.modules import Modules, stayed
-from ..engine.vectors import Vectors
+from ..compute.vectors import Vectors
+from ..isa.modules import Modules, stayed
 from ..matrix.sampling import Sample
 from ..search.finder import Finder
 from ..types import Array

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..engine.modules import Modules
+from ..isa.modules import Modules
 from ..matrix.batches import centred
 from ..matrix.data import Data
 from ..matrix.sampling import Sample

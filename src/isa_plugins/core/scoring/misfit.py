@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
-from ..engine.modules import Modules
+from ..isa.modules import Modules
 from ..matrix.batches import centred
 from ..matrix.sampling import Sample
 from ..types import Array, Matrix

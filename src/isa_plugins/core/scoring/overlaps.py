@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..engine.modules import Modules
-from ..parallel import spans
-from ..types import HEIGHT, Array, Direction
+from ..compute.parallel import spans
+from ..isa.modules import Modules
+from ..types import Array, Direction, height
 
 #: Within its parent, a module has at most this share of the observations outside it that chance would give.
 _ASTRAY = 0.2
@@ -36,10 +36,10 @@ def overlaps(modules: Modules, activity: Array, direction: Direction) -> Overlap
     members, k = (modules.obs_scores != 0).astype(np.float32).tocsr(), len(modules)
     limit, shared, reach = np.zeros(k, np.float32), np.zeros((k, k)), np.zeros(k)
     for m in range(k):
-        height = HEIGHT[direction](activity[:, m])
-        limit[m] = (np.quantile(height, 0.1) + height[modules.obs_scores[:, [m]].indices].min(initial=np.inf)) / 2
+        heights = height(activity[:, m], direction)
+        limit[m] = (np.quantile(heights, 0.1) + heights[modules.obs_scores[:, [m]].indices].min(initial=np.inf)) / 2
     for part in spans(len(activity), 2**16):
-        carried = HEIGHT[direction](activity[part]) > limit
+        carried = height(activity[part], direction) > limit
         shared += members[part].T @ carried
         reach += carried.sum(0) / len(activity)
     return Overlaps(modules.n_obs, shared, reach)

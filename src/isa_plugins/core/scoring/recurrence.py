@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..fit.z_scores import ZScores
 from ..matrix.batches import centred, indicators, means
+from ..operators.z_scores import ZScores
 from ..search.finder import Finder
 from ..types import Array
 

@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
+from ..compute.parallel import pmap, spans
 from ..matrix.rows import Rows
-from ..parallel import pmap, spans
 from ..significance.evidence import discounted
 from ..types import Array, Matrix
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from ..engine.modules import Modules
-from ..engine.vectors import Vectors
-from ..parallel import pmap, spans
+from ..compute.linalg import row_products
+from ..compute.parallel import pmap, spans
+from ..compute.vectors import Vectors
+from ..isa.modules import Modules
 from ..search.finder import Finder
 from ..significance.folds import centred_in, first_half, leading
-from ..significance.rows import products
 from ..types import Array
 
 #: Halves of fewer observations than this give no figure worth reporting.
@@ -42,4 +42,4 @@ def _agreement(finder: Finder, genes: Vectors, scores: Array, picking: Array) ->
     chosen = leading(z, genes)
     hand = chosen.ranks() % 2
     first, second = (finder.coherence.activities(chosen.keep(hand == i)).T for i in (0, 1))
-    return np.stack([products(centred_in(first, side), second) / side.sum(1) for side in (picking, 1 - picking)])
+    return np.stack([row_products(centred_in(first, side), second) / side.sum(1) for side in (picking, 1 - picking)])

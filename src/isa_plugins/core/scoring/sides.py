@@ -7,16 +7,16 @@ from typing import NamedTuple, cast
 import numpy as np
 import scipy.sparse as sp
 
-from ..engine.iteration import places
-from ..engine.modules import Modules
-from ..engine.projections import View
-from ..engine.vectors import Vectors
+from ..compute.vectors import Vectors
+from ..driver.rounds import Found, Plan
+from ..isa.iteration import places
+from ..isa.modules import Modules
 from ..matrix.batches import indicators
 from ..matrix.sampling import Sample
+from ..operators.projections import View
 from ..search.finder import BaseFinder, Finder
 from ..search.pairs import PairFinder
-from ..search.rounds import Found, Plan
-from ..types import HEIGHT, Array
+from ..types import Array, height
 from .activities import Scored, passing, score_all, score_side, z_scores
 
 
@@ -67,7 +67,7 @@ def _of_pair(
         sides.append(score_side(part, samples[i], views[i], finder.parts[i], agreement, by_batch))
     activity, obs = z_scores(sides[0].activity + sides[1].activity[samples[1].order])[0], modules.obs_scores
     if not samples[0].is_all:  # the same share of all observations belongs as of the sample
-        ordered = np.sort(HEIGHT[finder.rule.obs_direction](activity[samples[0].rows]), axis=0)
+        ordered = np.sort(height(activity[samples[0].rows], finder.rule.obs_direction), axis=0)
         obs = passing(
             activity,
             finder.rule.obs_direction,

@@ -4,27 +4,28 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, lru_cache, partial
 from itertools import pairwise
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
-from ..engine.iteration import Rule, places
-from ..engine.modules import Modules, digests, stayed, unmeasured
-from ..engine.projections import Projection, Projections
-from ..engine.vectors import Vectors
-from ..fit.model import Fit
-from ..fit.offsets import learn
-from ..fit.z_scores import ZScores, side_by_side, squares
+from ..compute.parallel import checkpoint, pmap
+from ..compute.simd import LANES
+from ..compute.vectors import Vectors
+from ..isa.iteration import Rule, places
+from ..isa.modules import Modules, digests, stayed, unmeasured
 from ..matrix.batches import centred
 from ..matrix.data import Data
-from ..parallel import checkpoint, pmap
+from ..operators.projections import Projection, Projections
+from ..operators.z_scores import ZScores, side_by_side, squares
 from ..significance.membership import confidence
-from ..simd import LANES
 from ..types import Array, Direction, Matrix
 from .finder import BaseFinder, Grid
+
+if TYPE_CHECKING:
+    from ..fit.model import Fit
 
 #: A polished module keeps the test that it passed if its genes keep this squared cosine.
 _SAME = 0.8
@@ -163,11 +164,13 @@ class Context:
     def _plain(self) -> list[Projections]:
         return [part.plain for part in getattr(self._finder, "parts", [self._finder])]
 
-    def activities(self, fit: Fit, start: Array | None = None) -> Array:
+    def activities(self, fit: "Fit", start: Array | None = None) -> Array:
         """Observations by profiles: what `Fit.solve` gives for this data, once the batches' offsets are out."""
         if not isinstance(z := self.z_scores, ZScores):
             raise ValueError("it fits one matrix, and co-modules have two")
         projections, batches = z.with_batches(fit.var_weight[:, None] * fit.profiles), self.data.batches
+        from ..fit.offsets import learn
+
         if batches.any():
             projections = projections - learn(fit, projections, batches, start)[1][batches]
         return fit.solve(projections, start)

@@ -9,13 +9,13 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..engine.iteration import Outcome, Rule, Side, run
-from ..engine.modules import Modules, unmeasured
-from ..engine.projections import Maps, Projections, View, in_memory
-from ..engine.residuals import apart_from, within_batches
-from ..engine.vectors import Vectors
+from ..compute.parallel import spans
+from ..compute.vectors import Vectors
+from ..isa.iteration import Outcome, Rule, Side, run
+from ..isa.modules import Modules, unmeasured
 from ..matrix.data import Data
-from ..parallel import spans
+from ..operators.projections import Maps, Projections, View, in_memory
+from ..operators.residuals import apart_from, within_batches
 from ..significance.coherence import Coherence, p_bound
 from ..significance.evidence import Evidence
 from ..significance.nulls import NullBaseline, NullDistribution, features

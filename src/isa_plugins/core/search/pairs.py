@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import nnls
 
-from ..engine import joined
-from ..engine.iteration import Rule, Side
-from ..engine.modules import Modules
-from ..engine.vectors import Vectors
+from ..compute.parallel import pmap, spans
+from ..compute.vectors import Vectors
+from ..isa import joined
+from ..isa.iteration import Rule, Side
+from ..isa.modules import Modules
 from ..matrix import pairing
-from ..parallel import pmap, spans
 from ..significance.accord import CHANCE, Accord, Agreement, Covariates
 from ..significance.coherence import p_bound
 from ..significance.nulls import NullDistribution, features

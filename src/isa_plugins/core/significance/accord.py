@@ -10,18 +10,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..engine.iteration import Side, places
-from ..engine.projections import View
-from ..engine.vectors import Vectors
+from ..compute.linalg import (
+    orthonormal_basis,
+    project_out,
+    row_cosines,
+    row_lengths,
+    row_products,
+    unit_rows,
+)
+from ..compute.parallel import checkpoint
+from ..compute.vectors import Vectors
+from ..isa.iteration import Side, places
 from ..matrix.batches import centred
 from ..matrix.data import Data
 from ..matrix.depth import Depth, strata_of
-from ..parallel import checkpoint
-from ..types import HEIGHT, Array
-from .coherence import LEFT_OF_DEPTH, orthonormal
+from ..operators.projections import View
+from ..types import Array, height
+from .coherence import LEFT_OF_DEPTH
 from .evidence import Evidence, discounted
 from .folds import centred_in, first_half, leading
-from .rows import cosines, lengths, products, unit, without
 
 #: An observation's mean is its depth if all but this share of the genes rise with it, by this many standard errors.
 _LEVEL = 0.2, 3.5
@@ -48,15 +55,15 @@ class Covariates:
         #: Groups of observations that are alike in these. The null pairs them at random within each.
         self.strata = strata_of(measures, self.batches)
         #: Orthonormal columns for a constant and the trends with depth.
-        self.basis = orthonormal(np.column_stack([np.ones(len(trends)), centred(trends, self.batches)]))
-        self._within = orthonormal(_centred(trends.T, self.strata).T)
+        self.basis = orthonormal_basis(np.column_stack([np.ones(len(trends)), centred(trends, self.batches)]))
+        self._within = orthonormal_basis(_centred(trends.T, self.strata).T)
         #: For each side, orthonormal columns for the trends with its own depth.
-        self.own = [orthonormal(_centred(own.T, self.batches).T) for _, own in depths]
+        self.own = [orthonormal_basis(_centred(own.T, self.batches).T) for _, own in depths]
         self.freedom = len(trends) - len(np.unique(self.strata)) - self._within.shape[1]
 
     def rest(self, activities: Array) -> Array:
         """Each row less its mean in each stratum, and less its trend with depth."""
-        return without(self._within, _centred(activities, self.strata))
+        return project_out(self._within, _centred(activities, self.strata))
 
 
 class Agreement(NamedTuple):
@@ -71,12 +78,12 @@ class Accord:
 
     def __init__(self, sides: Sequence[Side], evidence: Sequence[Evidence], covariates: Covariates) -> None:
         self.covariates, self._places, self._evidence = covariates, places(sides), evidence
-        self._height = HEIGHT[sides[0].rule.obs_direction]
+        self._direction = sides[0].rule.obs_direction
         self._sums = [(maps.for_var.onto_obs, maps.for_var.standardization[1].astype(np.float32)) for maps, _ in sides]
 
     def __call__(self, var: Vectors, others: Array | None = None) -> Agreement:
         """The agreement of each vector's sides, once the activities ``others`` are regressed out too."""
-        given = np.zeros((0, 0)) if others is None else orthonormal(self.covariates.rest(others).T)
+        given = np.zeros((0, 0)) if others is None else orthonormal_basis(self.covariates.rest(others).T)
         genes = [var.within(own) for own in self._places]
         sums = [self._sum(side, own) for side, own in enumerate(genes)]
         held = self._compare(self._held_out(genes, sums), given)
@@ -85,7 +92,9 @@ class Accord:
 
     def activities(self, var: Vectors) -> list[Array]:
         """For each side, its sums apart from the covariates, at unit length."""
-        return [unit(self.covariates.rest(self._sum(side, var.within(own)))) for side, own in enumerate(self._places)]
+        return [
+            unit_rows(self.covariates.rest(self._sum(side, var.within(own)))) for side, own in enumerate(self._places)
+        ]
 
     def _sum(self, side: int, var: Vectors) -> Array:
         onto_obs, scale = self._sums[side]
@@ -95,12 +104,12 @@ class Accord:
 
     def _held_out(self, genes: list[Vectors], sums: list[Array]) -> list[Array]:
         """Both sides' sums, in each observation from as many genes as the other half picks."""
-        rests = [unit(self.covariates.rest(own)) for own in sums]
+        rests = [unit_rows(self.covariates.rest(own)) for own in sums]
         first = first_half(start := rests[0] + rests[1])
         second = 1 - first
         x, y = (own * second for own in self._anew(genes, rests[0], start, first))
         # Most fixed points of noise show themselves in one half, and are spared the other.
-        if len(hopeful := np.flatnonzero(cosines(x, y) * np.sqrt(x.shape[1] / 2) > _HOPEFUL)):
+        if len(hopeful := np.flatnonzero(row_cosines(x, y) * np.sqrt(x.shape[1] / 2) > _HOPEFUL)):
             more = self._anew([own.take(hopeful) for own in genes], rests[0][hopeful], start[hopeful], second[hopeful])
             for total, own in zip((x, y), more, strict=True):
                 total[hopeful] += own * first[hopeful]
@@ -112,30 +121,30 @@ class Accord:
         for side in (1, 0) * _STEPS:
             checkpoint()
             z = centred_in(rests[1 - side], half)
-            height = self._height(z)
+            heights = height(z, self._direction)
             hinge = np.minimum(
-                _HINGE[0] * lengths(z) / (z.shape[1] / 2) ** 0.5, _HINGE[1] * height.max(1, keepdims=True)
+                _HINGE[0] * row_lengths(z) / (z.shape[1] / 2) ** 0.5, _HINGE[1] * heights.max(1, keepdims=True)
             )
-            obs = Vectors.where(np.copysign(height - hinge, z), height > np.maximum(hinge, 0)).rescaled()
-            sums[side] = unit(self._sum(side, leading(self._evidence[side].of_genes(obs), genes[side])))
-            rests[side] = unit(self.covariates.rest(sums[side]))
-        return sums[0], sums[1] * (cosines(start * half, (rests[0] + rests[1]) * half) > _STAYED)[:, None]
+            obs = Vectors.where(np.copysign(heights - hinge, z), heights > np.maximum(hinge, 0)).rescaled()
+            sums[side] = unit_rows(self._sum(side, leading(self._evidence[side].of_genes(obs), genes[side])))
+            rests[side] = unit_rows(self.covariates.rest(sums[side]))
+        return sums[0], sums[1] * (row_cosines(start * half, (rests[0] + rests[1]) * half) > _STAYED)[:, None]
 
     def _compare(self, sums: list[Array], given: Array) -> Agreement:
         rests, n = [self.covariates.rest(own) for own in sums], sums[0].shape[1]
-        of_depth = np.maximum(products(*sums) - products(*rests), 0)
-        rests = [without(given, rest) for rest in rests]
+        of_depth = np.maximum(row_products(*sums) - row_products(*rests), 0)
+        rests = [project_out(given, rest) for rest in rests]
         # What is left of a sum that was explained whole is only rounding.
-        sizes = [np.maximum(lengths(rest), 1e-3 * lengths(own)) for rest, own in zip(rests, sums, strict=True)]
+        sizes = [np.maximum(row_lengths(rest), 1e-3 * row_lengths(own)) for rest, own in zip(rests, sums, strict=True)]
         x, y = (rest / size for rest, size in zip(rests, sizes, strict=True))
-        correlation = products(x, y).astype(float)
+        correlation = row_products(x, y).astype(float)
         r = correlation - LEFT_OF_DEPTH * of_depth / sizes[0][:, 0] / sizes[1][:, 0]
         # A program raises its side's depth, so with both depths held, two unrelated ones seem to agree. Whatever
         # shows only then counts against them.
-        least = np.min([r, cosines(*sums), cosines(*map(without, self.covariates.own, sums))], axis=0)
+        least = np.min([r, row_cosines(*sums), row_cosines(*map(project_out, self.covariates.own, sums))], axis=0)
         r = np.clip(least - _AGAINST * (r - least), 0, 1 - 1e-6)
         z = np.sqrt(-max(self.covariates.freedom - given.shape[1], 0) * np.log1p(-r * r))
-        return Agreement(correlation, discounted(z, n**0.5 * products(x * x, x) * products(y * y, y)))
+        return Agreement(correlation, discounted(z, n**0.5 * row_products(x * x, x) * row_products(y * y, y)))
 
 
 def _depth(data: Data, view: View) -> tuple[Array, Array]:

@@ -17,15 +17,15 @@ from scipy.linalg import solve_triangular
 from scipy.optimize import nnls
 from scipy.special import gammaln
 
-from ..engine.projections import View
-from ..engine.vectors import Vectors
+from ..compute.linalg import orthonormal_basis, orthonormalizing_matrix, project_out, row_lengths
+from ..compute.parallel import pmap, spans
+from ..compute.vectors import Vectors
 from ..matrix.batches import centred
 from ..matrix.blocks import flat, transposed
 from ..matrix.depth import Depth
-from ..parallel import pmap, spans
+from ..operators.projections import View
 from ..types import Array
 from . import kernels
-from .rows import lengths, without
 
 #: A module's strongest genes are scored. More would add time, and only to what is beyond doubt.
 _MOST_GENES = 128
@@ -64,7 +64,7 @@ class Coherence:
         stored, n_vars = matrix.stored[self._order] if batches.any() else matrix.stored, matrix.stored.shape[1]
         genes = transposed(stored)
         # Regressing out the low-rank part that centres sparse data is as good as adding it.
-        centring = orthonormal(np.column_stack([np.ones(len(batches)), _centred(matrix.left, batches)]))
+        centring = orthonormal_basis(np.column_stack([np.ones(len(batches)), _centred(matrix.left, batches)]))
         self._trends = depth.trends() if depth.measures.size else _level(view)
         self.basis = _extended(centring, _centred(self._trends, batches))
         self._regression = self._regressed(self.basis, self._trends)
@@ -120,7 +120,7 @@ class Coherence:
 
         @lru_cache(4)
         def basis_with(used: tuple[int, ...]) -> Array:
-            mix = _orthonormalizing(products[np.ix_(used, used)]).T.astype(np.float32)
+            mix = orthonormalizing_matrix(products[np.ix_(used, used)]).T.astype(np.float32)
             return np.vstack([self.basis.T, mix @ known.T[list(used)]]).T
 
         def one(s: int) -> tuple[float, float, float]:
@@ -171,12 +171,12 @@ class Coherence:
             rest = np.ascontiguousarray(shared[self._order].T)
             for row in rest:
                 kernels.take_out(row, local, self._bounds)
-            shared = orthonormal(rest[np.linalg.norm(rest, axis=1) > 1e-2].T)
+            shared = orthonormal_basis(rest[np.linalg.norm(rest, axis=1) > 1e-2].T)
         return kernels.Regression(np.ascontiguousarray(shared.T), local, self._bounds, free)
 
     def _beyond(self, activities: Array) -> Array:
-        rest = without(self.basis, np.ascontiguousarray(centred(activities, self._batches).T))
-        return (rest / np.maximum(lengths(rest), 1e-3 * lengths(activities.T))).astype(np.float32, copy=False).T
+        rest = project_out(self.basis, np.ascontiguousarray(centred(activities, self._batches).T))
+        return (rest / np.maximum(row_lengths(rest), 1e-3 * row_lengths(activities.T))).astype(np.float32, copy=False).T
 
 
 def _level(view: View) -> Array:
@@ -185,20 +185,6 @@ def _level(view: View) -> Array:
     return (
         np.median(stored, axis=1, keepdims=True) if isinstance(stored, np.ndarray) else np.zeros((stored.shape[0], 0))
     )
-
-
-def orthonormal(columns: Array) -> Array:
-    """A float32 basis of what the columns span."""
-    columns = columns.astype(float)
-    return (columns @ _orthonormalizing(columns.T @ columns)).astype(np.float32)
-
-
-def _orthonormalizing(gram: Array) -> Array:
-    """The mixtures that are an orthonormal basis of the columns with these inner products."""
-    scale = np.maximum(np.diag(gram), 1e-60) ** -0.5
-    power, axes = np.linalg.eigh(gram * np.outer(scale, scale))
-    real = power > 1e-8
-    return scale[:, None] * axes[:, real] / np.sqrt(power[real])
 
 
 def _strongest_first(var: Vectors) -> Vectors:
@@ -210,7 +196,7 @@ def _extended(basis: Array, columns: Array) -> Array:
     """An orthonormal basis, followed by what ``columns`` add to it."""
     columns = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-30)
     rest = columns - basis @ (basis.T @ columns)
-    return np.column_stack([basis, orthonormal(rest[:, np.linalg.norm(rest, axis=0) > 1e-3])])
+    return np.column_stack([basis, orthonormal_basis(rest[:, np.linalg.norm(rest, axis=0) > 1e-3])])
 
 
 def _centred(columns: Array, batches: Array) -> Array:

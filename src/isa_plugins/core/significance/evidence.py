@@ -3,12 +3,12 @@
 import numpy as np
 from scipy.special import ndtri
 
-from ..engine.iteration import Rule
-from ..engine.projections import Projections
-from ..engine.vectors import Vectors
+from ..compute.jit import fast_kernel
+from ..compute.parallel import pmap, spans
+from ..compute.vectors import Vectors
+from ..isa.iteration import Rule
 from ..matrix.data import Data
-from ..parallel import pmap, spans
-from ..simd import fast_kernel
+from ..operators.projections import Projections
 from ..types import Array, Direction
 
 #: Vectors are measured in parts, and their position in one takes the place of so many last bits of their values.

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ..engine.vectors import Vectors
-from ..simd import kernel
+from ..compute.jit import kernel
+from ..compute.linalg import row_products
+from ..compute.vectors import Vectors
 from ..types import Array
-from .rows import products
 
 
 def leading(z: Array, like: Vectors) -> Vectors:
@@ -42,5 +42,5 @@ def first_half(scores: Array) -> Array:
 
 def centred_in(rows: Array, half: Array) -> Array:
     """Each row about its mean in its ``half`` of the observations, and 0 in the others."""
-    rest = rows - (products(rows, half) / half.sum(1))[:, None]
+    rest = rows - (row_products(rows, half) / half.sum(1))[:, None]
     return np.multiply(rest, half, out=rest)

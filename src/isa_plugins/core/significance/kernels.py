@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..engine.vectors import Vectors
-from ..simd import fast_kernel, kernel_part
+from ..compute.jit import fast_kernel, kernel_part
+from ..compute.vectors import Vectors
 from ..types import Array
 
 #: A program in very few cells drowns in the noise of the rest, so genes are also scored where the sum is this high.

@@ -10,11 +10,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.spatial import KDTree
 
-from ..engine.modules import Modules
-from ..engine.vectors import Vectors
+from ..compute.parallel import pmap, spans
+from ..compute.vectors import Vectors
+from ..isa.modules import Modules
 from ..matrix.blocks import transposed
 from ..matrix.scaling import Normalized
-from ..parallel import pmap, spans
 from ..types import Array
 from .coherence import p_bound
 

@@ -10,15 +10,15 @@ import pandas as pd
 import scipy.sparse as sp
 from anndata import AnnData
 
-from ...core.engine.projections import View
+from ...core.driver.rounds import Found
 from ...core.matrix.data import Data
 from ...core.matrix.sampling import Sample
+from ...core.operators.projections import View
 from ...core.scoring.activities import Scored
 from ...core.scoring.certainty import assess
 from ...core.scoring.kinds import kinds
 from ...core.scoring.overlaps import overlaps
 from ...core.scoring.sides import ScoredSides
-from ...core.search.rounds import Found
 from ...core.types import Array
 from ...host.names import labels
 from ...results.layout import OF_A_SIDE, Matrices, storable, text_index

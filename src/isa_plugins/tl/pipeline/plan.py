@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from ...core.driver.rounds import Plan
 from ...core.matrix.data import Data
 from ...core.search.finder import Grid
-from ...core.search.rounds import Plan
 from ...core.types import Array, Direction
 from ...host import log, options
 from ...host.names import frame

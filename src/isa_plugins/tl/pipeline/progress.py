@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import scanpy as sc
 
-from ...core.engine.modules import Modules
+from ...core.isa.modules import Modules
 from ...core.matrix.sampling import Sample
 from ...core.types import Array
 from ...errors import warn

@@ -8,15 +8,15 @@ from typing import Any, TypeAlias
 import numpy as np
 from anndata import AnnData
 
-from ...core.engine.iteration import Outcome
-from ...core.engine.projections import View, in_memory
+from ...core.compute.parallel import threads
+from ...core.driver.rounds import Found, Plan, resume
+from ...core.isa.iteration import Outcome
 from ...core.matrix import memory, sampling
-from ...core.parallel import threads
+from ...core.operators.projections import View, in_memory
 from ...core.scoring.misfit import misfit
 from ...core.scoring.sides import score
 from ...core.search.finder import BaseFinder, Finder
 from ...core.search.pairs import PairFinder
-from ...core.search.rounds import Found, Plan, resume
 from ...errors import warn
 from ...host import log
 from ...host.options import n_jobs

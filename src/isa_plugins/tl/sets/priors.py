@@ -7,9 +7,9 @@ import pandas as pd
 import scipy.sparse as sp
 from anndata import AnnData
 
-from ...core.parallel import spans
+from ...core.compute.parallel import spans
+from ...core.driver.rounds import Plan
 from ...core.search.context import Context
-from ...core.search.rounds import Plan
 from ...core.statistics import matching
 from ...core.types import Array
 from ...errors import warn

@@ -1,0 +1,67 @@
+"""Small linear algebra. A batch of vectors is a matrix with a row for each, unless a name says columns."""
+
+import numpy as np
+
+from ..types import Array
+
+
+def row_products(first: Array, second: Array) -> Array:
+    """The inner product of each pair of rows. Shape ``(n_rows,)``."""
+    return np.einsum("ij,ij->i", first, second)
+
+
+def row_lengths(rows: Array) -> Array:
+    """The Euclidean length of each row, never quite 0. Shape ``(n_rows, 1)``."""
+    lengths = np.sqrt(row_products(rows, rows))
+    return np.maximum(lengths, 1e-15)[:, None]
+
+
+def unit_rows(rows: Array) -> Array:
+    """Each row over its length. A row of zeros stays zeros."""
+    return rows / row_lengths(rows)
+
+
+def row_cosines(first: Array, second: Array) -> Array:
+    """The cosine of the angle between each pair of rows. Shape ``(n_rows,)``."""
+    return row_products(first, second) / row_lengths(first)[:, 0] / row_lengths(second)[:, 0]
+
+
+def gram(rows: Array) -> Array:
+    """The inner products of all pairs of rows, in float64. Shape ``(n_rows, n_rows)``."""
+    return (rows @ rows.T).astype(float)
+
+
+def project_out(basis: Array, rows: Array) -> Array:
+    """The residuals of the rows, after regression on the orthonormal columns of ``basis``."""
+    if not basis.size:
+        return rows
+    return rows - (rows @ basis).dot(basis.T)
+
+
+def centred_unit_columns(columns: Array) -> Array:
+    """Each column less its mean and at length 1, so that inner products are correlations."""
+    centred = columns - columns.mean(0)
+    return unit_rows(centred.T).T
+
+
+def standardized_columns(columns: Array) -> Array:
+    """Each column as z-scores. A constant column becomes zeros."""
+    return centred_unit_columns(columns) * len(columns) ** 0.5
+
+
+def orthonormal_basis(columns: Array) -> Array:
+    """Orthonormal float32 columns that span the same space. Columns that repeat others add none."""
+    columns = columns.astype(float)
+    mixing = orthonormalizing_matrix(columns.T @ columns)
+    return (columns @ mixing).astype(np.float32)
+
+
+def orthonormalizing_matrix(products: Array) -> Array:
+    """The matrix ``M`` for which ``columns @ M`` is orthonormal, given ``columns.T @ columns``.
+
+    It has shape ``(n_columns, rank)``.
+    """
+    scale = np.maximum(np.diag(products), 1e-60) ** -0.5
+    eigenvalues, eigenvectors = np.linalg.eigh(products * np.outer(scale, scale))
+    kept = eigenvalues > 1e-8
+    return scale[:, None] * eigenvectors[:, kept] / np.sqrt(eigenvalues[kept])

@@ -1,0 +1,1 @@
+"""A whole search: its plan, its rounds, and the levels of a hierarchy."""

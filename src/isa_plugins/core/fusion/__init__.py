@@ -1,0 +1,1 @@
+"""From a round's fixed points to the list of modules."""

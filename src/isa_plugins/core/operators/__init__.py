@@ -1,0 +1,1 @@
+"""The normalized matrices as linear maps between genes and observations."""

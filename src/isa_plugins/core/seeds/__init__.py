@@ -1,0 +1,1 @@
+"""Where the iteration starts: ways to propose gene vectors from the data."""
