@@ -1,8 +1,10 @@
-"""How well the two sides of a co-module agree.
+"""A measure of how well the two sides of a co-module agree.
 
 Each side's genes add up to an activity, and the evidence is the correlation of the two. The iteration makes that high
-even in noise, so the genes are picked anew in one half of the observations, and judged in the other. What both sides
-owe to depth or to the batches does not count.
+even in noise, so it is cross-validated: the genes are picked again in one half of the observations, and judged in the
+other. What both sides owe to depth or to the batches does not count.
+
+Activities are rows here, of shape ``(n_vectors, n_obs)``. A list of them has one entry for each side.
 """
 
 from collections.abc import Sequence
@@ -10,161 +12,152 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..compute.linalg import (
-    orthonormal_basis,
-    project_out,
-    row_cosines,
-    row_lengths,
-    row_products,
-    unit_rows,
-)
+from ..compute.linalg import orthonormal_basis, project_out, row_cosines, row_lengths, row_products, unit_rows
 from ..compute.parallel import checkpoint
 from ..compute.vectors import Vectors
 from ..isa.iteration import Side, places
-from ..matrix.batches import centred
-from ..matrix.data import Data
-from ..matrix.depth import Depth, strata_of
-from ..operators.projections import View
 from ..types import Array, height
-from .coherence import LEFT_OF_DEPTH
+from .coherence import DEPTH_ERROR_SHARE
 from .evidence import Evidence, discounted
 from .folds import centred_in, first_half, leading
+from .pair_covariates import Covariates, centred_rows
 
-#: An observation's mean is its depth if all but this share of the genes rise with it, by this many standard errors.
-_LEVEL = 0.2, 3.5
-#: Steps of the ping-pong in half of the observations. In these, a fixed point of noise loses most of its genes.
-_STEPS = 2
-#: The z-score that the first half must show.
-_HOPEFUL = 1.0
-#: Observations pick genes from this z-score, or from this share of the highest if that is less.
-_HINGE = 1.0, 0.5
-#: Genes that give a less similar activity than this have flowed to another co-module, and earn nothing.
-_STAYED = 0.75
-#: The share that counts against a co-module, of the agreement that shows only with both depths held.
-_AGAINST = 0.5
+#: Steps of the ping-pong iteration in half of the observations. In these, a fixed point of noise loses most genes.
+_REFIT_STEPS = 2
+#: The second fold is run only if the first gives this z-score.
+_PROMISING_Z = 1.0
+#: Observations help to pick the genes from this z-score, or from this share of the highest if that is less.
+_OBS_CUTOFF_Z = 1.0
+_OBS_CUTOFF_SHARE = 0.5
+#: Refitted genes whose activity has a lower cosine with the original have moved to another co-module, and count for 0.
+_MIN_COSINE = 0.75
+#: Of the correlation that shows only once both depths are regressed out, this share counts against a co-module.
+_COLLIDER_PENALTY = 0.5
 #: About the largest z-score that a search of noise ends with.
 CHANCE = 4.0
 
 
-class Covariates:
-    """What is not to count: both sides' depths, and the batches."""
-
-    def __init__(self, sides: Sequence[tuple[Data, View]]) -> None:
-        depths, self.batches = [_depth(data, view) for data, view in sides], sides[0][0].batches
-        measures, trends = (np.hstack(columns) for columns in zip(*depths, strict=True))
-        #: Groups of observations that are alike in these. The null pairs them at random within each.
-        self.strata = strata_of(measures, self.batches)
-        #: Orthonormal columns for a constant and the trends with depth.
-        self.basis = orthonormal_basis(np.column_stack([np.ones(len(trends)), centred(trends, self.batches)]))
-        self._within = orthonormal_basis(_centred(trends.T, self.strata).T)
-        #: For each side, orthonormal columns for the trends with its own depth.
-        self.own = [orthonormal_basis(_centred(own.T, self.batches).T) for _, own in depths]
-        self.freedom = len(trends) - len(np.unique(self.strata)) - self._within.shape[1]
-
-    def rest(self, activities: Array) -> Array:
-        """Each row less its mean in each stratum, and less its trend with depth."""
-        return project_out(self._within, _centred(activities, self.strata))
-
-
 class Agreement(NamedTuple):
-    """For each co-module, in observations that did not pick its genes."""
+    """For each co-module, the agreement in observations that did not pick its genes. Shapes are ``(n_modules,)``."""
 
     correlation: Array
     z: Array
 
 
 class Accord:
-    """Measures gene vectors of two sides. Activities are rows."""
+    """Measures gene vectors in which the genes of two sides lie end to end."""
 
     def __init__(self, sides: Sequence[Side], evidence: Sequence[Evidence], covariates: Covariates) -> None:
-        self.covariates, self._places, self._evidence = covariates, places(sides), evidence
+        self.covariates = covariates
+        self._evidence = evidence
+        self._gene_ranges = places(sides)
         self._direction = sides[0].rule.obs_direction
-        self._sums = [(maps.for_var.onto_obs, maps.for_var.standardization[1].astype(np.float32)) for maps, _ in sides]
+        views = [side.maps.for_var for side in sides]
+        self._onto_obs = [view.onto_obs for view in views]
+        self._inverse_std = [view.standardization[1].astype(np.float32) for view in views]
 
     def __call__(self, var: Vectors, others: Array | None = None) -> Agreement:
-        """The agreement of each vector's sides, once the activities ``others`` are regressed out too."""
-        given = np.zeros((0, 0)) if others is None else orthonormal_basis(self.covariates.rest(others).T)
-        genes = [var.within(own) for own in self._places]
-        sums = [self._sum(side, own) for side, own in enumerate(genes)]
-        held = self._compare(self._held_out(genes, sums), given)
-        # A poor version of a co-module may be picked anew as the real one, and is no better for that.
-        return held._replace(z=np.minimum(held.z, self._compare(sums, given).z).round(3))
+        """The agreement of each vector's two sides, once the activities ``others`` are regressed out too."""
+        others_basis = np.zeros((0, 0))
+        if others is not None:
+            others_basis = orthonormal_basis(self.covariates.rest(others).T)
+        genes = self._split(var)
+        sums = [self._sums(side, vectors) for side, vectors in enumerate(genes)]
+        held_out = self._compare(self._cross_validated_sums(genes, sums), others_basis)
+        in_sample = self._compare(sums, others_basis)
+        # Refitting may turn a poor version of a co-module into the real one. The poor version is no better for that.
+        z = np.minimum(held_out.z, in_sample.z)
+        return Agreement(held_out.correlation, z.round(3))
 
     def activities(self, var: Vectors) -> list[Array]:
-        """For each side, its sums apart from the covariates, at unit length."""
-        return [
-            unit_rows(self.covariates.rest(self._sum(side, var.within(own)))) for side, own in enumerate(self._places)
-        ]
+        """For each side, the weighted sums of its genes, less the covariates and at length 1."""
+        return [self._unit_residuals(self._sums(side, vectors)) for side, vectors in enumerate(self._split(var))]
 
-    def _sum(self, side: int, var: Vectors) -> Array:
-        onto_obs, scale = self._sums[side]
-        return _centred(
-            onto_obs.of_sparse(var._replace(values=var.values * scale[var.indices])), self.covariates.batches
-        )
+    def _split(self, var: Vectors) -> list[Vectors]:
+        """For each side, its part of the vectors."""
+        return [var.within(gene_range) for gene_range in self._gene_ranges]
 
-    def _held_out(self, genes: list[Vectors], sums: list[Array]) -> list[Array]:
-        """Both sides' sums, in each observation from as many genes as the other half picks."""
-        rests = [unit_rows(self.covariates.rest(own)) for own in sums]
-        first = first_half(start := rests[0] + rests[1])
+    def _sums(self, side: int, var: Vectors) -> Array:
+        """The weighted sums of one side's standardized genes, centred in each batch."""
+        scaled = var._replace(values=var.values * self._inverse_std[side][var.indices])
+        return centred_rows(self._onto_obs[side].of_sparse(scaled), self.covariates.batches)
+
+    def _unit_residuals(self, sums: Array) -> Array:
+        return unit_rows(self.covariates.rest(sums))
+
+    def _cross_validated_sums(self, genes: list[Vectors], sums: list[Array]) -> list[Array]:
+        """Both sides' sums, in each half of the observations from the genes that the other half picks."""
+        start = self._unit_residuals(sums[0])
+        original = start + self._unit_residuals(sums[1])
+        first = first_half(original)
         second = 1 - first
-        x, y = (own * second for own in self._anew(genes, rests[0], start, first))
-        # Most fixed points of noise show themselves in one half, and are spared the other.
-        if len(hopeful := np.flatnonzero(row_cosines(x, y) * np.sqrt(x.shape[1] / 2) > _HOPEFUL)):
-            more = self._anew([own.take(hopeful) for own in genes], rests[0][hopeful], start[hopeful], second[hopeful])
-            for total, own in zip((x, y), more, strict=True):
-                total[hopeful] += own * first[hopeful]
-        return [x, y]
+        held_out = [refitted * second for refitted in self._refit(genes, start, original, first)]
 
-    def _anew(self, genes: list[Vectors], rest: Array, start: Array, half: Array) -> tuple[Array, Array]:
-        """Both sides' sums once the ping-pong has gone on in one ``half``, from the first side's ``rest``."""
-        rests, sums = [rest, rest], [rest, rest]
-        for side in (1, 0) * _STEPS:
+        # Most fixed points of noise fail in the first fold, which spares them the second.
+        z = row_cosines(*held_out) * np.sqrt(original.shape[1] / 2)
+        promising = np.flatnonzero(z > _PROMISING_Z)
+        if len(promising):
+            promising_genes = [vectors.take(promising) for vectors in genes]
+            second_fold = self._refit(promising_genes, start[promising], original[promising], second[promising])
+            for total, refitted in zip(held_out, second_fold, strict=True):
+                total[promising] += refitted * first[promising]
+        return held_out
+
+    def _refit(self, genes: list[Vectors], start: Array, original: Array, half: Array) -> list[Array]:
+        """Both sides' sums in all observations, after some steps of the ping-pong iteration in one ``half`` of them.
+
+        It begins with the first side's activity ``start``, and each side keeps as many genes as it has in ``genes``.
+        Where it ends too far from the ``original`` activity of both sides, the second side's sum is 0.
+        """
+        sums: dict[int, Array] = {}
+        residuals = {0: start}
+        for side in (1, 0) * _REFIT_STEPS:
             checkpoint()
-            z = centred_in(rests[1 - side], half)
-            heights = height(z, self._direction)
-            hinge = np.minimum(
-                _HINGE[0] * row_lengths(z) / (z.shape[1] / 2) ** 0.5, _HINGE[1] * heights.max(1, keepdims=True)
-            )
-            obs = Vectors.where(np.copysign(heights - hinge, z), heights > np.maximum(hinge, 0)).rescaled()
-            sums[side] = unit_rows(self._sum(side, leading(self._evidence[side].of_genes(obs), genes[side])))
-            rests[side] = unit_rows(self.covariates.rest(sums[side]))
-        return sums[0], sums[1] * (row_cosines(start * half, (rests[0] + rests[1]) * half) > _STAYED)[:, None]
+            obs = self._active_obs(residuals[1 - side], half)
+            picked = leading(self._evidence[side].of_genes(obs), genes[side])
+            sums[side] = unit_rows(self._sums(side, picked))
+            residuals[side] = self._unit_residuals(sums[side])
+        refitted = residuals[0] + residuals[1]
+        has_stayed = row_cosines(original * half, refitted * half) > _MIN_COSINE
+        return [sums[0], sums[1] * has_stayed[:, None]]
 
-    def _compare(self, sums: list[Array], given: Array) -> Agreement:
-        rests, n = [self.covariates.rest(own) for own in sums], sums[0].shape[1]
-        of_depth = np.maximum(row_products(*sums) - row_products(*rests), 0)
-        rests = [project_out(given, rest) for rest in rests]
-        # What is left of a sum that was explained whole is only rounding.
-        sizes = [np.maximum(row_lengths(rest), 1e-3 * row_lengths(own)) for rest, own in zip(rests, sums, strict=True)]
-        x, y = (rest / size for rest, size in zip(rests, sizes, strict=True))
+    def _active_obs(self, activities: Array, half: Array) -> Vectors:
+        """The observations of each ``half`` in which the activity is high, weighted by a soft threshold."""
+        deviations = centred_in(activities, half)
+        heights = height(deviations, self._direction)
+        std = row_lengths(deviations) / (deviations.shape[1] / 2) ** 0.5
+        cutoff = np.minimum(_OBS_CUTOFF_Z * std, _OBS_CUTOFF_SHARE * heights.max(1, keepdims=True))
+        weights = np.copysign(heights - cutoff, deviations)
+        return Vectors.where(weights, heights > np.maximum(cutoff, 0)).rescaled()
+
+    def _compare(self, sums: list[Array], others_basis: Array) -> Agreement:
+        """The partial correlation of the two sums, given the covariates and ``others_basis``, and its z-score."""
+        residuals = [self.covariates.rest(rows) for rows in sums]
+        depth_product = np.maximum(row_products(*sums) - row_products(*residuals), 0)
+        x, x_length = _unit_residuals_on(others_basis, residuals[0], sums[0])
+        y, y_length = _unit_residuals_on(others_basis, residuals[1], sums[1])
         correlation = row_products(x, y).astype(float)
-        r = correlation - LEFT_OF_DEPTH * of_depth / sizes[0][:, 0] / sizes[1][:, 0]
-        # A program raises its side's depth, so with both depths held, two unrelated ones seem to agree. Whatever
-        # shows only then counts against them.
-        least = np.min([r, row_cosines(*sums), row_cosines(*map(project_out, self.covariates.own, sums))], axis=0)
-        r = np.clip(least - _AGAINST * (r - least), 0, 1 - 1e-6)
-        z = np.sqrt(-max(self.covariates.freedom - given.shape[1], 0) * np.log1p(-r * r))
-        return Agreement(correlation, discounted(z, n**0.5 * row_products(x * x, x) * row_products(y * y, y)))
+        beyond_depth = correlation - DEPTH_ERROR_SHARE * depth_product / x_length / y_length
+
+        # A program raises its side's depth. So with both depths regressed out, two unrelated programs seem to agree
+        # (collider bias). The correlation must also show with no depth regressed out, and with only each side's.
+        unadjusted = row_cosines(*sums)
+        within_sides = row_cosines(*map(project_out, self.covariates.side_bases, sums))
+        lowest = np.min([beyond_depth, unadjusted, within_sides], axis=0)
+        r = np.clip(lowest - _COLLIDER_PENALTY * (beyond_depth - lowest), 0, 1 - 1e-6)
+
+        # This is the root of the likelihood-ratio statistic for a correlation.
+        freedom = max(self.covariates.freedom - others_basis.shape[1], 0)
+        z = np.sqrt(-freedom * np.log1p(-r * r))
+        skew = x.shape[1] ** 0.5 * row_products(x * x, x) * row_products(y * y, y)
+        return Agreement(correlation, discounted(z, skew))
 
 
-def _depth(data: Data, view: View) -> tuple[Array, Array]:
-    """Measures of depth at deviation 1, and trends with them. Other data than counts may have a level for it."""
-    model = data.depth_model
-    if not model.measures.size and (level := _level(view)) is not None:
-        model = Depth.none(data.batches)._replace(measures=level[:, None])
-    return model.measures / model.measures[:, :1].std(0), model.trends()
+def _unit_residuals_on(basis: Array, rows: Array, originals: Array) -> tuple[Array, Array]:
+    """The rows' residuals on ``basis`` at length 1, and the lengths that they had. Those have shape ``(n_vectors,)``.
 
-
-def _level(view: View) -> Array | None:
-    """Each observation's mean z-score, if nearly all genes rise with that of the others."""
-    (stored, left, right, _), scale = view.normalized, view.standardization[1]
-    n, width = stored.shape
-    total = view.onto_obs.of_dense(scale[None].astype(np.float32))[0]
-    total -= total.mean()
-    with_others = (total @ stored + total @ left @ right) * scale / n - 1
-    z = n**0.5 * with_others / np.sqrt(np.maximum(total.var() - 2 * with_others - 1, 1e-6))
-    return total.astype(float) if np.quantile(z, _LEVEL[0]) > _LEVEL[1] * 1.43 / width**0.5 else None
-
-
-def _centred(rows: Array, groups: Array) -> Array:
-    return centred(rows.T, groups).T if groups.any() else rows - rows.mean(1, keepdims=True)
+    A residual that is tiny beside its row of ``originals`` holds only rounding errors, and is not scaled up.
+    """
+    residuals = project_out(basis, rows)
+    lengths = np.maximum(row_lengths(residuals), 1e-3 * row_lengths(originals))
+    return residuals / lengths, lengths[:, 0]

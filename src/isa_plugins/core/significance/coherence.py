@@ -1,11 +1,17 @@
-"""Whether a module's genes agree more than any such set of genes would by chance.
+"""A test of whether a module's genes agree more than any such set of genes would by chance.
 
-The genes are taken in turn, and each is scored along the sum of those before it. If there is no module these
-z-scores are independent, so half their squares add up to a log-likelihood ratio. Naming ``k`` of ``p`` genes
-costs ``log C(p, k)``. What exceeds that cost bounds the p-value for every search, however long or clever.
+A search picks the genes that agree best, so an ordinary test of their correlation would reject even in noise. This one
+allows for the selection by a union bound over all sets of genes:
 
-Depth, and any activities that are given, are regressed out of the means and the variances first. With batches, each
-has its own means, slopes and variances, so a program that is stronger in one batch is no second module.
+1. The genes are taken from the strongest down. Each gets a z-score for its inner product with the weighted sum of
+   those before it, the running total. Bennett's inequality discounts that for skew (see `kernels.bennett_z`).
+2. Without a module these z-scores are independent, so half their squares add up to a log-likelihood ratio: the
+   evidence. A second sum uses only the observations where the total is high, and the larger of the two counts.
+3. Choosing ``k`` of ``p`` genes has a penalty of ``log C(p, k)``, and fitting their effects one of ``k - 1``.
+4. The p-value is at most ``exp(penalty - evidence)`` at the best ``k``, however the genes were searched for.
+
+Depth, and any activities that are given, are first regressed out of the means and the variances (see `adjustment`).
+Each batch has its own means, slopes and variances, so a program that is stronger in one batch is no second module.
 """
 
 from copy import copy
@@ -13,204 +19,264 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
-from scipy.optimize import nnls
 from scipy.special import gammaln
 
 from ..compute.linalg import orthonormal_basis, orthonormalizing_matrix, project_out, row_lengths
+from ..compute.mixture import Mixture
 from ..compute.parallel import pmap, spans
 from ..compute.vectors import Vectors
 from ..matrix.batches import centred
 from ..matrix.blocks import flat, transposed
 from ..matrix.depth import Depth
 from ..operators.projections import View
-from ..types import Array
+from ..types import Array, Matrix
 from . import kernels
+from .adjustment import BatchLayout, extended_basis, varying_within_batches
 
-#: A module's strongest genes are scored. More would add time, and only to what is beyond doubt.
-_MOST_GENES = 128
-#: In nats, the price of letting each gene's effect be whatever fits best.
-_FITTED = 1.0
-#: Depth is measured with error, which leaves up to this share of what it explains. That much does not count.
-LEFT_OF_DEPTH = 0.1
-#: The size of a count is measured far better than the number of genes, so it leaves less.
-_LEFT_OF_SIZE = 0.02
+#: Only this many of a module's strongest genes are scored. More would take time, and add only to clear cases.
+_MAX_GENES = 128
+#: In nats, the penalty for fitting one gene's effect.
+_EFFECT_PENALTY = 1.0
+#: Depth is measured with error, so a regression on it leaves up to this share of the covariance that it explains.
+#: That much is not counted as evidence.
+DEPTH_ERROR_SHARE = 0.1
+#: The same where depth comes only from the size of a count, which is measured far better than the number of genes.
+_COUNT_SIZE_ERROR_SHARE = 0.02
 #: Each batch has its own slopes for this many of the activities that explain most of a module.
-_OWN_SLOPES = 8
+_MAX_BATCH_SLOPES = 8
+#: The number of entries of the genes' residuals that are kept for the next vectors.
+_CACHED_ENTRIES = 2**21
 
 
 class Agreement(NamedTuple):
-    """For each module, at the number of its leading genes that makes the best case."""
+    """For each module, the two terms of the bound at the best number of genes. Each has shape ``(n_modules,)``."""
 
-    #: The root of twice the log-likelihood ratio.
+    #: The evidence as a z-score: the root of twice the log-likelihood ratio.
     z: Array
-    #: The same for the cost of choosing the genes.
+    #: The penalty on the same scale, which is about the ``z`` that a search reaches by chance.
     chance: Array
 
 
 def p_bound(z: Array, chance: Array) -> Array:
-    """An upper bound on the chance that any set of genes agrees this well without a module."""
-    return np.maximum(np.exp(np.minimum(chance**2 - z**2, 0) / 2), np.finfo(float).tiny)
+    """An upper bound on the probability that any set of genes agrees this well without a module. It is never 0."""
+    log_bound = np.minimum(chance**2 - z**2, 0) / 2
+    return np.maximum(np.exp(log_bound), np.finfo(float).tiny)
 
 
 class Coherence:
-    """Measures agreement in one normalized matrix, E_C."""
+    """Measures the agreement of gene vectors in one normalized matrix, E_C."""
 
     def __init__(self, view: View, depth: Depth, batches: Array) -> None:
-        self._view, matrix = view, view.normalized
-        # The kernels take the observations in order of batch.
-        self._batches, self._order = batches, np.argsort(batches, kind="stable") if batches.any() else slice(None)
-        self._bounds = np.append(0, np.unique(batches, return_counts=True)[1].cumsum())
-        stored, n_vars = matrix.stored[self._order] if batches.any() else matrix.stored, matrix.stored.shape[1]
-        genes = transposed(stored)
-        # Regressing out the low-rank part that centres sparse data is as good as adding it.
-        centring = orthonormal_basis(np.column_stack([np.ones(len(batches)), _centred(matrix.left, batches)]))
-        self._trends = depth.trends() if depth.measures.size else _level(view)
-        self.basis = _extended(centring, _centred(self._trends, batches))
-        self._regression = self._regressed(self.basis, self._trends)
-        # In units of one count, a shallow cell's few counts no longer look large.
-        weight = depth.weights().astype(np.float32)
-        self._weight = weight[self._order]
-        left = _LEFT_OF_SIZE if depth.sources == ("values",) else LEFT_OF_DEPTH
-        slack = np.sqrt(left * np.mean(self._weight**2, dtype=float))
-        doubtful = (slack * (genes @ self.basis[self._order][:, centring.shape[1] :])).astype(np.float32, order="C")
-        loudness = matrix.obs_variance * weight**2
-        if depth.measures.size:  # among counts, noise follows depth, and a loud cell is one with a strong module
-            typical = [np.median(loudness[depth.strata == code]) for code in range(depth.strata.max() + 1)]
-            loudness = np.array(typical)[depth.strata]
-        self._noise = np.maximum(loudness, 1e-3 * loudness.mean() + 1e-30)[self._order]
+        matrix = view.normalized
+        self._view = view
+        self._batches = batches
+        self._layout = BatchLayout(batches)
+        self._trends = depth.trends() if depth.measures.size else _sample_medians(matrix.stored)
         self._complexity = (depth.complexity - depth.complexity.mean()).astype(np.float32)
-        k = np.arange(1, min(_MOST_GENES, n_vars) + 1)
-        cost = gammaln(n_vars + 1) - gammaln(k + 1) - gammaln(n_vars - k + 1) + _FITTED * (k - 1)
-        self._genes = kernels.Genes(*flat(genes), self._weight, doubtful, cost)
+
+        # Sparse data is centred by a low-rank term. Regressing that out is as good as adding it.
+        low_rank = varying_within_batches(matrix.left, batches)
+        centring = orthonormal_basis(np.column_stack([np.ones(len(batches)), low_rank]))
+        #: Orthonormal columns that span what is not to count as a module. Shape ``(n_obs, n_covariates)``.
+        self.basis = extended_basis(centring, varying_within_batches(self._trends, batches))
+        self._regression = self._layout.regression(self.basis, [self._trends])
+
+        # In units of one count, the few counts of a shallow cell do not look large.
+        obs_weight = depth.weights().astype(np.float32)
+        self._noise = _noise_variance(matrix.obs_variance * obs_weight**2, depth)
+
+        order = self._layout.order
+        error_share = _COUNT_SIZE_ERROR_SHARE if depth.sources == ("values",) else DEPTH_ERROR_SHARE
+        by_gene = transposed(matrix.stored[order] if batches.any() else matrix.stored)
+        trend_basis = self.basis[order][:, centring.shape[1] :]
+        self._genes = _genes(by_gene, obs_weight[order], trend_basis, error_share)
 
     def __call__(self, var: Vectors) -> Agreement:
-        """The agreement of each gene vector, beyond depth."""
-        variance, out = _variance_model(self._noise, np.zeros(len(self._noise)), self._bounds), np.empty((2, var.n))
-        # Vectors with the same strongest gene go together, as they share most of their work.
+        """The agreement of each gene vector, beyond depth and the batches."""
+        model = self._layout.variance_model(self._noise)
         var = _strongest_first(var)
-        order = np.argsort(np.append(var.indices, 0)[var.indptr[:-1]], kind="stable")
+        # Vectors with the same strongest gene share most of their genes, so they are scored together.
+        strongest_gene = np.append(var.indices, 0)[var.indptr[:-1]]
+        order = np.argsort(strongest_gene, kind="stable")
+        scores = np.empty((2, var.n))
 
-        def measure(span: slice) -> None:
-            out[:, order[span]] = kernels.agreement(
-                var.take(order[span]), self._genes, self._regression, variance, np.inf
-            )
+        def score(span: slice) -> None:
+            chosen = order[span]
+            scores[:, chosen] = _score(var.take(chosen), self._genes, self._regression, model, np.inf)
 
-        pmap(measure, spans(var.n, min(max(var.n // 4, 32), 256)))
+        pmap(score, spans(var.n, min(max(var.n // 4, 32), 256)))
         # Versions of a module often tie, and rounding errors must not decide their order.
-        return Agreement(*out.round(3))
+        return Agreement(*scores.round(3))
 
     def given(
         self, var: Vectors, others: Array, *, signed: bool, every: bool, down_to: float
     ) -> tuple[Agreement, Array]:
-        """The agreement of each gene vector beyond the activities ``others`` too, and the share that they explain.
+        """The agreement of each gene vector beyond other activities too, and the share of it that they explain.
 
-        Unless ``signed`` or ``every``, only those count that add up to its activity: the cells that lack all other
-        modules may still have one of their own. Counts vary most where they are high, so variances follow that sum.
-        The number of detected genes counts as one more activity. P-values below ``down_to`` need not be exact.
+        The cells that lack all other modules may still have one of their own. So a vector's activity is fitted by
+        non-negative least squares, and only the others with a positive weight are regressed out. Counts vary most
+        where they are high, so the genes' variances may rise with the fitted activity. The number of detected genes
+        counts as one more activity.
+
+        Parameters
+        ----------
+        var
+            The gene vectors.
+        others
+            The activities of the other modules. Shape ``(n_obs, n_others)``.
+        signed
+            Allow negative weights too.
+        every
+            Regress out all of ``others``, whatever their weights.
+        down_to
+            P-values below this need not be exact, which saves time.
         """
-        known = self._beyond(np.vstack([others.T, self._complexity]).T)
-        n_others, wide = known.shape[1], known.astype(float)
-        always = every & (np.arange(n_others) < others.shape[1])
-        products, targets = wide.T @ wide, self.activities(var).T @ wide
-        var, real = _strongest_first(var), np.diag(products) > 0.5
-        gram = products + 1e-4 * np.eye(n_others)
-        root = np.linalg.cholesky(gram)
-        halves = solve_triangular(root, targets.T, lower=True, check_finite=False).T
+        predictors = self._unit_residuals(np.vstack([others.T, self._complexity]).T)
+        predictors_64 = predictors.astype(float)
+        gram = predictors_64.T @ predictors_64
+        products = self.activities(var).T @ predictors_64
+        mixture = Mixture(gram, signed=signed)
+
+        is_usable = np.diag(gram) > 0.5  # one that the covariates explain has a length near 0, and else of 1
+        is_forced = np.zeros(len(gram), bool)
+        is_forced[: others.shape[1]] = every
+        sorted_var = _strongest_first(var)
+        enough = 1 - np.log(down_to)
 
         @lru_cache(4)
         def basis_with(used: tuple[int, ...]) -> Array:
-            mix = orthonormalizing_matrix(products[np.ix_(used, used)]).T.astype(np.float32)
-            return np.vstack([self.basis.T, mix @ known.T[list(used)]]).T
+            mixing = orthonormalizing_matrix(gram[np.ix_(used, used)]).T.astype(np.float32)
+            return np.vstack([self.basis.T, mixing @ predictors.T[list(used)]]).T
 
-        def one(s: int) -> tuple[float, float, float]:
-            shares = np.linalg.solve(gram, targets[s]) if signed else nnls(root.T, halves[s], maxiter=50 * n_others)[0]
-            leading = np.argsort(-np.abs(shares), kind="stable")[: min(np.count_nonzero(shares), _OWN_SLOPES)]
-            basis = basis_with(tuple(np.flatnonzero(real & (always | (shares != 0)))))
-            regression = self._regressed(basis, known[:, leading], self._trends)
-            variance = _variance_model(self._noise, (wide @ shares)[self._order], self._bounds)
-            vector, enough = var.part(slice(s, s + 1)), 1 - np.log(down_to)
-            z, chance = kernels.agreement(vector, self._genes, regression, variance, enough)[:, 0]
-            return z, chance, shares @ targets[s]
+        def score(position: int) -> tuple[float, float, float]:
+            weights = mixture.weights(products[position])
+            used = np.flatnonzero(is_usable & (is_forced | (weights != 0)))
+            n_largest = min(np.count_nonzero(weights), _MAX_BATCH_SLOPES)
+            largest = np.argsort(-np.abs(weights), kind="stable")[:n_largest]
+            regression = self._layout.regression(basis_with(tuple(used)), [predictors[:, largest], self._trends])
+            model = self._layout.variance_model(self._noise, predictors_64 @ weights)
+            vector = sorted_var.part(slice(position, position + 1))
+            z, chance = _score(vector, self._genes, regression, model, enough)[:, 0]
+            return z, chance, weights @ products[position]
 
-        z, chance, explained = np.reshape(pmap(one, range(var.n)), (-1, 3)).T
+        z, chance, explained = np.reshape(pmap(score, range(var.n)), (-1, 3)).T
         return Agreement(z, chance), explained
 
     def activities(self, var: Vectors) -> Array:
-        """Observations by vectors: the weighted sums of their genes, less what follows depth, at unit length."""
-        return self._beyond(self._view.onto_obs.of_sparse(var).T)
+        """The weighted sums of the genes, less the covariates and at length 1. Shape ``(n_obs, n_vectors)``."""
+        return self._unit_residuals(self._view.onto_obs.of_sparse(var).T)
 
     def by_batch(self, first: Vectors, second: Vectors) -> Array:
-        """Batches by pairs of gene vectors: the correlation of their sums within each batch, and its z-score."""
-        _, local, bounds, free = self._regression
-        variance, out = _variance_model(self._noise, 0 * self._noise, bounds), np.zeros((2, len(free), first.n))
-        for s, pair in enumerate(np.stack([self.activities(half)[self._order].T for half in (first, second)], axis=1)):
-            x, y = pair = np.ascontiguousarray(pair)
-            for row in pair:
-                kernels.take_out(row, local, bounds)
-                row *= self._weight
-            products, *squares = np.add.reduceat([x * y, x * x, y * y], bounds[:-1], axis=1, dtype=float)
-            out[0, :, s] = products / np.sqrt(np.maximum(np.prod(squares, axis=0), 1e-30))
-            for b in range(len(free)):
-                out[1, b, s] = np.sqrt(2 * kernels.evidence_of(x, y, variance, bounds[b : b + 2], free[[b]]))
-        return out
+        """For pairs of gene vectors: the correlation of their activities within each batch, and its z-score.
+
+        The result has shape ``(2, n_batches, n_pairs)``.
+        """
+        regression = self._regression
+        bounds = regression.bounds
+        model = self._layout.variance_model(self._noise)
+        single_batches = [
+            regression._replace(bounds=bounds[batch : batch + 2], freedom=regression.freedom[[batch]])
+            for batch in range(len(bounds) - 1)
+        ]
+        correlation = np.zeros((len(single_batches), first.n))
+        evidence = np.zeros_like(correlation)
+        pairs = zip(self._sorted_residuals(first), self._sorted_residuals(second), strict=True)
+        for pair, (x, y) in enumerate(pairs):
+            xy, xx, yy = np.add.reduceat([x * y, x * x, y * y], bounds[:-1], axis=1, dtype=float)
+            correlation[:, pair] = xy / np.sqrt(np.maximum(xx * yy, 1e-30))
+            evidence[:, pair] = [kernels.score_row(x, y, model, batch) for batch in single_batches]
+        return np.stack([correlation, np.sqrt(2 * evidence)])
 
     def apart_from(self, activities: Array) -> "Coherence":
-        """The same measure, with the means that follow ``activities`` regressed out too."""
-        other = copy(self)
-        other.basis = _extended(self.basis, _centred(activities, self._batches))
-        other._regression = self._regressed(other.basis, self._trends)
-        return other
+        """The same measure, with ``activities`` regressed out of the means too. Shape ``(n_obs, n_activities)``."""
+        adjusted = copy(self)
+        adjusted.basis = extended_basis(self.basis, varying_within_batches(activities, self._batches))
+        adjusted._regression = self._layout.regression(adjusted.basis, [self._trends])
+        return adjusted
 
-    def _regressed(self, shared: Array, *own: Array) -> kernels.Regression:
-        """The ``shared`` basis is taken out of all observations, and the columns ``own`` out of each batch."""
-        local, free = np.zeros((0, len(shared)), np.float32), np.ones(1)
-        if len(self._bounds) > 2:
-            local = np.ascontiguousarray(np.column_stack([np.ones(len(shared)), *own])[self._order].T, np.float32)
-            free = kernels.orthonormalize(local, self._bounds)
-            rest = np.ascontiguousarray(shared[self._order].T)
-            for row in rest:
-                kernels.take_out(row, local, self._bounds)
-            shared = orthonormal_basis(rest[np.linalg.norm(rest, axis=1) > 1e-2].T)
-        return kernels.Regression(np.ascontiguousarray(shared.T), local, self._bounds, free)
+    def _unit_residuals(self, columns: Array) -> Array:
+        """Each column's residual on the batches and the covariates, at length 1 and in float32.
 
-    def _beyond(self, activities: Array) -> Array:
-        rest = project_out(self.basis, np.ascontiguousarray(centred(activities, self._batches).T))
-        return (rest / np.maximum(row_lengths(rest), 1e-3 * row_lengths(activities.T))).astype(np.float32, copy=False).T
+        A column that they explain whole leaves only rounding errors, and is not scaled up.
+        """
+        rows = np.ascontiguousarray(centred(columns, self._batches).T)
+        residuals = project_out(self.basis, rows)
+        lengths = np.maximum(row_lengths(residuals), 1e-3 * row_lengths(columns.T))
+        return (residuals / lengths).astype(np.float32, copy=False).T
+
+    def _sorted_residuals(self, var: Vectors) -> Array:
+        """The activities less each batch's own trends, as the kernels take them. Shape ``(n_vectors, n_obs)``."""
+        rows = np.ascontiguousarray(self.activities(var)[self._layout.order].T)
+        for row in rows:
+            kernels.project_out_by_batch(row, self._regression.batch_basis, self._layout.bounds)
+        rows *= self._genes.obs_weight
+        return rows
 
 
-def _level(view: View) -> Array:
-    """A column with each sample's median, which all of its genes share. Sparse data has none."""
-    stored = view.normalized.stored
-    return (
-        np.median(stored, axis=1, keepdims=True) if isinstance(stored, np.ndarray) else np.zeros((stored.shape[0], 0))
+def _score(
+    var: Vectors, genes: kernels.Genes, regression: kernels.Regression, model: kernels.VarianceModel, enough: float
+) -> Array:
+    """The two fields of `Agreement`, from `kernels.score_vectors`. Shape ``(2, n_vectors)``."""
+    n_obs = len(genes.obs_weight)
+    n_vars, n_trends = genes.depth_loadings.shape
+    n_slots = 1  # a single vector uses no gene twice
+    if var.n > 1:
+        n_slots = max(min(len(var.values), _CACHED_ENTRIES // n_obs), 1)
+    work = kernels.Workspace(
+        residuals=np.empty((n_slots, n_obs), np.float32),
+        slot_of_gene=np.zeros(n_vars, np.int64),
+        gene_in_slot=np.full(n_slots, -1),
+        total=np.empty(n_obs, np.float32),
+        total_loadings=np.empty(n_trends),
     )
+    # A vector of fewer than two genes has no evidence, and the penalty of one gene.
+    nats = np.zeros((2, var.n))
+    nats[1] = genes.penalty[0]
+    kernels.score_vectors(var, genes, regression, model, enough, work, nats)
+    return np.sqrt(2 * nats)
+
+
+def _genes(by_gene: Matrix, obs_weight: Array, trend_basis: Array, error_share: float) -> kernels.Genes:
+    """The matrix ``by_gene``, of shape ``(n_vars, n_obs)``, as the kernels take it.
+
+    ``trend_basis`` has orthonormal columns for the trends with depth. Of the covariance that they explain,
+    ``error_share`` is not to count.
+    """
+    values, indices, indptr = flat(by_gene)
+    is_dense = indices is None
+    if indices is None:
+        indices = np.zeros(0, np.int32)
+        indices.flags.writeable = False  # as those of a sparse matrix are, so that one compilation serves both
+    scale = np.sqrt(error_share * np.mean(obs_weight**2, dtype=float))
+    depth_loadings = (scale * (by_gene @ trend_basis)).astype(np.float32, order="C")
+    return kernels.Genes(values, indices, indptr, is_dense, obs_weight, depth_loadings, _penalties(by_gene.shape[0]))
+
+
+def _penalties(n_vars: int) -> Array:
+    """In nats, the penalty for choosing 1, 2, ... of ``n_vars`` genes and fitting their effects."""
+    k = np.arange(1, min(_MAX_GENES, n_vars) + 1)
+    log_binomial = gammaln(n_vars + 1) - gammaln(k + 1) - gammaln(n_vars - k + 1)
+    return log_binomial + _EFFECT_PENALTY * (k - 1)
+
+
+def _noise_variance(obs_variance: Array, depth: Depth) -> Array:
+    """The positive variance that each observation would have without modules. Shape ``(n_obs,)``."""
+    noise = obs_variance
+    if depth.measures.size:
+        # In counts the noise follows depth. A cell that varies more than others of its depth has a strong module.
+        medians = [np.median(obs_variance[depth.strata == code]) for code in range(depth.strata.max() + 1)]
+        noise = np.array(medians)[depth.strata]
+    return np.maximum(noise, 1e-3 * noise.mean() + 1e-30)
+
+
+def _sample_medians(stored: Matrix) -> Array:
+    """A column with each sample's median, the level that all of its genes share. Sparse data gets no column."""
+    if isinstance(stored, np.ndarray):
+        return np.median(stored, axis=1, keepdims=True)
+    return np.zeros((stored.shape[0], 0))
 
 
 def _strongest_first(var: Vectors) -> Vectors:
+    """The same vectors, with the entries of each in order of falling magnitude."""
     order = var.by_magnitude()
     return Vectors(var.indptr, var.indices[order], var.values[order])
-
-
-def _extended(basis: Array, columns: Array) -> Array:
-    """An orthonormal basis, followed by what ``columns`` add to it."""
-    columns = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-30)
-    rest = columns - basis @ (basis.T @ columns)
-    return np.column_stack([basis, orthonormal_basis(rest[:, np.linalg.norm(rest, axis=0) > 1e-3])])
-
-
-def _centred(columns: Array, batches: Array) -> Array:
-    """The columns that vary within batches, centred there."""
-    rest = centred(columns, batches)
-    return rest[:, np.linalg.norm(rest, axis=0) > 1e-4 * np.linalg.norm(columns, axis=0)]
-
-
-def _variance_model(noise: Array, expected: Array, bounds: Array) -> Array:
-    """Four rows: two patterns of variance across observations, and two that estimate how much of each a gene has."""
-
-    def batch_sum(values: Array) -> Array:
-        return np.repeat(np.add.reduceat(values, bounds[:-1]), np.diff(bounds))
-
-    rise, total = np.maximum(expected, 0), batch_sum(noise)
-    rise = rise - batch_sum(rise * noise) / total
-    return np.array([noise, noise * rise, 1 / total, rise / np.maximum(batch_sum(rise**2 * noise), 1e-20)], np.float32)

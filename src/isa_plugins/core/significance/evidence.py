@@ -1,4 +1,6 @@
-"""How strong a fixed point is, beside what noise gives one of its shape."""
+"""The strength of a fixed point, beside what noise gives one of its shape. Continuous data is tested by this."""
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -10,103 +12,157 @@ from ..isa.iteration import Rule
 from ..matrix.data import Data
 from ..operators.projections import Projections
 from ..types import Array, Direction
+from .kernels import MIN_BENNETT_U, bennett_z
 
-#: Vectors are measured in parts, and their position in one takes the place of so many last bits of their values.
-_OWNER_BITS = 6
+#: Vectors are measured in groups of ``2**_POSITION_BITS``. See `_sorted_magnitudes`.
+_POSITION_BITS = 6
+
+
+class _Projection(NamedTuple):
+    """All genes' projections on some observation vectors, which were centred within each stratum."""
+
+    #: Shape ``(n_vectors, n_vars)``.
+    scores: Array
+    #: One over the standard deviation that noise gives a vector's scores. Shape ``(n_vectors,)``.
+    inverse_std: Array
+    #: The sum of a vector's cubes at length 1. Times a gene's skew, it is that of the score. Shape ``(n_vectors,)``.
+    skew: Array
 
 
 class Evidence:
     """Measures fixed points on one data set.
 
-    The evidence is the sum of the member genes' z-scores in the module's observations. Those were
-    picked to suit the genes, which earns a known amount even in noise. That is subtracted.
+    The evidence is the weighted sum of the member genes' z-scores in the module's observations. Those were picked to
+    suit the genes, which gives a known selection bias even in noise. That bias is subtracted.
 
-    Observation scores are centred within depth strata, so following depth earns nothing. Z-scores
-    are discounted by the gene's skew, so a rarely detected gene earns little from a coincidence.
+    Observation scores are centred within depth strata, so following depth is no evidence. Z-scores are discounted by
+    the gene's skew, so a coincidence in a rarely detected gene counts little.
     """
 
     def __init__(self, data: Data, maps: Projections, rule: Rule) -> None:
-        self._maps, self._strata, self._skew = maps, data.strata, data.moments().skew.astype(np.float32)
+        self._maps = maps
+        self._gene_skew = data.moments().skew.astype(np.float32)
+        self._strata = data.strata
+        is_in_stratum = self._strata[:, None] == np.arange(self._strata.max() + 1)
+        self._stratum_sizes = is_in_stratum.sum(0).astype(float)
+        #: Each gene's sum in each stratum. Shape ``(n_strata, n_vars)``.
+        self._stratum_sums = maps.to_var.of_sparse(Vectors.from_columns(is_in_stratum))
+
         variance = maps.for_var.normalized.obs_variance
-        members = self._strata[:, None] == np.arange(self._strata.max() + 1)
-        self._sizes = members.sum(0).astype(float)
-        if len(self._sizes) > 1:  # among counts, noise follows depth, and a loud cell is one with a strong module
-            self._noise = (np.bincount(self._strata, variance) / self._sizes)[self._strata]
-        else:  # a quiet sample may be quiet only because its modules are off
+        if len(self._stratum_sizes) > 1:
+            # In counts the noise follows depth. A cell that varies more than others of its depth has a strong module.
+            stratum_means = np.bincount(self._strata, variance) / self._stratum_sizes
+            self._noise = stratum_means[self._strata]
+        else:
+            # A sample may vary little only because its modules are off.
             self._noise = np.maximum(variance, variance.mean())
-        self._variance = np.bincount(self._strata, self._noise)
-        self._profiles = maps.to_var.of_sparse(Vectors.from_columns(members))
-        self._obs_extremes = _extremes(data.shape[0], rule.obs_direction)
-        self._var_extremes = _extremes(data.shape[1], rule.var_direction)
+        self._stratum_noise = np.bincount(self._strata, self._noise)
+
+        self._obs_order_statistics = _normal_order_statistics(data.shape[0], rule.obs_direction)
+        self._var_order_statistics = _normal_order_statistics(data.shape[1], rule.var_direction)
 
     def __call__(self, var: Vectors, obs: Vectors) -> tuple[Array, Array]:
         """Each module's ``z``, and about the largest ``z`` that a search finds in Gaussian noise."""
-        parts = pmap(lambda s: self._measure(var.part(s), obs.part(s)), spans(var.n, 2**_OWNER_BITS))
+        parts = pmap(lambda span: self._measure(var.part(span), obs.part(span)), spans(var.n, 2**_POSITION_BITS))
         z, chance = np.concatenate([np.zeros((2, 0)), *parts], axis=1)
         return z, chance
 
     def of_genes(self, obs: Vectors) -> Array:
-        """Every gene's z-score for each observation vector, a row per vector."""
-        scores, means, gain, skew = self._projected(obs)
-        scores -= means.dot(self._profiles)
+        """Every gene's z-score for each observation vector. Shape ``(n_vectors, n_vars)``."""
+        scores, inverse_std, obs_skew = self._project(obs)
         scores -= scores.mean(1, keepdims=True)
-        scores *= gain[:, None]
-        return discounted(scores, np.outer(skew, self._skew))
+        scores *= inverse_std[:, None]
+        return discounted(scores, np.outer(obs_skew, self._gene_skew))
 
     def _measure(self, var: Vectors, obs: Vectors) -> Array:
-        (scores, means, gain, skew), own = self._projected(obs), var.owners()
-        scores -= means.dot(self._profiles)
-        z, average = scores[own, var.indices] * gain[own], (scores.mean(1) * gain)[own]
-        # A gene must differ both from 0 and from the average gene.
-        z -= np.clip(z, np.minimum(average, 0), np.maximum(average, 0))
-        total = var.sums(var.values * discounted(z, skew[own] * self._skew[var.indices]))
-        norm, reach = _norm_and_reach(var, self._var_extremes)
-        z = np.abs(total) / norm - _norm_and_reach(obs, self._obs_extremes)[1]
-        return np.sqrt(2) * np.stack([np.maximum(z, 0), reach])
+        """The two results of `__call__` for one group of modules. Shape ``(2, n_modules)``."""
+        scores, inverse_std, obs_skew = self._project(obs)
+        module = var.owners()
+        member_z = scores[module, var.indices] * inverse_std[module]
+        # A gene must differ both from 0 and from the average gene, so only its distance from that interval counts.
+        average_z = (scores.mean(1) * inverse_std)[module]
+        member_z -= np.clip(member_z, np.minimum(average_z, 0), np.maximum(average_z, 0))
+        member_z = discounted(member_z, obs_skew[module] * self._gene_skew[var.indices])
+        weighted_sum = var.sums(var.values * member_z)
 
-    def _projected(self, obs: Vectors) -> tuple[Array, Array, Array, Array]:
-        """Each vector's projections and stratum means; once centred, one over their deviation, and its skew."""
-        n_strata = len(self._sizes)
-        cell = obs.owners() * n_strata + self._strata[obs.indices]
-        means = np.bincount(cell, obs.values, obs.n * n_strata).reshape(obs.n, n_strata) / self._sizes
-        # All observations count as if they were 0, and the stored ones are then corrected.
-        m = means.ravel()[cell]
-        d = obs.values - m
-        noise = means**2 @ self._variance + obs.sums((d * d - m * m) * self._noise[obs.indices])
-        squares = means**2 @ self._sizes + obs.sums(d * d - m * m)
-        cubes = obs.sums(d * d * d + m * m * m) - (means**2 * means) @ self._sizes
-        noise, squares = (np.where((squares > 1e-6) & (noise > 0), x, np.inf) for x in (noise, squares))
-        means, gain, skew = (x.astype(np.float32) for x in (means, noise**-0.5, cubes / squares**1.5))
-        return self._maps.to_var.of_sparse(obs), means, gain, skew
+        var_length, var_bias = _length_and_selection_bias(var, self._var_order_statistics)
+        _, obs_bias = _length_and_selection_bias(obs, self._obs_order_statistics)
+        z = np.abs(weighted_sum) / var_length - obs_bias
+        return np.sqrt(2) * np.stack([np.maximum(z, 0), var_bias])
+
+    def _project(self, obs: Vectors) -> _Projection:
+        """Project all genes on the centred vectors. Centring would make them dense, so it is applied afterwards."""
+        n_strata = len(self._stratum_sizes)
+        group = obs.owners() * n_strata + self._strata[obs.indices]
+        means = np.bincount(group, obs.values, obs.n * n_strata).reshape(obs.n, n_strata) / self._stratum_sizes
+
+        # The moments of the centred vectors: first as if all entries were 0, then corrected for the stored ones.
+        mean = means.ravel()[group]
+        deviation = obs.values - mean
+        square_correction = deviation * deviation - mean * mean
+        cube_correction = deviation * deviation * deviation + mean * mean * mean
+        variance = means**2 @ self._stratum_noise + obs.sums(square_correction * self._noise[obs.indices])
+        squares = means**2 @ self._stratum_sizes + obs.sums(square_correction)
+        cubes = obs.sums(cube_correction) - (means**2 * means) @ self._stratum_sizes
+
+        # A vector that is constant within each stratum gets z-scores of 0.
+        varies = (squares > 1e-6) & (variance > 0)
+        inverse_std = np.where(varies, variance, np.inf) ** -0.5
+        skew = cubes / np.where(varies, squares, np.inf) ** 1.5
+
+        scores = self._maps.to_var.of_sparse(obs)
+        scores -= means.astype(np.float32).dot(self._stratum_sums)
+        return _Projection(scores, inverse_std.astype(np.float32), skew.astype(np.float32))
 
 
 def discounted(z: Array, skew: Array) -> Array:
-    """Bennett's bound: the normal deviate that is as rare as ``z`` is for a Poisson sum of this skew."""
-    u = (z * skew).clip(1e-3, None)
-    return z * np.sqrt(2 * ((1 + u) * np.log1p(u) - u)) / u
+    """The normal deviates that are as rare as ``z`` is in Poisson sums of this ``skew``, by Bennett's inequality."""
+    return bennett_z(z, (z * skew).clip(MIN_BENNETT_U, None))
 
 
-def _extremes(n: int, direction: Direction) -> Array:
-    """The expected values of ``n`` standard normal draws, or of their magnitudes, from the top down."""
-    tails = (np.arange(n) + 0.625) / (n + 0.25)
-    return np.maximum(-ndtri(tails / 2 if direction == "both" else tails), 0.1)
+def _normal_order_statistics(n: int, direction: Direction) -> Array:
+    """The expected values of ``n`` standard normal draws, from the top down and at least 0.1 (Blom's approximation).
+
+    For the direction ``"both"`` they are those of the magnitudes.
+    """
+    upper_tail = (np.arange(n) + 0.625) / (n + 0.25)
+    if direction == "both":
+        upper_tail = upper_tail / 2
+    return np.maximum(-ndtri(upper_tail), 0.1)
 
 
-def _norm_and_reach(vectors: Vectors, extremes: Array) -> Array:
-    """Each vector's length, and its best match to noise per unit length if its weights may be placed freely."""
-    # One sort serves all vectors: magnitudes order like their bit patterns.
-    owners, bits = vectors.owners().astype(np.uint32), np.abs(vectors.values).view(np.uint32)
-    keys = np.sort(owners << 32 - _OWNER_BITS | bits >> _OWNER_BITS) << _OWNER_BITS
-    _match(vectors.indptr, keys.view(np.float32), extremes, out := np.empty((2, vectors.n)))
+def _length_and_selection_bias(vectors: Vectors, order_statistics: Array) -> Array:
+    """Each vector's length, and the z-score that it reaches in noise if its weights may be placed freely.
+
+    The best placement puts the largest weight on the largest draw, and so on down. Shape ``(2, n_vectors)``.
+    """
+    out = np.empty((2, vectors.n))
+    _match_by_rank(vectors.indptr, _sorted_magnitudes(vectors), order_statistics, out)
     return out
 
 
+def _sorted_magnitudes(vectors: Vectors) -> Array:
+    """The magnitudes of the entries, in ascending order within each vector and with their last bits cut off.
+
+    Positive floats sort like their bit patterns. So one sort of 32-bit keys serves all vectors, if the vector's
+    position takes the first `_POSITION_BITS` of each key.
+    """
+    position = vectors.owners().astype(np.uint32)
+    bits = np.abs(vectors.values).view(np.uint32)
+    keys = (position << (32 - _POSITION_BITS)) | (bits >> _POSITION_BITS)
+    return (np.sort(keys) << _POSITION_BITS).view(np.float32)
+
+
 @fast_kernel
-def _match(indptr: Array, ascending: Array, extremes: Array, out: Array) -> None:
-    for s in range(len(indptr) - 1):
-        total = squares = 0.0
-        for rank in range(indptr[s + 1] - indptr[s]):
-            x = ascending[indptr[s + 1] - 1 - rank]
-            total += x * extremes[rank]
-            squares += x * x
-        out[0, s], out[1, s] = np.sqrt(squares), total / np.sqrt(squares)
+def _match_by_rank(indptr: Array, ascending: Array, order_statistics: Array, out: Array) -> None:
+    """Write the result of `_length_and_selection_bias` to ``out``."""
+    for vector in range(len(indptr) - 1):
+        product = squares = 0.0
+        last = indptr[vector + 1] - 1
+        for rank in range(indptr[vector + 1] - indptr[vector]):
+            magnitude = ascending[last - rank]
+            product += magnitude * order_statistics[rank]
+            squares += magnitude * magnitude
+        length = np.sqrt(squares)
+        out[0, vector] = length
+        out[1, vector] = product / length

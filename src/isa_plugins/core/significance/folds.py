@@ -1,4 +1,4 @@
-"""Picking a module's genes anew, in a part of the observations."""
+"""Tools for cross-validation: split the observations in two, and pick a module's genes again in one half."""
 
 import numpy as np
 
@@ -9,38 +9,57 @@ from ..types import Array
 
 
 def leading(z: Array, like: Vectors) -> Vectors:
-    """Each row's highest z-scores: as many as its vector of ``like`` has genes, and on their side of zero."""
-    up, down = (like.sums(side)[:, None] > 0 for side in (like.values > 0, like.values < 0))
-    height = np.maximum(z * up, z * -down.astype(np.float32)) if down.any() else z
-    # Positive numbers compare like their bit patterns.
-    bits, keep = np.ascontiguousarray(height, np.float32).view(np.int32), np.empty(z.shape, bool)
+    """Each row's most extreme z-scores: as many as its vector of ``like`` has genes, and with the same signs.
+
+    ``z`` has shape ``(n_vectors, n_vars)``. Ties may give more genes, and too few of the right sign give fewer.
+    """
+    has_positive = like.sums(like.values > 0)[:, None] > 0
+    has_negative = like.sums(like.values < 0)[:, None] > 0
+    heights = z
+    if has_negative.any():
+        heights = np.maximum(z * has_positive, z * -has_negative.astype(np.float32))
+    # Positive floats compare like their bit patterns, and integers can be bisected exactly.
+    bits = np.ascontiguousarray(heights, np.float32).view(np.int32)
+    keep = np.empty(z.shape, bool)
     _mark_highest(bits, np.diff(like.indptr), keep)
     return Vectors.where(z, keep)
 
 
 @kernel
 def _mark_highest(bits: Array, counts: Array, keep: Array) -> None:
-    """Bisect for the cut that passes a row's count of positive entries, and more only if they tie."""
-    for s in range(len(bits)):
-        low, high = 1, 2**31 - 1
+    """Mark in ``keep`` the highest ``counts[row]`` positive entries of each row. The cutoff is found by bisection."""
+    for row in range(len(bits)):
+        low = 1
+        high = 2**31 - 1
         while low < high:
-            middle, passing = (low + high + 1) // 2, np.int32(0)
+            middle = (low + high + 1) // 2
+            n_passing = np.int32(0)
             for j in range(bits.shape[1]):
-                passing = np.int32(passing + (bits[s, j] >= np.int32(middle)))
-            low, high = (middle if passing >= counts[s] else low), (high if passing > counts[s] else middle - 1)
+                n_passing = np.int32(n_passing + (bits[row, j] >= np.int32(middle)))
+            # If exactly the right number pass, both ends move and the search is over.
+            if n_passing >= counts[row]:
+                low = middle
+            if n_passing <= counts[row]:
+                high = middle - 1
         for j in range(bits.shape[1]):
-            keep[s, j] = bits[s, j] >= np.int32(low)
+            keep[row, j] = bits[row, j] >= np.int32(low)
 
 
 def first_half(scores: Array) -> Array:
-    """For each row, 1 in half of the observations and else 0. Dealing by rank shares out a rare module evenly."""
-    order = np.argsort(-np.abs(scores) - 1e-9 * np.sin(np.arange(scores.shape[1])), axis=1)
+    """For each row, 1 in half of the observations and 0 in the others. Shape ``(n_vectors, n_obs)``.
+
+    Observations go to the halves in turn, from the largest score down, so each gets its share of a rare module.
+    """
+    tie_breaker = 1e-9 * np.sin(np.arange(scores.shape[1]))
+    order = np.argsort(-np.abs(scores) - tie_breaker, axis=1)
     half = np.zeros(scores.shape, np.float32)
     half[np.arange(len(half))[:, None], order[:, ::2]] = 1
     return half
 
 
 def centred_in(rows: Array, half: Array) -> Array:
-    """Each row about its mean in its ``half`` of the observations, and 0 in the others."""
-    rest = rows - (row_products(rows, half) / half.sum(1))[:, None]
-    return np.multiply(rest, half, out=rest)
+    """Each row less its mean in its ``half`` of the observations, and 0 in the others. Shape ``(n_vectors, n_obs)``."""
+    means = row_products(rows, half) / half.sum(1)
+    deviations = rows - means[:, None]
+    deviations *= half
+    return deviations

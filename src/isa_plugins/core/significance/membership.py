@@ -1,6 +1,6 @@
-"""The one rule by which genes belong to modules, and how much of a module to expect again.
+"""The one rule by which genes belong to modules, and how much of a module to expect in a fresh sample.
 
-Both take genes by modules of z-scores, in the direction that counts.
+Both take z-scores of shape ``(n_vars, n_modules)``, with the sign that makes members high.
 """
 
 import numpy as np
@@ -8,39 +8,61 @@ from scipy.special import expit, log_ndtr, ndtr
 
 from ..types import Array
 
-#: The genes above this z-score show how many members a module has, and how strong. Few of them are noise.
-_STANDS_OUT = 2.5
-#: With enough observations every gene follows a module a little, so a member needs this share of the best z-score.
-_NEAR_BEST = 0.25
-#: That bar moves by about this share of itself between samples, as the module's activity does not stay the same.
-_PLAY = 0.3
+#: Few genes above this z-score are noise, so they show how many members a module has, and how strong those are.
+_CLEAR_Z = 2.5
+#: With enough observations every gene follows a module a little. So a member must also pass a bar: this share of the
+#: best gene's z-score.
+_BAR_SHARE = 0.25
+#: The bar's coefficient of variation between samples, in which a module's activity is never quite the same.
+_BAR_VARIATION = 0.3
 #: A module whose typical member has this z-score is hardly ever found again.
-_LOST = 3.5
+_DETECTION_LIMIT = 3.5
 
 
 def confidence(z: Array, analysed: Array | slice = slice(None), bar: Array | None = None) -> Array:
-    """The chance that each gene belongs: that it is no noise, and that it truly passes the ``bar``.
+    """The probability that each gene belongs to each module, in float32. Shape ``(n_vars, n_modules)``.
 
-    The module is judged by the ``analysed`` genes, and by default the bar follows the best of them.
+    It is the smaller of two: that the gene is no noise, and that its true z-score passes the module's ``bar``. Only the
+    ``analysed`` genes have a say in the prior. By default the bar follows the best of them.
     """
-    own = z[analysed]
-    count = np.maximum(np.count_nonzero(own > _STANDS_OUT, axis=0), 1)
-    level = np.maximum(own.sum(0, where=own > _STANDS_OUT, dtype=float) / count, _STANDS_OUT)
-    # The odds of an exponential distribution of true z-scores, with the mean `level`, against 0.
-    shifted = z - 1 / level
-    odds = np.log(count / len(own) / level * np.sqrt(2 * np.pi)) + log_ndtr(shifted) + shifted * shifted / 2
-    bar = _NEAR_BEST * own.max(0) if bar is None else bar
-    return np.minimum(expit(odds), ndtr((z - bar) / np.hypot(1, _PLAY * bar))).astype(np.float32)
+    analysed_z = z[analysed]
+    if bar is None:
+        bar = _BAR_SHARE * analysed_z.max(0)
+    is_signal = expit(_log_odds_of_signal(z, analysed_z))
+    passes_bar = ndtr((z - bar) / np.hypot(1, _BAR_VARIATION * bar))
+    return np.minimum(is_signal, passes_bar).astype(np.float32)
+
+
+def _log_odds_of_signal(z: Array, analysed_z: Array) -> Array:
+    """The posterior log odds that a gene's true z-score is not 0, by empirical Bayes.
+
+    The prior is a spike at 0 and an exponential slab. The genes above `_CLEAR_Z` give the slab's odds and its mean.
+    """
+    is_clear = analysed_z > _CLEAR_Z
+    n_clear = np.maximum(np.count_nonzero(is_clear, axis=0), 1)
+    prior_odds = n_clear / len(analysed_z)
+    slab_mean = np.maximum(analysed_z.sum(0, where=is_clear, dtype=float) / n_clear, _CLEAR_Z)
+    # With normal errors, the Bayes factor is sqrt(2 pi) / slab_mean * Phi(shifted) * exp(shifted**2 / 2).
+    shifted = z - 1 / slab_mean
+    return np.log(prior_odds / slab_mean * np.sqrt(2 * np.pi)) + log_ndtr(shifted) + shifted * shifted / 2
 
 
 def stability(z: Array, chance: Array, members: Array) -> Array:
-    """The Jaccard index to expect between the ``members`` and those of their best match in a fresh sample.
+    """The Jaccard index to expect between each module's ``members`` and those of its best match in a fresh sample.
 
-    Genes come and go by their ``chance``. The whole module shifts too: the more, the closer its members are to
-    the noise, and the more of its signal lies in other genes. How these combine was fitted to halves of real data.
+    Single genes come and go by their ``chance``, which is their `confidence`. The module also shifts as a whole: the
+    more, the closer its members are to the noise, and the more of its signal lies in other genes. How these three
+    combine was fitted to halves of real data. All arguments have the shape of ``z``, and the result ``(n_modules,)``.
     """
+    expected_shared = chance.sum(0, where=members)
+    expected_union = np.maximum(members.sum(0), 1) + chance.sum(0, where=~members)
+    jaccard = expected_shared / expected_union
+
     squares = np.square(np.maximum(z, 0), dtype=float)
-    inside, outside = squares.sum(0, where=members) + 1e-30, np.maximum((squares - 0.5).sum(0, where=~members), 0)
-    of_genes = chance.sum(0, where=members) / (np.maximum(members.sum(0), 1) + chance.sum(0, where=~members))
-    clear = 1 - np.minimum(_LOST * np.abs(z).sum(0, where=members) / inside, 1) ** 2
-    return np.sqrt(of_genes) * clear * inside / (inside + outside)
+    member_signal = squares.sum(0, where=members) + 1e-30
+    other_signal = np.maximum((squares - 0.5).sum(0, where=~members), 0)  # noise gives these squares a mean of 0.5
+
+    # The typical member's z-score is sum(z**2) / sum(|z|).
+    limit_over_typical = _DETECTION_LIMIT * np.abs(z).sum(0, where=members) / member_signal
+    detectability = 1 - np.minimum(limit_over_typical, 1) ** 2
+    return np.sqrt(jaccard) * detectability * member_signal / (member_signal + other_signal)

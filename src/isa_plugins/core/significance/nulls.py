@@ -1,10 +1,12 @@
 """P-values for fixed points, from null data.
 
-Continuous data gets the whole search again on its null data. Cells need no such search, as `coherence` bounds
-what any search can find in their noise. Their null data only says which agreement is not to count.
+For continuous data the whole search is run again on null data, which gives a `NullDistribution`. Cells need no such
+search, as `coherence` bounds what any search can find in their noise. Their null data only says which agreement is not
+to count, as a `NullBaseline`.
 """
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -18,120 +20,180 @@ from ..matrix.scaling import Normalized
 from ..types import Array
 from .coherence import p_bound
 
-#: Null fixed points that set the expectation for one shape.
+#: This many of a module's strongest genes show how much of its covariance the null data keeps.
+_COMPARED_GENES = 16
+#: What to expect of a fixed point is judged from this many null fixed points, those nearest to it in shape.
 _NEIGHBOURS = 100
-#: They are drawn from at most this many, which bounds the cost of a long search.
-_PEERS = 20_000
-#: The strongest null fixed points, to which the tail is fitted.
-_TAIL = 40
-#: A module's strongest genes show how much of it the null data keeps.
-_COMPARED = 16
-#: With fewer null fixed points than this, no tail is fitted.
-_ENOUGH = 20
+#: The neighbours are drawn from at most this many null fixed points, which bounds the time after a long search.
+_MAX_CANDIDATES = 20_000
+#: The tail is fitted to at most this many of the strongest null fixed points.
+_TAIL_SIZE = 40
+#: With fewer null fixed points than this, nothing is fitted.
+_MIN_TO_FIT = 20
 #: A tail that falls faster than this is a fluke of few null searches, and would give too small p-values.
-_LEAST_SCALE = 0.3
+_MIN_TAIL_SCALE = 0.3
 
 
 class NullBaseline:
     """Discounts each module's evidence by the share of its genes' covariance that null data has too.
 
-    Covariances are taken within depth strata. A null that only keeps depth therefore discounts nothing.
-    The ``matrices`` are the data's and then the nulls', or none at all for such a null.
+    Covariances are taken within depth strata, so a null model that keeps only depth discounts nothing.
+
+    Parameters
+    ----------
+    matrices
+        The normalized data, and then the null data sets. It may be empty if the null model keeps only depth.
+    strata
+        A code for each observation.
+    alpha
+        The level of the test.
     """
 
     def __init__(self, matrices: Sequence[Normalized], strata: Array, alpha: float) -> None:
         self.alpha = alpha
         self._matrices = [matrix._replace(stored=transposed(matrix.stored)) for matrix in matrices]
-        self._strata = sp.csr_array((np.bincount(strata)[strata] ** -0.5, (strata, np.arange(len(strata)))), dtype="f4")
+        weights = np.bincount(strata)[strata] ** -0.5
+        #: An orthonormal row for each stratum. Shape ``(n_strata, n_obs)``.
+        self._strata_basis = sp.csr_array((weights, (strata, np.arange(len(strata)))), dtype=np.float32)
 
     def p_value(self, modules: Modules) -> Array:
-        """A bound on the chance that any genes agree this much better than the null model lets them."""
+        """A bound on the probability that any genes agree this much better than the null model lets them."""
+        undiscounted = p_bound(modules.z, modules.chance)
         if not self._matrices:
-            return p_bound(modules.z, modules.chance)
-        z, hopeful = modules.z.copy(), np.flatnonzero(p_bound(modules.z, modules.chance) <= self.alpha)
-        var = Vectors.from_columns(modules.var_scores).take(hopeful)
-        z[hopeful] *= 1 - np.concatenate([[], *pmap(lambda span: self._kept(var.part(span)), spans(var.n, 64))])
+            return undiscounted
+        # The discount can only raise a p-value, so only the significant modules need it.
+        significant = np.flatnonzero(undiscounted <= self.alpha)
+        var = Vectors.from_columns(modules.var_scores).take(significant)
+        shares = pmap(lambda span: self._share_in_null(var.part(span)), spans(var.n, 64))
+        z = modules.z.copy()
+        z[significant] *= 1 - np.concatenate([[], *shares])
         return p_bound(z, modules.chance)
 
-    def _kept(self, var: Vectors) -> Array:
-        ranks, n_vars = var.ranks(), self._matrices[0].stored.shape[0]
-        halves = [var.keep((ranks < _COMPARED) & (ranks % 2 == i)).to_columns(n_vars).T for i in (0, 1)]
+    def _share_in_null(self, var: Vectors) -> Array:
+        """The share that null data keeps of the covariance between two halves of each vector's strongest genes."""
+        data, *nulls = self._matrices
+        n_vars = data.stored.shape[0]
+        ranks = var.ranks()
+        is_compared = ranks < _COMPARED_GENES
+        even = var.keep(is_compared & (ranks % 2 == 0)).to_columns(n_vars).T
+        odd = var.keep(is_compared & (ranks % 2 == 1)).to_columns(n_vars).T
 
-        def products(matrix: Normalized, which: Array) -> Array:
-            return self._sums(matrix, halves[0][which]) * self._sums(matrix, halves[1][which])
+        def products(matrix: Normalized, vectors: Array) -> Array:
+            """Each observation's term in the covariance. Shape ``(len(vectors), n_obs)``."""
+            return self._centred_sums(matrix, even[vectors]) * self._centred_sums(matrix, odd[vectors])
 
-        def real(null: Array, own: Array) -> Array:
-            """Whether the null's covariances are beyond chance, or too like those of the data to be chance."""
-            return (null.sum(1) > 3 * np.linalg.norm(null, axis=1)) | (null.sum(1) > own / 2)
+        all_vectors = np.arange(var.n)
+        covariance = np.maximum(products(data, all_vectors).sum(1), 1e-30)
+        shares = np.zeros(var.n)
+        # Most null models keep nothing. One null data set shows that, and spares the others.
+        suspects = np.flatnonzero(_is_systematic(products(nulls[0], all_vectors), covariance))
+        if len(suspects):
+            null_products = np.mean([products(null, suspects) for null in nulls], axis=0)
+            ratio = np.minimum(null_products.sum(1) / covariance[suspects], 1)
+            shares[suspects] = np.where(_is_systematic(null_products, covariance[suspects]), ratio, 0)
+        return shares
 
-        # Most null models keep nothing, and one data set shows that.
-        kept, every = np.zeros(var.n), np.arange(var.n)
-        own = np.maximum(products(self._matrices[0], every).sum(1), 1e-30)
-        if len(suspects := np.flatnonzero(real(products(self._matrices[1], every), own))):
-            null = np.mean([products(matrix, suspects) for matrix in self._matrices[1:]], axis=0)
-            kept[suspects] = np.minimum(null.sum(1) / own[suspects], 1) * real(null, own[suspects])
-        return kept
+    def _centred_sums(self, matrix: Normalized, weights: sp.csr_array) -> Array:
+        """The weighted sums of genes, centred in each stratum. Shape ``(n_vectors, n_obs)``."""
+        stored_part = weights @ matrix.stored
+        if sp.issparse(stored_part):
+            stored_part = stored_part.toarray()
+        sums = stored_part + weights @ matrix.right.T @ matrix.left.T
+        return sums - sums @ self._strata_basis.T @ self._strata_basis
 
-    def _sums(self, matrix: Normalized, weights: sp.csr_array) -> Array:
-        """Vectors by observations: the weighted sums of their genes, centred in each stratum."""
-        sums = weights @ matrix.stored
-        sums = (sums.toarray() if sp.issparse(sums) else sums) + weights @ matrix.right.T @ matrix.left.T
-        return sums - sums @ self._strata.T @ self._strata
+
+def _is_systematic(null_products: Array, data_covariance: Array) -> Array:
+    """Whether each null covariance is three standard errors above 0, or too close to the data's to be chance."""
+    null_covariance = null_products.sum(1)
+    standard_error = np.linalg.norm(null_products, axis=1)
+    return (null_covariance > 3 * standard_error) | (null_covariance > data_covariance / 2)
 
 
 class NullDistribution:
     """What the best fixed points of a search look like when there is nothing to find.
 
-    A fixed point's excess, ``z - chance``, is standardized by that of null fixed points of like
-    shape. The largest standardized null values are fitted with an exponential tail, which gives the
-    number of fixed points that one whole search is expected to place above any value.
+    A fixed point's excess, ``z - chance``, is standardized by that of null fixed points of like shape. An exponential
+    tail is fitted to the largest standardized null values (peaks over a threshold). It gives the number of fixed points
+    that one whole search is expected to place above any value.
+
+    Parameters
+    ----------
+    search
+        Runs the null searches, and returns the `features` of each one's fixed points.
+    alpha
+        The level of the test.
     """
 
     def __init__(self, search: Callable[[], Sequence[Array]], alpha: float) -> None:
-        self.alpha, self._search, self._n_searches = alpha, search, 0
+        self.alpha = alpha
+        self._search = search
+        self._n_searches = 0
 
     def prepare(self) -> None:
         """Run the null searches, unless that is done. They take long, and much data never needs them."""
         if self._n_searches:
             return
         searches = self._search()
-        self._n_searches = len(searches)
         null = np.concatenate(searches)
-        peers = null[:: len(null) // _PEERS + 1]
-        self._excess, self._tree = peers[:, 0], KDTree(peers[:, 1:])
-        # With too few null fixed points to fit, the Gaussian bound stands in: excess 0, deviation 1.
-        self._fitted = len(null) >= _ENOUGH
-        self._values = np.sort(self._standardized(null, own=True))
-        tail = self._values[-min(_TAIL, max(len(null) // 4, 1)) :]
-        self._start, self._above, self._scale = max(self._values.max(initial=0), 0.0), len(searches), 0.5
-        if self._fitted:
-            self._start, self._above, self._scale = tail[0], len(tail), max((tail - tail[0]).mean(), _LEAST_SCALE)
+        self._n_searches = len(searches)
+        self._is_fitted = len(null) >= _MIN_TO_FIT
+
+        candidates = null[:: len(null) // _MAX_CANDIDATES + 1]
+        self._candidate_excess = candidates[:, 0]
+        self._candidate_shapes = KDTree(candidates[:, 1:])
+        self._null_values = np.sort(self._standardized(null, skip_nearest=True))
+
+        if self._is_fitted:
+            largest = self._null_values[-min(_TAIL_SIZE, len(null) // 4) :]
+            mean_exceedance = (largest - largest[0]).mean()
+            self._tail = _Tail(threshold=largest[0], n_above=len(largest), scale=max(mean_exceedance, _MIN_TAIL_SCALE))
+        else:
+            # The Gaussian bound stands in, with an excess of mean 0 and deviation 1.
+            self._tail = _Tail(threshold=self._null_values.max(initial=0), n_above=len(searches), scale=0.5)
 
     def p_value(self, features: Array) -> Array:
-        """The chance that a search of null data yields anything this far above its expectation."""
+        """For each row of `features`, the probability that a null search yields anything so far above expectation."""
         self.prepare()
-        value = self._standardized(features)
-        counted = len(self._values) - np.searchsorted(self._values, value)
-        fitted = self._above * np.exp(-np.maximum(value - self._start, 0) / self._scale)
-        # Something that a null search did reach is never called rarer than it was seen to be.
-        expected = np.maximum(counted, fitted) / self._n_searches
-        return np.maximum(-np.expm1(-expected), np.finfo(float).tiny)
+        values = self._standardized(features)
+        n_seen = len(self._null_values) - np.searchsorted(self._null_values, values)
+        n_fitted = self._tail.n_above * np.exp(-np.maximum(values - self._tail.threshold, 0) / self._tail.scale)
+        # A value that null searches did reach is never called rarer than it was seen to be.
+        per_search = np.maximum(n_seen, n_fitted) / self._n_searches
+        at_least_one = -np.expm1(-per_search)  # for a Poisson count
+        return np.maximum(at_least_one, np.finfo(float).tiny)
 
-    def _standardized(self, features: Array, *, own: bool = False) -> Array:
+    def _standardized(self, features: Array, *, skip_nearest: bool = False) -> Array:
+        """Each excess as a z-score among its null neighbours. A null fixed point skips the nearest, which is itself."""
         values = features[:, 0].copy()
+        if not self._is_fitted:
+            return values
+        n_skipped = 1 if skip_nearest else 0
+        n_neighbours = min(_NEIGHBOURS, len(self._candidate_excess) - 1)
 
         def standardize(span: slice) -> None:
-            _, near = self._tree.query(features[span, 1:], min(_NEIGHBOURS, len(self._excess) - 1) + own)
-            peers = self._excess[near[:, int(own) :]]
-            # Only the upper half tells of the tail: the lower is stretched by seeds that stalled.
-            middle = np.median(peers, axis=1)
-            spread = np.sqrt(2 * np.mean(np.maximum(peers - middle[:, None], 0) ** 2, axis=1) + 0.25)
-            values[span] = (values[span] - middle) / spread
+            _, nearest = self._candidate_shapes.query(features[span, 1:], n_skipped + n_neighbours)
+            excess = self._candidate_excess[nearest[:, n_skipped:]]
+            median = np.median(excess, axis=1)
+            # Only the upper half tells of the tail, as the lower is stretched by seeds that stalled.
+            upper_variance = 2 * np.mean(np.maximum(excess - median[:, None], 0) ** 2, axis=1)
+            values[span] = (values[span] - median) / np.sqrt(upper_variance + 0.25)
 
-        pmap(standardize, spans(len(values) if self._fitted else 0, 512))
+        pmap(standardize, spans(len(values), 512))
         return values
 
 
+class _Tail(NamedTuple):
+    """The null searches are expected to place ``n_above * exp(-(x - threshold) / scale)`` values above ``x``."""
+
+    threshold: float
+    n_above: int
+    scale: float
+
+
 def features(z: Array, chance: Array, *sizes: Array) -> Array:
-    """All that `NullDistribution` needs of fixed points. Each has a row: its excess, then its shape."""
-    return np.column_stack([z - chance, np.log(np.maximum(np.column_stack([*sizes, chance**3]), 1e-3))])
+    """All that `NullDistribution` needs of fixed points. Shape ``(n_modules, 2 + len(sizes))``.
+
+    The first column is the excess. The others describe the shape: the ``sizes`` and ``chance``, on log scales.
+    """
+    shape = np.column_stack([*sizes, chance**3])
+    return np.column_stack([z - chance, np.log(np.maximum(shape, 1e-3))])
