@@ -1,4 +1,9 @@
-"""The cores and the memory that this process was given, which on a shared machine are not all that it has."""
+"""The cores and the memory that this process may use. On a shared machine that is less than the machine has.
+
+Containers and schedulers such as Slurm set their limits through Linux control groups (cgroups). These are nested
+folders of small text files, whose names differ between version 1 and version 2. A file that is missing, or that holds
+a word such as ``max``, sets no limit.
+"""
 
 import math
 import os
@@ -9,68 +14,105 @@ from pathlib import Path
 
 import psutil
 
-CGROUPS, MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+#: The folder that holds all cgroups.
+CGROUPS = Path("/sys/fs/cgroup")
+#: The file that lists the cgroups of this process, in lines of ``number:controllers:path``.
+MEMBERSHIP = Path("/proc/self/cgroup")
 #: The environment variable that overrides the memory limit.
 MEMORY = "ISA_PLUGINS_MEMORY"
 
+_BYTES_PER_UNIT = {"K": 2**10, "M": 2**20, "G": 2**30, "T": 2**40}
+
 
 def cores() -> int:
-    """The cores that the process may run on, within any CPU quota."""
+    """The number of cores that the process may run on, within any CPU quota."""
     counts = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
-    for folder in _cgroups("cpu"):
-        for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
-            with suppress(OSError, ValueError):
-                quota, period = map(int, " ".join((folder / name).read_text() for name in names).split())
-                counts += [math.ceil(quota / period)] * (quota > 0)
+    for folder in _cgroup_folders("cpu"):
+        quota = _cpu_quota(folder)
+        if quota is not None:
+            counts.append(quota)
     return min(counts)
 
 
 def default_threads() -> int:
-    """The `cores`, or fewer if the environment says so."""
-    wishes = (os.environ.get(name, "").partition(",")[0].strip() for name in ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS"))
-    return min([cores(), *(int(wish) for wish in wishes if wish.isdecimal() and int(wish))])
+    """The number of `cores`, or fewer if an environment variable asks for fewer threads."""
+    counts = [cores()]
+    for name in ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS"):
+        # OpenMP allows a list, with a count for each level of nesting. The first is the outermost.
+        requested = os.environ.get(name, "").partition(",")[0].strip()
+        if requested.isdecimal() and int(requested) > 0:
+            counts.append(int(requested))
+    return min(counts)
 
 
 def free_memory() -> float:
-    """Bytes that this process can still take, within the limits of all its cgroups and of ``ulimit -v``."""
+    """The bytes that this process can still take, within the limits of all its cgroups and of ``ulimit -v``."""
     process = psutil.Process()
-    used = process.memory_info()
-    if given := os.environ.get(MEMORY, "").strip():
-        return _size(given) - used.rss
-    limits = [psutil.virtual_memory().available]
-    for folder in _cgroups("memory"):
-        for name in ("memory.max", "memory.limit_in_bytes"):
+    usage = process.memory_info()
+    override = os.environ.get(MEMORY, "").strip()
+    if override:
+        return _parse_size(override) - usage.rss
+
+    free = [psutil.virtual_memory().available]
+    for folder in _cgroup_folders("memory"):
+        for name in ("memory.max", "memory.limit_in_bytes"):  # versions 2 and 1
             with suppress(OSError, ValueError):
-                limits.append(int((folder / name).read_text()) - (_held(folder) or used.rss))
-    with suppress(AttributeError):
-        if (limit := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
-            limits.append(limit - used.vms)
-    return min(limits)
+                limit = int((folder / name).read_text())
+                used = _cgroup_usage(folder) or usage.rss
+                free.append(limit - used)
+    with suppress(AttributeError):  # psutil has no rlimit on macOS and Windows
+        address_limit, _ = process.rlimit(psutil.RLIMIT_AS)
+        if address_limit != psutil.RLIM_INFINITY:
+            free.append(address_limit - usage.vms)
+    return min(free)
 
 
-def _size(text: str) -> float:
+def _parse_size(text: str) -> float:
+    """The bytes in a size such as ``64G``, or infinity for ``off``."""
     if text.lower() == "off":
         return math.inf
-    if not (match := re.fullmatch(r"(\d+(?:\.\d+)?) ?([KMGT])i?B?", text, re.I)):
+    match = re.fullmatch(r"(\d+(?:\.\d+)?) ?([KMGT])i?B?", text, re.IGNORECASE)
+    if not match:
         raise ValueError(f"{MEMORY} must be a size with a unit, such as 64G or 500M, or 'off'; got {text!r}.")
-    return float(match[1]) * 1024 ** ("KMGT".index(match[2].upper()) + 1)
+    number, unit = match.groups()
+    return float(number) * _BYTES_PER_UNIT[unit.upper()]
 
 
-def _held(folder: Path) -> int:
-    """What all processes of a cgroup hold, without the file cache, which gives way. 0 if that is unknown."""
-    with suppress(OSError):
-        if match := re.search(r"^(?:anon|total_rss) (\d+)", (folder / "memory.stat").read_text(), re.M):
-            return int(match[1])
-    return 0
+def _cpu_quota(folder: Path) -> int | None:
+    """The number of cores that a cgroup's quota of CPU time amounts to, rounded up. None if it has no quota."""
+    try:
+        if (folder / "cpu.max").exists():  # version 2
+            quota, period = map(int, (folder / "cpu.max").read_text().split())
+        else:
+            quota = int((folder / "cpu.cfs_quota_us").read_text())
+            period = int((folder / "cpu.cfs_period_us").read_text())
+    except (OSError, ValueError):
+        return None
+    return math.ceil(quota / period) if quota > 0 else None
 
 
-def _cgroups(controller: str) -> Iterator[Path]:
-    """The folders of this process's cgroup and of all above it, in either version. Any of them may set the limit."""
-    lines = ["::/", f":{controller}:/"]
+def _cgroup_usage(folder: Path) -> int:
+    """The bytes that all processes of a cgroup hold, or 0 if that is unknown.
+
+    The file cache is not counted, as the system frees it on demand.
+    """
+    try:
+        statistics = (folder / "memory.stat").read_text()
+    except OSError:
+        return 0
+    match = re.search(r"^(?:anon|total_rss) (\d+)", statistics, re.MULTILINE)
+    return int(match[1]) if match else 0
+
+
+def _cgroup_folders(controller: str) -> Iterator[Path]:
+    """The folders of this process's cgroup and of all above it, in both versions. Any of them may set the limit."""
+    lines = ["::/", f":{controller}:/"]  # the roots, which count even if the membership cannot be read
     with suppress(OSError):
         lines += MEMBERSHIP.read_text().splitlines()
     for line in lines:
         _, controllers, path = line.split(":", 2)
-        if not controllers or controller in controllers.split(","):
-            own = Path(path.lstrip("/"))
-            yield from (CGROUPS / controllers / part for part in (own, *own.parents))
+        is_version_2 = not controllers
+        if is_version_2 or controller in controllers.split(","):
+            group = Path(path.lstrip("/"))
+            for level in (group, *group.parents):
+                yield CGROUPS / controllers / level
