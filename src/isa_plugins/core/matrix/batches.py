@@ -1,4 +1,7 @@
-"""Batches: groups of observations whose differences are not to count. Each observation has a code from 0 up."""
+"""Batches: groups of observations whose differences are not to count as modules.
+
+An array named ``batches`` has shape ``(n_obs,)``, and holds each observation's batch as a code from 0 up.
+"""
 
 import numpy as np
 import scipy.sparse as sp
@@ -6,54 +9,81 @@ import scipy.sparse as sp
 from ..compute.jit import fast_kernel
 from ..types import Array
 
-#: A gene less skewed than this is detected in a fifth of the cells or more.
+#: A gene less skewed than this is called common: it is detected in a fifth of the cells or more.
 COMMON_BELOW = 1.5
-#: Among this many observations, such a gene is hardly ever constant by chance.
+#: Among this many observations, a common gene is hardly ever constant by chance.
 ENOUGH = 30
-#: A batch has gaps if it lacks this share of the common genes, and this many. Cell types differ in fewer.
-_GAPS = 0.1, 5
+#: A batch has gaps if at least this share of the common genes are constant in it, and at least this number.
+#: Batches that only hold different cell types differ in fewer.
+_MIN_GAP_SHARE = 0.1
+_MIN_GAP_COUNT = 5
 
 
 def indicators(batches: Array) -> sp.csc_array:
-    """Observations by batches: 1 where one belongs to the other."""
-    return sp.csc_array((np.ones(len(batches), np.float32), (np.arange(len(batches)), batches)))
+    """The one-hot coding of the batches. Shape ``(n_obs, n_batches)``."""
+    n_obs = len(batches)
+    return sp.csc_array((np.ones(n_obs, np.float32), (np.arange(n_obs), batches)))
 
 
 def means(values: Array, batches: Array, prior: float = 0) -> Array:
-    """Batches by columns: the means of ``values``, as if each batch had ``prior`` more observations at 0."""
-    return indicators(batches).T @ values / np.maximum(np.bincount(batches) + prior, 1)[:, None]
+    """The mean of each column of ``values`` in each batch. Shape ``(n_batches, n_columns)``.
+
+    A ``prior`` shrinks the means towards 0, as if each batch had so many more observations with the value 0.
+    """
+    sums = indicators(batches).T @ values
+    sizes = np.maximum(np.bincount(batches) + prior, 1)
+    return sums / sizes[:, None]
 
 
 def centred(values: Array, batches: Array) -> Array:
-    """Each column less its mean in each batch. With a single batch it stays as it is."""
-    return centre_rows(np.array(values.T, np.float32, order="C"), batches).T if batches.any() else values
+    """Each column less its mean in each batch, as float32. Shape ``(n_obs, n_columns)``.
+
+    With a single batch there is no batch effect to remove, and ``values`` itself is returned, not centred.
+    """
+    if not batches.any():
+        return values
+    rows = np.array(values.T, np.float32, order="C")
+    return centre_rows(rows, batches).T
 
 
 def centre_rows(rows: Array, batches: Array) -> Array:
-    """The same for rows, in place."""
+    """Subtract from each row its mean in each batch, in place. Returns ``rows``, of shape ``(n_rows, n_obs)``."""
     sizes = np.maximum(np.bincount(batches), 1)
     _centre_rows(rows, batches, sizes, np.empty(len(sizes)))
     return rows
 
 
 @fast_kernel
-def _centre_rows(rows: Array, batches: Array, sizes: Array, level: Array) -> None:
-    for s in range(len(rows)):
-        for b in range(len(level)):
-            level[b] = 0
-        for i in range(len(batches)):
-            level[np.uint64(batches[i])] += rows[s, i]
-        for b in range(len(level)):
-            level[b] /= sizes[b]
-        for i in range(len(batches)):
-            rows[s, i] -= level[np.uint64(batches[i])]
+def _centre_rows(rows: Array, batches: Array, sizes: Array, batch_means: Array) -> None:
+    """``batch_means`` is scratch space. Unsigned indices spare Numba's check for negative ones."""
+    for row in range(len(rows)):
+        for batch in range(len(batch_means)):
+            batch_means[batch] = 0
+        for obs in range(len(batches)):
+            batch_means[np.uint64(batches[obs])] += rows[row, obs]
+        for batch in range(len(batch_means)):
+            batch_means[batch] /= sizes[batch]
+        for obs in range(len(batches)):
+            rows[row, obs] -= batch_means[np.uint64(batches[obs])]
 
 
 def gaps(n: Array, std: Array, sizes: Array, common: Array) -> Array:
-    """Batches by genes: which were not measured, given the count and deviation of each gene in each batch.
+    """A mask of the genes that each batch did not measure. Shape ``(n_batches, n_vars)``.
 
-    An outer join leaves NaN in dense data and zeros in sparse. Those show in the ``common`` genes.
+    An outer join of data sets fills such gaps with NaN if the data is dense, and with zeros if it is sparse. Zeros
+    could be real, so constant genes count as gaps only in a batch where many common genes are constant.
+
+    Parameters
+    ----------
+    n, std
+        The number of values that are not missing, and their standard deviation. Shape ``(n_batches, n_vars)``.
+    sizes
+        The number of observations in each batch.
+    common
+        A mask of the widely detected genes.
     """
-    flat = (std == 0) & (n >= ENOUGH)
-    has_gaps = flat[:, common].sum(1) >= max(_GAPS[0] * common.sum(), _GAPS[1])
-    return ((n == 0) & (sizes[:, None] > 0)) | (flat & has_gaps[:, None])
+    is_missing = (n == 0) & (sizes[:, None] > 0)
+    is_constant = (std == 0) & (n >= ENOUGH)
+    n_common_constant = is_constant[:, common].sum(1)
+    is_zero_filled = n_common_constant >= max(_MIN_GAP_SHARE * common.sum(), _MIN_GAP_COUNT)
+    return is_missing | (is_constant & is_zero_filled[:, None])

@@ -1,4 +1,4 @@
-"""Refuses what cannot fit in memory before it is tried."""
+"""Refuses what cannot fit in memory before it is tried. All sizes are rough estimates, in bytes."""
 
 from collections.abc import Sequence
 
@@ -9,49 +9,79 @@ from ..compute import limits
 from ..types import Array
 from .data import Data
 
+_GIB = 2**30
+#: A dense entry is a float32. A sparse one has an int32 index too.
+_DENSE_ENTRY_BYTES = 4
+_SPARSE_ENTRY_BYTES = 8
+
 
 def require(needed: float, what: str, way_out: str) -> None:
-    """Raise a MemoryError that gives the estimate and the way out."""
-    if needed > (free := limits.free_memory()):
+    """Unless ``needed`` bytes are free, raise a MemoryError that gives the estimate and the way out."""
+    free = limits.free_memory()
+    if needed > free:
         raise MemoryError(
-            f"{what} needs about {needed / 2**30:,.1f} GiB, and {max(free, 0) / 2**30:,.1f} GiB are free. {way_out} "
+            f"{what} needs about {needed / _GIB:,.1f} GiB, and {max(free, 0) / _GIB:,.1f} GiB are free. {way_out} "
             f"The environment variable {limits.MEMORY} overrides the limit."
         )
 
 
 def check_matrix(data: Data, sample_size: int, density: float, *, null: bool) -> None:
-    """The search holds its sample and four normalized copies; the test and the fit as many again."""
-    n_obs, n_vars = min(data.shape[0], sample_size), data.shape[1]
+    """Refuse a search whose matrices would not fit.
+
+    The search holds its sample and four normalized copies. With ``null``, the test and the fit hold four more.
+    """
+    n_obs = min(data.shape[0], sample_size)
+    n_vars = data.shape[1]
+    entry_bytes = _DENSE_ENTRY_BYTES if data.is_held_dense(n_obs, density) else _SPARSE_ENTRY_BYTES * density
+    n_copies = 9 if null else 5
+    gene_vector_bytes = 2048 * n_vars
     require(
-        n_obs * n_vars * (4 if data.is_held_dense(n_obs, density) else 8 * density) * (9 if null else 5)
-        + 2048 * n_vars,
+        n_obs * n_vars * entry_bytes * n_copies + gene_vector_bytes,
         f"Searching {n_obs:,} observations by {n_vars:,} genes",
         "Use fewer genes (mask_var) or a smaller sample_size.",
     )
 
 
 def check_seeds(shape: tuple[int, int], n_seeds: int, var_threshold: Array, obs_threshold: Array) -> None:
-    """Seeds hold a few percent of the genes. Fixed points are counted as if one in twenty were distinct."""
-    lowest = [t.reshape(len(t), -1).min(1) for t in (var_threshold, obs_threshold)]  # of one side or two
-    members = shape[1] * ndtr(-lowest[0]) + shape[0] * ndtr(-lowest[1])
+    """Refuse a scan whose seeds and fixed points would not fit. The thresholds have a row for each pair of them."""
+    n_obs, n_vars = shape
+    seed_bytes = 0.6 * n_vars + 200  # a seed holds a few percent of the genes
+    n_members = n_vars * _share_passing(var_threshold) + n_obs * _share_passing(obs_threshold)
+    fixed_point_bytes = 24 * np.sum(n_members + 10)
+    distinct_share = 1 / 20  # most seeds end at a fixed point that is known already
     require(
-        n_seeds * (shape[1] * 0.6 + 200 + np.sum(members + 10) * 24 / 20),
+        n_seeds * (seed_bytes + distinct_share * fixed_point_bytes),
         f"Iterating {n_seeds:,} seeds at {len(var_threshold):,} pairs of thresholds",
         "Lower n_seeds, or scan fewer thresholds.",
     )
 
 
+def _share_passing(thresholds: Array) -> Array:
+    """The share of normal scores above each threshold. Of co-modules' two in a row, the lower counts."""
+    lowest = thresholds.reshape(len(thresholds), -1).min(1)
+    return ndtr(-lowest)
+
+
 def holds_normalized(data: Data) -> bool:
-    """Whether both normalized matrices of data in memory can be kept beside it, with room to spare."""
-    is_dense = isinstance(data.rows.source, np.ndarray)
-    size = 4 * data.shape[0] * data.shape[1] if is_dense else 6 * data.survey.n_nonzero
-    return data.rows.in_memory and 3 * size < limits.free_memory()
+    """Whether the data is in memory, and both normalized matrices fit beside it, with room for a third."""
+    if isinstance(data.rows.source, np.ndarray):
+        matrix_bytes = _DENSE_ENTRY_BYTES * data.shape[0] * data.shape[1]
+    else:
+        matrix_bytes = 6 * data.survey.n_nonzero
+    return data.rows.in_memory and 3 * matrix_bytes < limits.free_memory()
 
 
 def check_output(n_obs: int, widths: Sequence[int], n_modules: int) -> None:
-    """Scores and activities are stored dense, for two sides also jointly. The genes need more on the way."""
+    """Refuse a result that would not fit. ``widths`` is the number of genes of each side.
+
+    Scores and activities are stored dense: for each side, and for two sides also jointly. The genes' statistics need
+    much more while they are computed than once they are stored.
+    """
+    n_results = 2 * len(widths) - 1
+    obs_bytes = 12 * n_obs * n_results
+    var_bytes = 100 * sum(widths)
     require(
-        n_modules * (n_obs * 12 * (2 * len(widths) - 1) + sum(widths) * 100),
+        n_modules * (obs_bytes + var_bytes),
         f"Storing {n_modules:,} modules for {n_obs:,} observations and {sum(widths):,} genes",
         "Use a fusion that keeps fewer modules, or fewer observations (mask_obs).",
     )

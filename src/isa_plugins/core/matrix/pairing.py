@@ -1,4 +1,4 @@
-"""Two data sets on the same observations."""
+"""Two data sets on the same observations. Each is called a side."""
 
 from collections.abc import Sequence
 
@@ -10,19 +10,33 @@ from .data import Data, usable
 
 
 def in_common(sides: Sequence[Data], at_least: int) -> list[Data]:
-    """The observations that vary in both, by the names in ``obs``."""
+    """Both sides, cut to the observations that vary in both. Those are matched by name, and keep each side's order.
+
+    Dropping observations can leave genes constant, and dropping those can leave more observations constant. So the
+    cut is repeated until nothing changes. It is an error if fewer than ``at_least`` of either remain.
+    """
+    first, second = sides
     while True:
-        masks = [own.obs.index.isin(other.obs.index) for own, other in (sides, sides[::-1])]
-        if all(mask.all() for mask in masks):
-            return list(sides)
-        sides = [usable(data.select(mask), at_least) for data, mask in zip(sides, masks, strict=True)]
+        first_shared = first.obs.index.isin(second.obs.index)
+        second_shared = second.obs.index.isin(first.obs.index)
+        if first_shared.all() and second_shared.all():
+            return [first, second]
+        first = usable(first.select(first_shared), at_least)
+        second = usable(second.select(second_shared), at_least)
 
 
 def side_by_side(first: Data, second: Data) -> Data:
-    """One data set with the genes of both, of the kind of the wider."""
-    parts = [first.X, second.X]
-    X = sp.hstack([sp.csr_array(part) for part in parts], "csr") if any(map(sp.issparse, parts)) else np.hstack(parts)
-    names = [[name for name in data.var if (data.var.columns == name).sum() == 1] for data in (first, second)]
-    var = pd.concat([data.var[own].astype(object) for data, own in zip((first, second), names, strict=True)])
+    """One data set with the genes of both. It is of the kind of the side with more genes."""
+    if sp.issparse(first.X) or sp.issparse(second.X):
+        X = sp.hstack([sp.csr_array(first.X), sp.csr_array(second.X)], "csr")
+    else:
+        X = np.hstack([first.X, second.X])
+    var = pd.concat([_stackable(first.var), _stackable(second.var)])
     kind = max(first, second, key=lambda data: data.shape[1]).kind
     return Data(X, first.obs, var, first.uns, first.batches, origin=first.origin, kind=kind)
+
+
+def _stackable(var: pd.DataFrame) -> pd.DataFrame:
+    """The annotations in a form that can be concatenated with any others: no repeated column names, and one dtype."""
+    is_repeated = var.columns.duplicated(keep=False)
+    return var.loc[:, ~is_repeated].astype(object)
