@@ -1,4 +1,10 @@
-"""The activities of a sample's modules in all observations."""
+"""The activities of a sample's modules in all observations.
+
+The modules are either those of a joint fit, which gives any observation's activities, or plain fixed points, whose
+activity is the projection on their gene scores. Activities have shape ``(n_obs, n_modules)``.
+
+``views`` is always the two normalized matrices of the whole data, E_G and E_C. A ``finder`` holds the sample.
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -18,35 +24,18 @@ from ..operators.streaming import streamed
 from ..search.finder import Finder
 from ..types import Array, Direction, height
 from .carry import carry
-from .recurrence import Recurrence, recurrence
+from .recurrence import Batches, Recurrence, describe_batches, gaps_of_whole, recurrence
 from .replication import replication
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Batches:
-    """What is known of the batches. The arrays have a row for each, unless they say otherwise."""
-
-    #: The number of observations, and of those that were searched.
-    sizes: Array
-    sampled: Array
-    #: What was subtracted from the projections, before they became activities.
-    offsets: Array
-    typical: Typical
-    #: For each gene: whether the batch lacks it, and how far it differs there.
-    gaps: Array
-    effects: Array
-    #: A mask of the genes whose absence tells of gaps.
-    common: Array
-
-
-@dataclass(frozen=True, eq=False)
 class Scored:
-    """Modules with their activities in all observations, and what it takes to score others."""
+    """Modules with their activities in all observations, and what it takes to score other data."""
 
     modules: Modules
-    #: Their positions among those that were found.
+    #: The positions of these modules among those that were found.
     kept: Array
-    #: Observations by modules, as z-scores, and the mean and deviation that made them so.
+    #: The activities as z-scores, and each module's mean and standard deviation that made them so.
     activity: Array
     mean: Array
     std: Array
@@ -54,174 +43,199 @@ class Scored:
     #: The matrix from which the activities follow: E_C by the fit, or without one E_G by the gene scores.
     view: View
     fit: Fit | None
+    #: Both are None without batches.
     batches: Batches | None
     recurrence: Recurrence | None
-    #: Observations by measures of what is not to count as a module.
+    #: What is not to count as a module, such as depth. Shape ``(n_obs, n_covariates)``.
     covariates: Array
     direction: Direction
 
 
-class _Raw(NamedTuple):
-    """Activities before they are standardized, and with batches what was taken out of them."""
+class _Activities(NamedTuple):
+    """Activities as z-scores, with what was taken out of them on the way."""
 
-    activity: Array
-    typical: Typical = CENTRED
+    z: Array
+    mean: Array
+    std: Array
+    #: With batches: each batch's offsets, and the levels against which they were measured. See `Batches`.
     offsets: Array = np.zeros((0, 0))
+    typical: Typical = CENTRED
 
 
 def score_all(
     found: Found, sample: Sample, views: tuple[View, View], finder: Finder, plan: Plan, *, in_batches: bool
 ) -> Scored:
-    """Apply what ``finder`` found in the sample to the whole data, whose two matrices are ``views``."""
-    modules, kept, gaps = found.modules, np.arange(len(found.modules)), _gaps(sample) if in_batches else None
+    """The modules that were ``found`` in a sample, with their activities and members in the whole data."""
+    obs_view, var_view = views
     if found.fit is not None:
-        view = views[1]
-        fit = found.fit if sample.is_all else beyond_sample(found.fit, finder.plain.for_var, view, sample.columns)
-        fit = for_normalized(fit, view, sample.columns)
-        if fit.smoothing and plan.tissue is not None:
-            offsets = np.zeros((sample.whole.batches.max() + 1, len(fit.penalty)))
-            raw = _Raw(np.ascontiguousarray(in_tissue(fit, view, *plan.tissue)[:, : len(modules)]), CENTRED, offsets)
-        else:
-            raw = _fitted(fit, view, len(modules), sample, gaps)
-        activity, mean, std = z_scores(raw.activity)
-        modules = _with_members(modules, activity, sample, plan)
-        replicates = replication(finder, found.modules, activity[sample.rows])
+        view = var_view
+        fit = _fit_for_whole(found.fit, sample, finder, view)
+        activities = _fitted_activities(fit, len(found.modules), sample, view, plan, in_batches=in_batches)
+        modules = _with_members(found.modules, activities.z, sample, plan.rule.obs_direction)
+        kept = np.arange(len(modules))
+        replicates = replication(finder, found.modules, activities.z[sample.rows])
     else:
-        view, fit, maps = views[0], None, finder.plain
-        if not sample.is_all:
-            maps = streamed(*views, cache=len(modules) > 0 and memory.holds_normalized(sample.whole))
-            rule = plan.rule.exact() if plan.polish else plan.rule
-            modules, kept = carry(modules, sample, Finder.of(sample.whole, maps, rule))
-        raw = _projected(maps, modules, sample.whole.batches if in_batches else None)
-        activity, mean, std = z_scores(raw.activity)
+        view = obs_view
+        fit = None
+        modules, kept, maps = _fixed_points_of_whole(found.modules, sample, views, finder, plan)
+        activities = _projected_activities(modules, sample, maps, in_batches=in_batches)
         replicates = replication(finder, found.modules)[kept]
-    batches = recurs = None
-    if gaps is not None:
-        halves = map(Vectors.from_columns, found.modules[kept].dealt(2))
-        recurs = recurrence(finder, finder.coherence.by_batch(*halves), activity[sample.rows], len(gaps))
-        batches = _batches(sample, raw, gaps, recurs)
+
+    batches = None
+    recurs = None
+    if in_batches:
+        gene_halves = [Vectors.from_columns(half) for half in found.modules[kept].dealt(2)]
+        by_batch = finder.coherence.by_batch(*gene_halves)
+        batches, recurs = _in_each_batch(activities, by_batch, sample, finder)
     return Scored(
-        modules,
-        kept,
-        activity,
-        mean,
-        std,
-        replicates,
-        view,
-        fit,
-        batches,
-        recurs,
-        _covariates(sample, finder),
-        plan.rule.obs_direction,
+        modules=modules,
+        kept=kept,
+        activity=activities.z,
+        mean=activities.mean,
+        std=activities.std,
+        replication=replicates,
+        view=view,
+        fit=fit,
+        batches=batches,
+        recurrence=recurs,
+        covariates=_covariates(sample, finder),
+        direction=plan.rule.obs_direction,
     )
 
 
 def score_side(
     modules: Modules, sample: Sample, views: tuple[View, View], finder: Finder, agreement: Array, by_batch: Array | None
 ) -> Scored:
-    """The same for one side of co-modules, whose genes stay as they are. Their observations are left to the caller."""
+    """One side of co-modules, with its activities in the whole data.
+
+    The genes stay as they are. The member observations depend on both sides, and are left to the caller.
+    ``agreement`` is each co-module's correlation between the sides, which stands for its replication. ``by_batch`` is
+    that within each batch, as `recurrence` takes it, or None without batches.
+    """
     modules = _over_all_genes(modules, sample)
     maps = finder.plain if sample.is_all else streamed(*views, cache=False)
-    raw = _projected(maps, modules, None if by_batch is None else sample.whole.batches)
-    (activity, mean, std), batches, recurs = z_scores(raw.activity), None, None
+    activities = _projected_activities(modules, sample, maps, in_batches=by_batch is not None)
+
+    batches = None
+    recurs = None
     if by_batch is not None:
-        gaps = _gaps(sample)
-        recurs = recurrence(finder, by_batch, activity[sample.rows], len(gaps))
-        batches = _batches(sample, raw, gaps, recurs)
-    kept, covariates = np.arange(len(modules)), _covariates(sample, finder)
+        batches, recurs = _in_each_batch(activities, by_batch, sample, finder)
     return Scored(
-        modules,
-        kept,
-        activity,
-        mean,
-        std,
-        agreement,
-        views[0],
-        None,
-        batches,
-        recurs,
-        covariates,
-        finder.rule.obs_direction,
-    )
-
-
-def _fitted(fit: Fit, view: View, n_modules: int, sample: Sample, gaps: Array | None) -> _Raw:
-    if gaps is None:
-        return _Raw(apply(fit, view, np.arange(n_modules)))
-    projections, batches = project(fit, view, gaps), sample.whole.batches
-    typical = learn(fit, projections[sample.rows], sample.data.batches)[0]
-    offsets = typical.offsets(fit, projections, batches)
-    return _Raw(np.ascontiguousarray(aligned(fit, projections, offsets, batches)[:, :n_modules]), typical, offsets)
-
-
-def _projected(maps: Projections, modules: Modules, batches: Array | None) -> _Raw:
-    activity = maps.to_obs.of_sparse(Vectors.from_columns(modules.var_scores)).T
-    if batches is None:
-        return _Raw(activity)
-    typical, offsets = learn(None, activity, batches)
-    return _Raw((activity - offsets[batches]).astype(np.float32), typical, offsets)
-
-
-def _with_members(modules: Modules, z: Array, sample: Sample, plan: Plan) -> Modules:
-    """Fitted modules over all genes, and with the observations that pass their thresholds."""
-    if not sample.is_all:  # the thresholds are z-scores of the sample
-        own = z[sample.rows]
-        modules = replace(modules, obs_threshold=(own.mean(0) + modules.obs_threshold * own.std(0)).round(3))
-    obs = passing(z, plan.rule.obs_direction, modules.obs_threshold)
-    return replace(_over_all_genes(modules, sample), obs_scores=obs)
-
-
-def passing(z: Array, direction: Direction, thresholds: Array) -> sp.csc_array:
-    """The scores of the observations whose activity passes each module's threshold."""
-    members = [
-        Vectors.from_columns((own * (height(own, direction) > t))[:, None])
-        for own, t in zip(z.T, thresholds, strict=True)
-    ]
-    return Vectors.concat(members).rescaled().to_columns(len(z))
-
-
-def _over_all_genes(modules: Modules, sample: Sample) -> Modules:
-    def placed(scores: sp.csc_array) -> sp.csc_array:
-        entries = scores.data, sample.columns[scores.indices], scores.indptr
-        return sp.csc_array(entries, (sample.whole.shape[1], len(modules)))
-
-    z = None if modules.var_z is None else placed(modules.var_z)
-    return replace(modules, var_scores=placed(modules.var_scores), var_z=z)
-
-
-def _covariates(sample: Sample, finder: Finder) -> Array:
-    """Those of the search. Beyond its sample, only the number of detected genes is known."""
-    if sample.is_all:
-        return finder.covariates * len(finder.covariates) ** 0.5
-    return np.log1p(sample.whole.depth[:, None]) if sample.whole.of_cells else np.zeros((sample.whole.shape[0], 0))
-
-
-def _gaps(sample: Sample) -> Array:
-    gaps = np.zeros((sample.whole.batches.max() + 1, sample.whole.shape[1]), bool)
-    gaps[: sample.data.batches.max() + 1, sample.columns] = sample.data.batch_gaps
-    return gaps
-
-
-def _batches(sample: Sample, raw: _Raw, gaps: Array, recurs: Recurrence) -> Batches:
-    effects, common = np.zeros(gaps.shape, np.float32), np.zeros(gaps.shape[1], bool)
-    effects[:, sample.columns], common[sample.columns] = recurs.effects, sample.data.common
-    sizes, sampled = (np.bincount(data.batches, minlength=len(gaps)) for data in (sample.whole, sample.data))
-    return Batches(
-        sizes=sizes,
-        sampled=sampled,
-        offsets=raw.offsets,
-        typical=raw.typical,
-        gaps=gaps,
-        effects=effects,
-        common=common,
+        modules=modules,
+        kept=np.arange(len(modules)),
+        activity=activities.z,
+        mean=activities.mean,
+        std=activities.std,
+        replication=agreement,
+        view=views[0],
+        fit=None,
+        batches=batches,
+        recurrence=recurs,
+        covariates=_covariates(sample, finder),
+        direction=finder.rule.obs_direction,
     )
 
 
 def z_scores(activity: Array) -> tuple[Array, Array, Array]:
-    """Standardize each column in place. Also returns their means and deviations."""
+    """Standardize each column in place. Returns ``activity``, and the columns' means and standard deviations."""
     mean = activity.mean(0, dtype=float)
     activity -= mean
-    std = np.sqrt(np.einsum("ij,ij->j", activity, activity, dtype=float) / len(activity))
-    std = np.where(std > 0, std, 1)
+    variance = np.einsum("ij,ij->j", activity, activity, dtype=float) / len(activity)
+    std = np.where(variance > 0, np.sqrt(variance), 1)
     activity /= std
     return activity, mean, std
+
+
+def passing(z: Array, direction: Direction, thresholds: Array) -> sp.csc_array:
+    """The observation scores: the z-scores that pass each module's threshold, scaled to a largest magnitude of 1."""
+    columns = []
+    for module_z, threshold in zip(z.T, thresholds, strict=True):
+        is_member = height(module_z, direction) > threshold
+        columns.append(Vectors.from_columns((module_z * is_member)[:, None]))
+    return Vectors.concat(columns).rescaled().to_columns(len(z))
+
+
+def _fit_for_whole(fit: Fit, sample: Sample, finder: Finder, view: View) -> Fit:
+    """A fit to the sample's z-scores, rewritten so that it applies to the rows of ``view``."""
+    if not sample.is_all:
+        fit = beyond_sample(fit, finder.plain.for_var, view, sample.columns)
+    return for_normalized(fit, view, sample.columns)
+
+
+def _fitted_activities(
+    fit: Fit, n_modules: int, sample: Sample, view: View, plan: Plan, *, in_batches: bool
+) -> _Activities:
+    """The activities of the fit's first ``n_modules`` profiles. Any further ones, such as depth, are not reported."""
+    batches = sample.whole.batches
+    if fit.smoothing and plan.tissue is not None:
+        activity = in_tissue(fit, view, *plan.tissue)  # it centres the batches itself
+        offsets = np.zeros((batches.max() + 1, len(fit.penalty)))
+        typical = CENTRED
+    elif in_batches:
+        projections = project(fit, view, gaps_of_whole(sample))
+        typical, _ = learn(fit, projections[sample.rows], sample.data.batches)
+        offsets = typical.offsets(fit, projections, batches)
+        activity = aligned(fit, projections, offsets, batches)
+    else:
+        return _Activities(*z_scores(apply(fit, view, np.arange(n_modules))))
+    of_modules = np.ascontiguousarray(activity[:, :n_modules])
+    return _Activities(*z_scores(of_modules), offsets=offsets, typical=typical)
+
+
+def _with_members(modules: Modules, z: Array, sample: Sample, direction: Direction) -> Modules:
+    """Fitted modules over all genes, and with the observations whose activity ``z`` passes their thresholds."""
+    thresholds = modules.obs_threshold
+    if not sample.is_all:
+        # The thresholds are z-scores within the sample, and must become z-scores within the whole.
+        sampled_z = z[sample.rows]
+        thresholds = (sampled_z.mean(0) + thresholds * sampled_z.std(0)).round(3)
+    obs_scores = passing(z, direction, thresholds)
+    return replace(_over_all_genes(modules, sample), obs_threshold=thresholds, obs_scores=obs_scores)
+
+
+def _fixed_points_of_whole(
+    modules: Modules, sample: Sample, views: tuple[View, View], finder: Finder, plan: Plan
+) -> tuple[Modules, Array, Projections]:
+    """The sample's fixed points that hold in the whole data, their positions in ``modules``, and that data's maps."""
+    if sample.is_all:
+        return modules, np.arange(len(modules)), finder.plain
+    maps = streamed(*views, cache=len(modules) > 0 and memory.holds_normalized(sample.whole))
+    rule = plan.rule.exact() if plan.polish else plan.rule
+    carried, kept = carry(modules, sample, Finder.of(sample.whole, maps, rule))
+    return carried, kept, maps
+
+
+def _projected_activities(modules: Modules, sample: Sample, maps: Projections, *, in_batches: bool) -> _Activities:
+    """The activities of fixed points: the projections of the observations on their gene scores."""
+    activity = maps.to_obs.of_sparse(Vectors.from_columns(modules.var_scores)).T
+    if not in_batches:
+        return _Activities(*z_scores(activity))
+    batches = sample.whole.batches
+    typical, offsets = learn(None, activity, batches)
+    corrected = (activity - offsets[batches]).astype(np.float32)
+    return _Activities(*z_scores(corrected), offsets=offsets, typical=typical)
+
+
+def _over_all_genes(modules: Modules, sample: Sample) -> Modules:
+    """The same modules with a row for each gene of the whole data."""
+    var_z = None if modules.var_z is None else sample.over_all_genes(modules.var_z)
+    return replace(modules, var_scores=sample.over_all_genes(modules.var_scores), var_z=var_z)
+
+
+def _in_each_batch(
+    activities: _Activities, by_batch: Array, sample: Sample, finder: Finder
+) -> tuple[Batches, Recurrence]:
+    """What is known of each batch, and how the modules fare in it."""
+    n_batches = sample.whole.batches.max() + 1
+    recurs = recurrence(finder, by_batch, activities.z[sample.rows], n_batches)
+    return describe_batches(sample, activities.offsets, activities.typical, recurs.effects), recurs
+
+
+def _covariates(sample: Sample, finder: Finder) -> Array:
+    """The covariates of the search, at a mean square of 1. Beyond its sample, only the detected genes are known."""
+    n_obs = sample.whole.shape[0]
+    if sample.is_all:
+        return finder.covariates * n_obs**0.5
+    if sample.whole.of_cells:
+        return np.log1p(sample.whole.depth[:, None])
+    return np.zeros((n_obs, 0))

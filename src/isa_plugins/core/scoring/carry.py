@@ -1,5 +1,6 @@
 """Carries the fixed points of a sample over to all observations."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,34 +13,59 @@ from ..search.finder import Finder
 from ..types import Array
 
 #: A module that does not settle on all observations is tried again with its gene threshold raised by these shares.
-_RAISES = (0.03, 0.1, 0.25)
-#: A module is still the same if its genes keep this squared cosine.
-_SAME = 0.25
+_THRESHOLD_RAISES = (0.03, 0.1, 0.25)
+#: A module is still the same if its gene scores before and after have a squared cosine above this.
+_MIN_SQUARED_COSINE = 0.25
 
 
 def carry(modules: Modules, sample: Sample, finder: Finder) -> tuple[Modules, Array]:
-    """Iterate a sample's modules to fixed points on the data in ``finder``. Their evidence stays the sample's.
+    """Iterate a sample's modules to fixed points of the whole data, which ``finder`` holds.
 
-    Returns those that hold and stay distinct, and their positions.
+    Returns those that settle and stay distinct, and their positions in ``modules``. They keep the sample's evidence.
     """
-    scores, n_vars = modules.var_scores, finder.data.shape[1]
-    seeds = sp.csc_array((scores.data, sample.columns[scores.indices], scores.indptr), (n_vars, len(modules)))
-    waiting, parts, order = np.arange(len(modules)), [Modules.empty(*finder.data.shape)], [np.empty(0, int)]
-    for shares in ((0.0,), _RAISES):  # the retries share their passes over the data
-        tried = np.tile(waiting, len(shares))
-        t_var = modules.var_threshold[tried]
-        t_var = t_var + np.round(np.repeat(shares, len(waiting)) * np.abs(t_var), 2)
-        ends, good, _ = finder.fixed_points(
-            Vectors.from_columns(seeds[:, tried]), t_var, modules.obs_threshold[tried], finder.rule
-        )
-        same = np.flatnonzero(stayed(seeds[:, tried[good]], ends.var_scores, _SAME))
-        settled, first = np.unique(tried[good][same], return_index=True)
-        kept = {name: getattr(modules, name)[settled] for name in ("n_seeds", "n_iter", "z", "chance", "p_value")}
-        parts.append(replace(ends[same[first]], **kept))
-        order.append(settled)
-        if not len(waiting := np.setdiff1d(waiting, settled)):
+    seeds = sample.over_all_genes(modules.var_scores)
+    parts = [Modules.empty(*finder.data.shape)]
+    positions = np.empty(0, int)
+    pending = np.arange(len(modules))
+    for raises in ((0.0,), _THRESHOLD_RAISES):
+        fixed_points, settled = _settle(modules, seeds, pending, raises, finder)
+        parts.append(fixed_points)
+        positions = np.concatenate([positions, settled])
+        pending = np.setdiff1d(pending, settled)
+        if not len(pending):
             break
-    positions = np.concatenate(order)
-    ends, positions = Modules.concat(parts)[np.argsort(positions)], np.sort(positions)
-    first = np.unique(ends.repeats())
-    return ends[first], positions[first]
+
+    order = np.argsort(positions)
+    carried = Modules.concat(parts)[order]
+    distinct = np.unique(carried.repeats())
+    return carried[distinct], positions[order][distinct]
+
+
+def _settle(
+    modules: Modules, seeds: sp.csc_array, pending: Array, raises: Sequence[float], finder: Finder
+) -> tuple[Modules, Array]:
+    """Iterate the ``pending`` modules with their gene thresholds raised by each share in ``raises``.
+
+    All trials run together, so that they share their passes over the data. A trial succeeds if it converges and is
+    still the same module. Returns the first success of each module that has one, and those modules' positions.
+    """
+    module_of_trial = np.tile(pending, len(raises))
+    raise_of_trial = np.repeat(raises, len(pending))
+    var_threshold = modules.var_threshold[module_of_trial]
+    raised_threshold = var_threshold + np.round(raise_of_trial * np.abs(var_threshold), 2)
+    obs_threshold = modules.obs_threshold[module_of_trial]
+    starts = Vectors.from_columns(seeds[:, module_of_trial])
+    ends, converged, _ = finder.fixed_points(starts, raised_threshold, obs_threshold, finder.rule)
+
+    module_of_end = module_of_trial[converged]
+    successes = np.flatnonzero(stayed(seeds[:, module_of_end], ends.var_scores, _MIN_SQUARED_COSINE))
+    settled, first_success = np.unique(module_of_end[successes], return_index=True)
+    fixed_points = replace(
+        ends[successes[first_success]],
+        n_seeds=modules.n_seeds[settled],
+        n_iter=modules.n_iter[settled],
+        z=modules.z[settled],
+        chance=modules.chance[settled],
+        p_value=modules.p_value[settled],
+    )
+    return fixed_points, settled

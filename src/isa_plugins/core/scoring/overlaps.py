@@ -1,4 +1,9 @@
-"""Which modules act in the same observations."""
+"""Which modules act in the same observations.
+
+A module's *members* are the observations that pass its threshold. But a cell that has a second module is left with
+half its share of each, and may miss both thresholds. So an observation is said to *carry* a module from half the
+activity of the module's weakest member.
+"""
 
 from typing import NamedTuple
 
@@ -8,38 +13,64 @@ from ..compute.parallel import spans
 from ..isa.modules import Modules
 from ..types import Array, Direction, height
 
-#: Within its parent, a module has at most this share of the observations outside it that chance would give.
-_ASTRAY = 0.2
-#: A parent is this many times larger. Two modules of the same observations are neither's.
-_BROADER = 1.5
+#: Of a module's members, at most this share of the number that chance would give may fail to carry its parent.
+_MAX_OUTSIDE_PARENT = 0.2
+#: A parent has over this many times as many members. Of two modules in the same observations, neither is the parent.
+_MIN_PARENT_RATIO = 1.5
+#: So many observations are counted at once, which bounds the memory.
+_ROWS_AT_ONCE = 2**16
 
 
 class Overlaps(NamedTuple):
-    """Counts of observations."""
+    """How many observations the modules have, alone and in pairs."""
 
-    #: Each module's members, and modules by modules how many of them also carry the other.
+    #: The number of each module's members.
     sizes: Array
+    #: How many members of the row's module carry the column's module. Shape ``(n_modules, n_modules)``.
     shared: Array
     #: The share of all observations that carry each module.
     reach: Array
 
     def parents(self, eligible: Array) -> Array:
-        """For each module, the smallest ``eligible`` one within whose observations it lies, or -1."""
-        sizes = self.sizes[:, None]
-        holds = (sizes - self.shared <= _ASTRAY * sizes * (1 - self.reach)) & (self.sizes > _BROADER * sizes) & eligible
-        holds &= (sizes > 0) & (self.reach < 1)
-        return np.array([min(np.flatnonzero(row), key=lambda k: self.sizes[k], default=-1) for row in holds], int)
+        """For each module, the position of the smallest ``eligible`` one within whose observations it lies, or -1."""
+        # In these matrices, rows are children and columns are parents.
+        child_sizes = self.sizes[:, None]
+        n_outside = child_sizes - self.shared
+        lies_within = n_outside <= _MAX_OUTSIDE_PARENT * child_sizes * (1 - self.reach)
+        is_larger = self.sizes > _MIN_PARENT_RATIO * child_sizes
+        # An empty module would lie within any other, and any would lie within one that all observations carry.
+        is_informative = (child_sizes > 0) & (self.reach < 1)
+        is_candidate = lies_within & is_larger & is_informative & eligible
+
+        parents = np.full(len(self.sizes), -1)
+        for child in np.flatnonzero(is_candidate.any(1)):
+            candidates = np.flatnonzero(is_candidate[child])
+            parents[child] = candidates[self.sizes[candidates].argmin()]
+        return parents
 
 
 def overlaps(modules: Modules, activity: Array, direction: Direction) -> Overlaps:
-    """A cell that has a second module is left with half its share, so half of a member's activity carries one."""
-    members, k = (modules.obs_scores != 0).astype(np.float32).tocsr(), len(modules)
-    limit, shared, reach = np.zeros(k, np.float32), np.zeros((k, k)), np.zeros(k)
-    for m in range(k):
-        heights = height(activity[:, m], direction)
-        limit[m] = (np.quantile(heights, 0.1) + heights[modules.obs_scores[:, [m]].indices].min(initial=np.inf)) / 2
-    for part in spans(len(activity), 2**16):
-        carried = height(activity[part], direction) > limit
-        shared += members[part].T @ carried
-        reach += carried.sum(0) / len(activity)
+    """The overlaps of the modules, given their ``activity`` of shape ``(n_obs, n_modules)``."""
+    n_obs = len(activity)
+    n_modules = len(modules)
+    thresholds = _carrying_thresholds(modules, activity, direction)
+    is_member = (modules.obs_scores != 0).astype(np.float32).tocsr()
+    shared = np.zeros((n_modules, n_modules))
+    reach = np.zeros(n_modules)
+    for rows in spans(n_obs, _ROWS_AT_ONCE):
+        carries = height(activity[rows], direction) > thresholds
+        shared += is_member[rows].T @ carries
+        reach += carries.sum(0) / n_obs
     return Overlaps(modules.n_obs, shared, reach)
+
+
+def _carrying_thresholds(modules: Modules, activity: Array, direction: Direction) -> Array:
+    """For each module, the activity halfway between its inactive observations and its weakest member."""
+    thresholds = np.zeros(len(modules), np.float32)
+    for module in range(len(modules)):
+        heights = height(activity[:, module], direction)
+        members = modules.obs_scores[:, [module]].indices
+        inactive_level = np.quantile(heights, 0.1)
+        weakest_member = heights[members].min(initial=np.inf)
+        thresholds[module] = (inactive_level + weakest_member) / 2
+    return thresholds

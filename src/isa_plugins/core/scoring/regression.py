@@ -1,8 +1,13 @@
-"""How every gene follows the modules' activities, whether it was analysed or not."""
+"""The regression of every gene on the modules' activities, whether the gene was analysed or not.
 
-import operator
+One pass over the data gathers the moments, and all regressions follow from those. The *predictors* are the
+activities, which are z-scores, and after them the covariates: what is not to count as a module.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,112 +17,225 @@ from ..matrix.rows import Rows
 from ..significance.evidence import discounted
 from ..types import Array, Matrix
 
-#: Keeps modules with like activities from getting large loadings of opposite signs.
+#: The ridge penalty, which keeps modules with similar activities from getting large loadings of opposite signs.
 _RIDGE = 0.1
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Regression:
-    """The moments of the genes and of some columns: the activities, and after them what is not to count."""
+    """The moments of the genes and the predictors."""
 
     n_modules: int
-    #: For each gene: the number of its values, their deviation or 0 if they are all alike, and their skew.
+    #: For each gene: the number of its finite values, their standard deviation or 0 if all are alike, and their skew.
     count: Array
     std: Array
     skew: Array
-    #: Covariances: columns by genes, and columns by columns.
-    products: Array
-    gram: Array
-    #: Each activity's skew.
-    own_skew: Array
+    #: The covariances of the predictors with the genes. Shape ``(n_predictors, n_vars)``.
+    gene_covariance: Array
+    #: The covariances of the predictors with each other. Shape ``(n_predictors, n_predictors)``.
+    predictor_covariance: Array
+    #: The skew of each activity.
+    activity_skew: Array
 
     def loadings(self, *, joint: bool) -> Array:
-        """Genes by modules: a gene's rise per deviation of activity, over the root of the gene's own deviation.
+        """Each gene's slope on each activity, over the root of its standard deviation. Shape ``(n_vars, n_modules)``.
 
-        If ``joint``, the other modules are held constant.
+        If ``joint``, the other modules are held constant. A constant gene has loadings of 0.
         """
-        own = slice(self.n_modules)
-        slopes = _given_others(self.gram[own, own], self.products[own]) if joint else self.products[own]
-        return (slopes / np.where(self.std > 0, self.std, np.inf) ** 0.5).T.astype(np.float32, order="C")
+        modules = slice(self.n_modules)
+        slopes = self.gene_covariance[modules]
+        if joint:
+            slopes = _ridge_slopes(self.predictor_covariance[modules, modules], slopes)
+        loadings = slopes / _as_divisor(self.std) ** 0.5
+        return loadings.T.astype(np.float32, order="C")
 
     def z_scores(self, *, joint: bool) -> tuple[Array, Array]:
-        """Genes by modules, beyond the covariates: given the others if ``joint``; and alone, by Bennett's bound."""
-        own, rest = slice(self.n_modules), slice(self.n_modules, None)
-        along = np.linalg.lstsq(self.gram[rest, rest], self.gram[rest, own], rcond=1e-8)[0].T
-        gram = self.gram[own, own] - along @ self.gram[rest, own]
-        scale = np.maximum(np.diag(gram), 1e-6)[:, None] ** -0.5
-        gain = np.sqrt(self.count) / np.where(self.std > 0, self.std, np.inf)
-        z = (self.products[own] - along @ self.products[rest]) * scale * gain
-        skew = np.outer(self.own_skew, self.skew / self.count)
-        return (_given_others(gram * scale * scale.T, z) if joint else z).T, discounted(z, skew).T
+        """Two z-scores of each gene on each activity, given the covariates. Both have shape ``(n_vars, n_modules)``.
+
+        The first is given the other modules too, if ``joint``. The second is for each module alone, and is discounted
+        by Bennett's bound, as a rare gene and a rare module coincide by chance more often than normal ones would.
+        """
+        activity_covariance, gene_covariance = self._given_covariates()
+        activity_scale = np.maximum(np.diag(activity_covariance), 1e-6)[:, None] ** -0.5
+        gene_scale = np.sqrt(self.count) / _as_divisor(self.std)
+        marginal_z = gene_covariance * activity_scale * gene_scale
+        bounded_z = discounted(marginal_z, np.outer(self.activity_skew, self.skew / self.count))
+        if not joint:
+            return marginal_z.T, bounded_z.T
+        activity_correlation = activity_covariance * activity_scale * activity_scale.T
+        return _ridge_slopes(activity_correlation, marginal_z).T, bounded_z.T
 
     def variance_explained(self, genes: Array) -> tuple[Array, float]:
-        """The share of the variance of ``genes`` that each module adds to the others, and that of all together.
+        """The share of the variance of ``genes`` that each module adds to the others, and that all explain together.
 
-        Both are adjusted for what any such columns would explain by chance.
+        These are the squared semipartial correlations and R squared. Both are adjusted for what any predictors would
+        explain by chance.
         """
-        own, n = slice(self.n_modules), self.count.max()
-        inverse = np.linalg.inv(self.gram[own, own] + 1e-6 * np.eye(self.n_modules))
-        products, total = self.products[own][:, genes], np.square(self.std[genes]).sum() + 1e-300
-        slopes = inverse @ products
-        share = min((slopes * products).sum() / total, 1)
-        chance = (1 - share) / max(n - 1 - self.n_modules, 1)
-        each = np.square(slopes).sum(1) / np.diag(inverse) / total
-        return np.maximum(each - chance, 0), float(max(share - chance * self.n_modules, 0))
+        modules = slice(self.n_modules)
+        precision = np.linalg.inv(self.predictor_covariance[modules, modules] + 1e-6 * np.eye(self.n_modules))
+        covariance = self.gene_covariance[modules][:, genes]
+        slopes = precision @ covariance
+        total_variance = np.square(self.std[genes]).sum() + 1e-300
+        r_squared = min((slopes * covariance).sum() / total_variance, 1)
+        added_by_each = np.square(slopes).sum(1) / np.diag(precision) / total_variance
+
+        residual_df = max(self.count.max() - 1 - self.n_modules, 1)
+        added_by_chance = (1 - r_squared) / residual_df
+        adjusted_r_squared = max(r_squared - added_by_chance * self.n_modules, 0)
+        return np.maximum(added_by_each - added_by_chance, 0), float(adjusted_r_squared)
+
+    def _given_covariates(self) -> tuple[Array, Array]:
+        """The partial covariances of the activities, given the covariates: with each other, and with the genes."""
+        modules = slice(self.n_modules)
+        covariates = slice(self.n_modules, None)
+        among_covariates = self.predictor_covariance[covariates, covariates]
+        with_activities = self.predictor_covariance[covariates, modules]
+        slopes = np.linalg.lstsq(among_covariates, with_activities, rcond=1e-8)[0].T
+        activity_covariance = self.predictor_covariance[modules, modules] - slopes @ with_activities
+        gene_covariance = self.gene_covariance[modules] - slopes @ self.gene_covariance[covariates]
+        return activity_covariance, gene_covariance
+
+
+def _ridge_slopes(correlation: Array, marginal_slopes: Array) -> Array:
+    """The slopes of a joint ridge regression, scaled so that uncorrelated predictors keep their marginal slopes."""
+    penalized = correlation + _RIDGE * np.eye(len(correlation))
+    return np.linalg.solve(penalized, marginal_slopes) * (1 + _RIDGE)
+
+
+def _as_divisor(std: Array) -> Array:
+    """Standard deviations with infinity for 0, so that dividing by them gives 0 for a constant gene."""
+    return np.where(std > 0, std, np.inf)
+
+
+class _Sums(NamedTuple):
+    """Sums over the rows in which each gene is finite. The *terms* are a constant 1, and then the predictors."""
+
+    #: Of each term, and of each term times the gene. Shape ``(n_terms, n_vars)``.
+    terms: Array
+    products: Array
+    #: Of the gene's squares and cubes. Shape ``(n_vars,)``.
+    squares: Array
+    cubes: Array
 
 
 def regress(rows: Rows, activity: Array, covariates: Array) -> Regression:
-    """That of ``rows`` on the z-scores ``activity`` and on the ``covariates``. It takes one pass, if any."""
-    n, k = activity.shape
-    if not k:
-        ones = np.ones(rows.shape[1])
-        return Regression(0, ones, ones, ones, np.zeros((0, len(ones))), np.zeros((0, 0)), np.zeros(0))
+    """The regression of the genes in ``rows``. It takes one pass, or none if there are no modules.
+
+    ``activity`` holds z-scores, of shape ``(n_obs, n_modules)``. ``covariates`` has shape ``(n_obs, n_covariates)``.
+    """
+    n_modules = activity.shape[1]
+    if not n_modules:
+        return _without_modules(rows.shape[1])
     covariates = covariates - covariates.mean(0)
-    sums: Array = rows.reduce(lambda span: partial(_sums, activity[span], covariates[span]), operator.add)
-    count = np.maximum(sums[0], 1)
-    (mean, squares, cubes), (products, present) = sums[1:4] / count, np.split(sums[4:], 2)
-    variance = squares - mean**2
-    std = np.sqrt(variance * (variance > 1e-13 * squares))
-    skew = (cubes - 3 * mean * variance - mean**3) / np.where(std > 0, std, np.inf) ** 3
-    gram, own_skew = np.zeros((len(products), len(products))), np.zeros(k)
-    for part in spans(n, 2**14):
-        columns = np.hstack([activity[part], covariates[part]], dtype=float)
-        gram += columns.T @ columns / n
-        own_skew += np.einsum("ij,ij,ij->j", *[columns[:, :k]] * 3) / n
-    return Regression(k, count, std, skew, (products - present * mean) / count, gram, own_skew)
+    sums = rows.reduce(lambda span: partial(_block_sums, activity[span], covariates[span]), _added)
 
+    count = np.maximum(sums.terms[0], 1)
+    mean = sums.products[0] / count
+    mean_square = sums.squares / count
+    variance = mean_square - mean**2
+    varies = variance > 1e-13 * mean_square  # less than that is rounding
+    std = np.sqrt(np.where(varies, variance, 0))
+    third_moment = sums.cubes / count - 3 * mean * variance - mean**3
 
-def _given_others(gram: Array, products: Array) -> Array:
-    return np.linalg.solve(gram + _RIDGE * np.eye(len(gram)), products) * (1 + _RIDGE)
-
-
-def _sums(activity: Array, covariates: Array, block: Matrix) -> Array:
-    """Over each gene's finite values: their count and three powers; products with the columns; sums of those."""
-    ones = np.column_stack([np.ones(len(activity)), activity, covariates]).T
-    if isinstance(block, np.ndarray):
-        return np.hstack(
-            pmap(lambda genes: _dense_sums(ones, block[:, genes].astype(float)), spans(block.shape[1], 256))
-        )
-    data, present = block.data.astype(float), ones.sum(1, keepdims=True)
-    if (gaps := ~np.isfinite(data)).any():
-        where = sp.csr_array((gaps, block.indices, block.indptr), block.shape, copy=True)
-        where.eliminate_zeros()
-        data[gaps], present = 0, present - ones @ where
-    values, squares, cubes = (
-        sp.csr_array((x, block.indices, block.indptr), block.shape) for x in (data, data * data, data * data * data)
+    predictor_covariance, activity_skew = _predictor_moments(activity, covariates)
+    return Regression(
+        n_modules=n_modules,
+        count=count,
+        std=std,
+        skew=third_moment / _as_divisor(std) ** 3,
+        gene_covariance=(sums.products[1:] - sums.terms[1:] * mean) / count,
+        predictor_covariance=predictor_covariance,
+        activity_skew=activity_skew,
     )
-    products = np.vstack(pmap(lambda part: ones[part] @ values, spans(len(ones), 16)))
-    return _stacked(products, [ones[0] @ squares, ones[0] @ cubes], present)
 
 
-def _dense_sums(ones: Array, values: Array) -> Array:
-    present = ones.sum(1, keepdims=True)
-    if (gaps := ~np.isfinite(values)).any():
-        values[gaps], present = 0, present - ones @ gaps.astype(float)
+def _without_modules(n_vars: int) -> Regression:
+    """A regression whose results are all empty. The genes' moments are placeholders."""
+    ones = np.ones(n_vars)
+    return Regression(
+        n_modules=0,
+        count=ones,
+        std=ones,
+        skew=ones,
+        gene_covariance=np.zeros((0, n_vars)),
+        predictor_covariance=np.zeros((0, 0)),
+        activity_skew=np.zeros(0),
+    )
+
+
+def _predictor_moments(activity: Array, covariates: Array) -> tuple[Array, Array]:
+    """The covariance matrix of the centred predictors, and the skew of each activity."""
+    n_obs, n_modules = activity.shape
+    n_predictors = n_modules + covariates.shape[1]
+    covariance = np.zeros((n_predictors, n_predictors))
+    skew = np.zeros(n_modules)
+    for rows in spans(n_obs, 2**14):  # in parts, to keep the float64 copy small
+        predictors = np.hstack([activity[rows], covariates[rows]], dtype=float)
+        covariance += predictors.T @ predictors / n_obs
+        z = predictors[:, :n_modules]
+        skew += np.einsum("ij,ij,ij->j", z, z, z) / n_obs
+    return covariance, skew
+
+
+def _block_sums(activity: Array, covariates: Array, block: Matrix) -> _Sums:
+    """The sums over one block of rows."""
+    terms = np.column_stack([np.ones(len(activity)), activity, covariates]).T
+    if not isinstance(block, np.ndarray):
+        return _sparse_sums(terms, block)
+    strips = pmap(lambda genes: _dense_sums(terms, block[:, genes]), spans(block.shape[1], 256))
+    return _side_by_side(strips)
+
+
+def _dense_sums(terms: Array, block: Array) -> _Sums:
+    """``terms`` has shape ``(n_terms, n_rows)``."""
+    values = block.astype(float)
+    term_sums = terms.sum(1, keepdims=True)
+    is_missing = ~np.isfinite(values)
+    if is_missing.any():
+        values[is_missing] = 0
+        term_sums = term_sums - terms @ is_missing.astype(float)
+    products = terms @ values
     squares = values * values
-    return _stacked(ones @ values, [squares.sum(0), np.einsum("ij,ij->j", squares, values)], present)
+    return _Sums(
+        terms=np.broadcast_to(term_sums, products.shape),
+        products=products,
+        squares=squares.sum(0),
+        cubes=np.einsum("ij,ij->j", squares, values),
+    )
 
 
-def _stacked(products: Array, powers: list[Array], present: Array) -> Array:
-    present = np.broadcast_to(present, products.shape)
-    return np.vstack([present[0], products[0], *powers, products[1:], present[1:]])
+def _sparse_sums(terms: Array, block: sp.csr_array) -> _Sums:
+    """``terms`` has shape ``(n_terms, n_rows)``."""
+
+    def with_entries(entries: Array) -> sp.csr_array:
+        return sp.csr_array((entries, block.indices, block.indptr), block.shape)
+
+    entries = block.data.astype(float)
+    term_sums = terms.sum(1, keepdims=True)
+    is_missing = ~np.isfinite(entries)
+    if is_missing.any():
+        entries[is_missing] = 0
+        missing = with_entries(is_missing).copy()  # the next step would change the block's indices
+        missing.eliminate_zeros()
+        term_sums = term_sums - terms @ missing
+
+    values = with_entries(entries)
+    products = np.vstack(pmap(lambda some: terms[some] @ values, spans(len(terms), 16)))
+    ones = terms[0]
+    squares = entries * entries
+    return _Sums(
+        terms=np.broadcast_to(term_sums, products.shape),
+        products=products,
+        squares=ones @ with_entries(squares),
+        cubes=ones @ with_entries(squares * entries),
+    )
+
+
+def _added(first: _Sums, second: _Sums) -> _Sums:
+    """The sums over the rows of both."""
+    return _Sums(*map(np.add, first, second))
+
+
+def _side_by_side(parts: Sequence[_Sums]) -> _Sums:
+    """The sums for the genes of all ``parts``."""
+    return _Sums(*(np.hstack(field) for field in zip(*parts, strict=True)))

@@ -1,4 +1,4 @@
-"""How well each module holds in observations that did not pick its genes."""
+"""How well each module holds in observations that did not pick its genes: a two-fold cross-validation."""
 
 import numpy as np
 
@@ -10,36 +10,66 @@ from ..search.finder import Finder
 from ..significance.folds import centred_in, first_half, leading
 from ..types import Array
 
-#: Halves of fewer observations than this give no figure worth reporting.
-_FEWEST = 12
+#: With fewer observations than this, their halves give no figure worth reporting.
+_MIN_OBS = 12
 
 
 def replication(finder: Finder, modules: Modules, activity: Array | None = None) -> Array:
-    """For each module, the share of its genes' agreement that is left in observations that did not pick them.
+    """For each module, the share of its genes' agreement that remains in observations that did not pick them.
 
-    The observations are dealt into two halves, and each picks the genes anew, from all genes: by the module's
-    observation scores, or by ``activity`` if that is given. Agreement is the covariance between two halves of
-    these genes, apart from depth. It is near 1 for a module that is beyond doubt, and near 0 for a chance group.
+    The observations are dealt into two halves. Each half picks the module's genes again, from all genes: by the
+    module's observation scores, or by ``activity`` if that is given, of shape ``(n_obs, n_modules)``. Agreement is the
+    covariance between two halves of these genes, given depth.
+
+    The result is near 1 for a clear module, near 0 for a chance group, and NaN if the observations are too few.
     """
-    if finder.data.shape[0] < _FEWEST:
+    if finder.data.shape[0] < _MIN_OBS:
         return np.full(len(modules), np.nan)
-    finder.evidence, finder.coherence  # noqa: B018  (built once, before the threads need them)
+    # These are built on first use, which must not be in several threads at once.
+    _ = finder.evidence
+    _ = finder.coherence
 
-    def part(span: slice) -> Array:
-        columns = modules.obs_scores[:, span].toarray("F") if activity is None else activity[:, span]
-        scores = np.ascontiguousarray(columns.T)
-        first, genes = first_half(scores), Vectors.from_columns(modules.var_scores[:, span])
-        inside, outside = _agreement(finder, genes, scores, first) + _agreement(finder, genes, scores, 1 - first)
-        return np.clip(outside / np.where(inside > 0, inside, np.inf), 0, 1)
+    def of_chunk(chunk: slice) -> Array:
+        columns = modules.obs_scores[:, chunk].toarray("F") if activity is None else activity[:, chunk]
+        genes = Vectors.from_columns(modules.var_scores[:, chunk])
+        return _cross_validate(finder, genes, np.ascontiguousarray(columns.T))
 
-    return np.concatenate([np.zeros(0), *pmap(part, spans(len(modules), min(max(len(modules) // 2, 8), 64)))])
+    chunk_size = min(max(len(modules) // 2, 8), 64)
+    return np.concatenate([np.zeros(0), *pmap(of_chunk, spans(len(modules), chunk_size))])
 
 
-def _agreement(finder: Finder, genes: Vectors, scores: Array, picking: Array) -> Array:
-    """For the genes that the ``picking`` observations choose: their agreement in those, and in the others."""
-    z = finder.evidence.of_genes(Vectors.from_columns((scores * picking).T))
-    z *= np.where(genes.sums(z[genes.owners(), genes.indices] * genes.values) < 0, -1, 1).astype("f4")[:, None]
-    chosen = leading(z, genes)
-    hand = chosen.ranks() % 2
-    first, second = (finder.coherence.activities(chosen.keep(hand == i)).T for i in (0, 1))
-    return np.stack([row_products(centred_in(first, side), second) / side.sum(1) for side in (picking, 1 - picking)])
+def _cross_validate(finder: Finder, genes: Vectors, obs_scores: Array) -> Array:
+    """The held-out agreement over the training agreement, from 0 to 1, with each half as the training set in turn.
+
+    ``obs_scores`` has shape ``(n_modules, n_obs)``.
+    """
+    half = first_half(obs_scores)
+    first_fold = _agreement(finder, genes, obs_scores, half)
+    second_fold = _agreement(finder, genes, obs_scores, 1 - half)
+    training, held_out = first_fold + second_fold
+    return np.clip(held_out / np.where(training > 0, training, np.inf), 0, 1)
+
+
+def _agreement(finder: Finder, genes: Vectors, obs_scores: Array, is_training: Array) -> Array:
+    """The agreement of the genes that the training set picks: in that set, and in the other. Shape ``(2, n_modules)``.
+
+    ``is_training`` holds 1 or 0 for each module and observation.
+    """
+    picked = _pick_genes(finder, genes, obs_scores * is_training)
+    is_even = picked.ranks() % 2 == 0
+    even_activity = finder.coherence.activities(picked.keep(is_even)).T
+    odd_activity = finder.coherence.activities(picked.keep(~is_even)).T
+
+    def covariance_in(subset: Array) -> Array:
+        return row_products(centred_in(even_activity, subset), odd_activity) / subset.sum(1)
+
+    return np.stack([covariance_in(is_training), covariance_in(1 - is_training)])
+
+
+def _pick_genes(finder: Finder, genes: Vectors, obs_scores: Array) -> Vectors:
+    """For each module, the genes that follow its ``obs_scores`` best, as many as it has in ``genes``."""
+    z = finder.evidence.of_genes(Vectors.from_columns(obs_scores.T))
+    # If a module's genes fall with its scores, the z-scores are mirrored, so that they have the signs of the genes.
+    alignment = genes.sums(z[genes.owners(), genes.indices] * genes.values)
+    z[alignment < 0] *= -1
+    return leading(z, genes)

@@ -1,4 +1,4 @@
-"""From the samples' modules to all observations of each side."""
+"""From the samples' modules to all observations of each side. Modules have one side, and co-modules have two."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,15 +16,17 @@ from ..matrix.sampling import Sample
 from ..operators.projections import View
 from ..search.finder import BaseFinder, Finder
 from ..search.pairs import PairFinder
-from ..types import Array, height
+from ..types import Array, Direction, height
 from .activities import Scored, passing, score_all, score_side, z_scores
 
 
 class ScoredSides(NamedTuple):
-    """Each side as a result of its own, in its own order, and what they share in the order of the first."""
+    """The result of each side, and what the sides share."""
 
+    #: Each has its observations in the order of its data.
     sides: list[Scored]
-    #: The z-scores of the sum of the sides' activities, and the scores of the observations that belong.
+    #: The z-scores of the sum of the sides' activities, and the scores of the member observations.
+    #: Both have shape ``(n_obs, n_modules)``, and the order of the first side.
     activity: Array
     obs_scores: sp.csc_array
 
@@ -38,14 +40,17 @@ def score(
     *,
     in_batches: bool,
 ) -> ScoredSides:
-    """Apply what ``finder`` found in the samples to the whole data, each side's two matrices being ``views``."""
+    """The modules that ``finder`` found in the samples, with their activities and members in the whole data.
+
+    ``views`` has the two normalized matrices of each side's whole data.
+    """
     if isinstance(finder, PairFinder):
-        return _of_pair(found.modules, samples, views, finder, in_batches=in_batches)
-    only = score_all(found, samples[0], views[0], cast(Finder, finder), plan, in_batches=in_batches)
-    return ScoredSides([only], only.activity, only.modules.obs_scores)
+        return _score_pair(found.modules, samples, views, finder, in_batches=in_batches)
+    scored = score_all(found, samples[0], views[0], cast(Finder, finder), plan, in_batches=in_batches)
+    return ScoredSides([scored], scored.activity, scored.modules.obs_scores)
 
 
-def _of_pair(
+def _score_pair(
     modules: Modules,
     samples: Sequence[Sample],
     views: Sequence[tuple[View, View]],
@@ -53,35 +58,60 @@ def _of_pair(
     *,
     in_batches: bool,
 ) -> ScoredSides:
-    agreement, by_batch = finder.agreement(modules).correlation, _by_batch(finder, modules) if in_batches else None
-    t_var, t_obs = (t.reshape(len(modules), 2) for t in (modules.var_threshold, modules.obs_threshold))
+    """Score each side on its own, and then give both the members that their joint activity has."""
+    agreement = finder.agreement(modules).correlation
+    by_batch = _agreement_by_batch(finder, modules) if in_batches else None
     sides = []
-    for i, own in enumerate(places(finder.sides(finder.rule))):
-        part = replace(
-            modules,
-            var_scores=modules.var_scores[own],
-            var_z=None if modules.var_z is None else modules.var_z[own],
-            var_threshold=t_var[:, i],
-            obs_threshold=t_obs[:, i],
-        )
-        sides.append(score_side(part, samples[i], views[i], finder.parts[i], agreement, by_batch))
-    activity, obs = z_scores(sides[0].activity + sides[1].activity[samples[1].order])[0], modules.obs_scores
-    if not samples[0].is_all:  # the same share of all observations belongs as of the sample
-        ordered = np.sort(height(activity[samples[0].rows], finder.rule.obs_direction), axis=0)
-        obs = passing(
-            activity,
-            finder.rule.obs_direction,
-            ordered[::-1][np.minimum(modules.n_obs, len(ordered) - 1), np.arange(len(modules))],
-        )
-    for i, sample in enumerate(samples):
-        sides[i] = replace(sides[i], modules=replace(sides[i].modules, obs_scores=obs[np.argsort(sample.order)]))
-    return ScoredSides(sides, activity, obs)
+    for side, genes in enumerate(places(finder.sides(finder.rule))):
+        side_modules = _one_side(modules, side, genes)
+        sides.append(score_side(side_modules, samples[side], views[side], finder.parts[side], agreement, by_batch))
+
+    first, second = sides
+    activity, _, _ = z_scores(first.activity + second.activity[samples[1].order])
+    obs_scores = _members_of_whole(modules, activity, samples[0], finder.rule.obs_direction)
+
+    sides_with_members = []
+    for scored, sample in zip(sides, samples, strict=True):
+        in_side_order = obs_scores[np.argsort(sample.order)]
+        sides_with_members.append(replace(scored, modules=replace(scored.modules, obs_scores=in_side_order)))
+    return ScoredSides(sides_with_members, activity, obs_scores)
 
 
-def _by_batch(finder: PairFinder, modules: Modules) -> Array:
-    """For each batch of the sample: the correlation of the two sides, and its z-score."""
-    batches = np.unique(finder.data.batches, return_inverse=True)[1]
-    first, second = (own.T for own in finder.accord.activities(Vectors.from_columns(modules.var_scores)))
-    products, *squares = (indicators(batches).T @ x.astype(float) for x in (first * second, first**2, second**2))
-    r = products / np.sqrt(np.maximum(squares[0] * squares[1], 1e-60))
-    return np.stack([r, np.maximum(r, 0) * np.sqrt(np.bincount(batches)[:, None] - 1)])
+def _one_side(modules: Modules, side: int, genes: slice) -> Modules:
+    """Co-modules cut to the ``genes`` and thresholds of one side."""
+    return replace(
+        modules,
+        var_scores=modules.var_scores[genes],
+        var_z=None if modules.var_z is None else modules.var_z[genes],
+        var_threshold=modules.var_threshold.reshape(len(modules), 2)[:, side],
+        obs_threshold=modules.obs_threshold.reshape(len(modules), 2)[:, side],
+    )
+
+
+def _members_of_whole(modules: Modules, activity: Array, sample: Sample, direction: Direction) -> sp.csc_array:
+    """The observation scores in the whole data, of which about the same share are members as of the sample."""
+    if sample.is_all:
+        return modules.obs_scores
+    descending = np.sort(height(activity[sample.rows], direction), axis=0)[::-1]
+    rank_of_first_outsider = np.minimum(modules.n_obs, len(descending) - 1)
+    thresholds = descending[rank_of_first_outsider, np.arange(len(modules))]
+    return passing(activity, direction, thresholds)
+
+
+def _agreement_by_batch(finder: PairFinder, modules: Modules) -> Array:
+    """The correlation of the two sides in each batch of the sample, and its z-score, which is at least 0.
+
+    Shape ``(2, n_present, n_modules)``.
+    """
+    _, batches = np.unique(finder.data.batches, return_inverse=True)
+    membership = indicators(batches).T
+
+    def batch_sums(rows: Array) -> Array:
+        return membership @ rows.T.astype(float)
+
+    # The activities have a row for each module, and are already centred in each batch.
+    first, second = finder.accord.activities(Vectors.from_columns(modules.var_scores))
+    lengths = np.sqrt(np.maximum(batch_sums(first**2) * batch_sums(second**2), 1e-60))
+    correlation = batch_sums(first * second) / lengths
+    z = np.maximum(correlation, 0) * np.sqrt(np.bincount(batches)[:, None] - 1)
+    return np.stack([correlation, z])
