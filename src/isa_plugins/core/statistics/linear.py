@@ -1,4 +1,10 @@
-"""Weighted linear models of samples' means, whose variances are moderated across modules (Smyth 2004)."""
+"""Weighted linear models of the samples' mean activities, with variances that are moderated across the modules.
+
+This is the empirical Bayes method of limma (Smyth 2004), with modules in the place of genes. A caller takes the
+samples' `weights`, fits the model with `estimate`, and tests the effects with `moderated`.
+
+A design has shape ``(n_samples, n_terms)``. Its first ``n_effects`` columns are the effects to test.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -12,30 +18,34 @@ from ..types import Array
 
 
 class Means(NamedTuple):
-    """Those of some samples. The matrices are samples by modules."""
+    """The mean activities of some samples."""
 
+    #: Shape ``(n_samples, n_modules)``.
     values: Array
-    #: The variance of each from its own cells alone.
-    noise: Array
+    #: The squared standard error of each mean, from that sample's cells alone.
+    sampling_variance: Array
+    #: The number of cells in each sample.
     n_cells: Array
-    #: For each module, the variance between the cells of a sample.
-    spread: Array
+    #: For each module, the variance between the cells of a sample, pooled over the samples.
+    cell_variance: Array
 
 
 class Estimates(NamedTuple):
-    """The matrices are effects by modules. An effect that the design cannot tell from others is NaN."""
+    """A fitted model. The matrices have shape ``(n_effects, n_modules)``."""
 
+    #: An effect that the design cannot tell from other terms is NaN.
     effect: Array
-    #: Its variance for a residual variance of 1, and the variance that sampling the cells alone gives it.
-    unscaled: Array
-    floor: Array
-    #: For each module.
-    residual: Array
+    #: The effect's variance, if the residual variance were 1.
+    unscaled_variance: Array
+    #: The variance that sampling the cells alone gives the effect.
+    min_variance: Array
+    #: Each module's residual variance, in units of its cells' variance, and the degrees of freedom of those.
+    residual_variance: Array
     df: int
 
 
 class Tests(NamedTuple):
-    """Effects by modules."""
+    """The effects with their 95% confidence intervals and two-sided p-values. Shape ``(n_effects, n_modules)``."""
 
     effect: Array
     ci_low: Array
@@ -43,59 +53,120 @@ class Tests(NamedTuple):
     p_value: Array
 
 
-def solver(design: Array, n_effects: int) -> tuple[Array, Array, int]:
-    """What gives the first coefficients from the values, or NaN; a basis of the design; the degrees of freedom."""
-    scale = np.maximum(np.linalg.norm(design, axis=0), 1e-30)
-    left, sizes, right = np.linalg.svd(design / scale, full_matrices=False)
-    left, sizes, right = left[:, sizes > 1e-8], sizes[sizes > 1e-8], right[sizes > 1e-8, :n_effects]
-    rows = (right / sizes[:, None] / scale[:n_effects]).T @ left.T
-    rows[np.square(right).sum(0) < 1 - 1e-6] = np.nan
-    return rows, left, len(design) - len(sizes)
+class Solver(NamedTuple):
+    """Least squares for one design, which may lack full rank."""
+
+    #: The rows of the pseudoinverse that give the effects. Shape ``(n_effects, n_samples)``.
+    #: The row of an effect that is not estimable is NaN.
+    estimator: Array
+    #: Orthonormal columns that span the design. Shape ``(n_samples, rank)``.
+    basis: Array
+    #: The residual degrees of freedom.
+    df: int
+
+    def residual_squares(self, values: Array) -> Array:
+        """The residual sum of squares of each column of ``values``."""
+        fitted = self.basis @ (self.basis.T @ values)
+        return np.square(values - fitted).sum(0)
+
+
+def solver(design: Array, n_effects: int) -> Solver:
+    """The least-squares solver for the first ``n_effects`` coefficients, by the SVD of the design."""
+    column_lengths = np.maximum(np.linalg.norm(design, axis=0), 1e-30)
+    left_vectors, singular_values, right_vectors = np.linalg.svd(design / column_lengths, full_matrices=False)
+    is_nonzero = singular_values > 1e-8
+    basis = left_vectors[:, is_nonzero]
+    effect_axes = right_vectors[is_nonzero, :n_effects]
+    estimator = (effect_axes / singular_values[is_nonzero, None] / column_lengths[:n_effects]).T @ basis.T
+
+    # A coefficient is estimable only if its unit vector lies wholly in the row space of the design.
+    is_confounded = np.square(effect_axes).sum(0) < 1 - 1e-6
+    estimator[is_confounded] = np.nan
+    return Solver(estimator, basis, df=len(design) - basis.shape[1])
 
 
 def weights(means: Means, design: Array) -> Array:
-    """One over each sample's variance: that of its cells, plus what samples differ by in the median module."""
-    n, (_, basis, df) = means.n_cells, solver(design * np.sqrt(means.n_cells)[:, None], 0)
-    values = means.values * np.sqrt(n[:, None] / means.spread)
-    excess = np.square(values - basis @ (basis.T @ values)).sum(0) - df
-    between = np.median(excess) / max(n @ (1 - np.square(basis).sum(1)), 1e-9) if excess.size and df else 0
-    return 1 / (max(between, 0) + 1 / n)
+    """The inverse of the variance of each sample's mean, in units of the cells' variance. Shape ``(n_samples,)``.
+
+    As in a random-effects model, that variance is ``1 / n_cells`` plus the variance between samples.
+    """
+    return 1 / (_between_sample_variance(means, design) + 1 / means.n_cells)
+
+
+def _between_sample_variance(means: Means, design: Array) -> float:
+    """The moment estimate of DerSimonian and Laird, for the median module and in units of its cells' variance."""
+    n_cells = means.n_cells
+    fixed_effects = solver(design * np.sqrt(n_cells)[:, None], 0)
+    standardized = means.values * np.sqrt(n_cells[:, None] / means.cell_variance)
+    cochran_q = fixed_effects.residual_squares(standardized)
+    if not cochran_q.size or not fixed_effects.df:
+        return 0.0
+    # Q is expected to be its degrees of freedom, plus the variance between samples times this factor.
+    leverage = np.square(fixed_effects.basis).sum(1)
+    factor = max(n_cells @ (1 - leverage), 1e-9)
+    return max(np.median(cochran_q - fixed_effects.df) / factor, 0.0)
 
 
 def estimate(means: Means, design: Array, n_effects: int, weight: Array) -> Estimates:
-    """Fit all modules, each in units of its cells' variance, so that their residual variances are alike."""
-    root = np.sqrt(weight)[:, None]
-    (rows, basis, df), values = solver(design * root, n_effects), means.values * root
-    residual = np.square(values - basis @ (basis.T @ values)).sum(0) / max(df, 1) / means.spread
-    floor = np.square(rows) @ (np.maximum(means.noise, means.spread / means.n_cells[:, None]) * root**2)
-    return Estimates(rows @ values, np.outer(np.square(rows).sum(1), means.spread), floor, residual, df)
+    """The weighted least-squares fit of every module, given a ``weight`` for each sample.
+
+    Each module's residual variance is in units of its cells' variance. That makes the modules alike, so that they can
+    share their variances.
+    """
+    root_weight = np.sqrt(weight)[:, None]
+    weighted = solver(design * root_weight, n_effects)
+    values = means.values * root_weight
+    squared_estimator = np.square(weighted.estimator)
+    # A sample of a few cells can seem too precise by chance, so the pooled variance is a lower limit.
+    sampling_variance = np.maximum(means.sampling_variance, means.cell_variance / means.n_cells[:, None])
+    return Estimates(
+        effect=weighted.estimator @ values,
+        unscaled_variance=np.outer(squared_estimator.sum(1), means.cell_variance),
+        min_variance=squared_estimator @ (sampling_variance * root_weight**2),
+        residual_variance=weighted.residual_squares(values) / max(weighted.df, 1) / means.cell_variance,
+        df=weighted.df,
+    )
 
 
 def prior(variances: Array, df: Array, caution: float = 0) -> tuple[float, float]:
-    """The scale and degrees of freedom of the true variances, by the moments of the logarithms of those seen.
+    """The scale and the degrees of freedom of the scaled inverse chi-squared prior of the true variances.
 
-    Limma has thousands of genes to tell how alike they are. A few modules often seem more alike than they are, so
-    their spread is taken ``caution`` standard errors higher.
+    They are fitted to the mean and variance of the logs of the observed ``variances``, each with its ``df``.
+    Limma has thousands of genes to tell how alike the variances are. A few modules often seem more alike than they
+    are, so the variance of the logs is taken ``caution`` standard errors higher.
     """
     if len(variances) < 2:
         return 1.0, 0.0
-    logs = np.log(np.maximum(variances, 1e-5 * (np.median(variances) or 1))) - digamma(df / 2) + np.log(df / 2)
-    excess = logs.var(ddof=1) * (1 + caution * np.sqrt(2 / (len(logs) - 1))) - polygamma(1, df / 2).mean()
-    if excess <= 1e-6:
+    smallest = 1e-5 * (np.median(variances) or 1)
+    unbiased_logs = np.log(np.maximum(variances, smallest)) - digamma(df / 2) + np.log(df / 2)
+    relative_error = np.sqrt(2 / (len(variances) - 1))
+    observed_variance = unbiased_logs.var(ddof=1) * (1 + caution * relative_error)
+    chance_variance = polygamma(1, df / 2).mean()
+    excess_variance = observed_variance - chance_variance
+    if excess_variance <= 1e-6:  # all modules may have the same true variance
         return float(variances.mean()), np.inf
-    half = brentq(lambda x: polygamma(1, x) - excess, 1e-6, 1e8)
-    return float(np.exp(logs.mean() + digamma(half) - np.log(half))), 2 * half
+
+    half_df = brentq(lambda x: polygamma(1, x) - excess_variance, 1e-6, 1e8)  # inverts the trigamma function
+    scale = np.exp(unbiased_logs.mean() + digamma(half_df) - np.log(half_df))
+    return float(scale), 2 * half_df
 
 
 def moderated(fits: Sequence[Estimates], caution: float = 1) -> list[Tests]:
-    """T-tests in which all modules of all ``fits`` share their variances. None falls below that of its cells."""
-    df = np.concatenate([np.full(len(fit.residual), fit.df) for fit in fits])
-    (scale, own_df), out = prior(np.concatenate([fit.residual for fit in fits]), df, caution), []
+    """The moderated t-tests of each fit. All modules of all ``fits`` share one `prior` for their variances.
+
+    No effect's variance falls below what sampling the cells gives it.
+    """
+    variances = np.concatenate([fit.residual_variance for fit in fits])
+    df = np.concatenate([np.full(len(fit.residual_variance), fit.df) for fit in fits])
+    prior_variance, prior_df = prior(variances, df, caution)
+
+    tests = []
     for fit in fits:
-        share, total = fit.df / (fit.df + own_df), min(fit.df + own_df, df.sum())
-        error = np.sqrt(np.maximum(fit.unscaled * (share * fit.residual + (1 - share) * scale), fit.floor))
-        reach = stats.t.isf(0.025, max(total, 1)) * error
-        out.append(
-            Tests(fit.effect, fit.effect - reach, fit.effect + reach, 2 * stats.t.sf(abs(fit.effect) / error, total))
-        )
-    return out
+        data_share = fit.df / (fit.df + prior_df)
+        posterior_variance = data_share * fit.residual_variance + (1 - data_share) * prior_variance
+        posterior_df = min(fit.df + prior_df, df.sum())  # the prior cannot know more than all the data
+        standard_error = np.sqrt(np.maximum(fit.unscaled_variance * posterior_variance, fit.min_variance))
+        margin = stats.t.isf(0.025, max(posterior_df, 1)) * standard_error
+        p_value = 2 * stats.t.sf(np.abs(fit.effect) / standard_error, posterior_df)
+        tests.append(Tests(fit.effect, ci_low=fit.effect - margin, ci_high=fit.effect + margin, p_value=p_value))
+    return tests
