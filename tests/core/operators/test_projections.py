@@ -12,7 +12,7 @@ from llvmlite import binding
 
 from isa_plugins.core.compute.parallel import threads
 from isa_plugins.core.compute.vectors import Vectors
-from isa_plugins.core.operators.projections import DenseProjection, SparseProjection
+from isa_plugins.core.operators.layouts import DenseProjection, SparseProjection
 
 
 def test_products():

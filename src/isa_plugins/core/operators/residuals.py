@@ -1,4 +1,8 @@
-"""The two maps for what is left of the data without the batches' means, or without some activities."""
+"""The two maps for the residuals of the data, once the batches' means or some activities are regressed out.
+
+The residual matrix would be dense, so it is never formed. Each class here wraps a projection of the original data, and
+corrects what goes in or what comes out.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -7,53 +11,80 @@ import numpy as np
 from ..compute.vectors import Vectors
 from ..matrix.batches import centre_rows, centred, indicators
 from ..types import Array
-from .projections import DenseProjection, Projection, Projections, by_gene
+from .cross import by_gene
+from .layouts import DenseProjection, Projection
+from .projections import Projections
 
-#: A gene with less than this share of its variance left is not scaled up further, as that would be mostly rounding.
-_LEAST_LEFT = 0.05
+#: A gene whose residual has less than this share of its variance is scaled up no further, as that would mostly
+#: magnify rounding errors.
+_MIN_RESIDUAL_SHARE = 0.05
 
 
 def within_batches(maps: Projections, batches: Array) -> Projections:
-    """The maps of the data less each batch's mean."""
+    """The maps of the data less each batch's mean. ``batches`` has a code from 0 up for each observation."""
     if not batches.any():
         return maps
-    members = indicators(batches)
-    sums, sizes = maps.to_var.of_sparse(Vectors.from_columns(members)), np.maximum(np.bincount(batches), 1)
-    gain, means = _gain(maps, sums / np.sqrt(sizes)[:, None]), (sums / sizes[:, None]).astype(np.float32)
+    membership = indicators(batches)
+    sizes = np.maximum(np.bincount(batches), 1)[:, None]
+    sums = maps.to_var.of_sparse(Vectors.from_columns(membership))
+    means = (sums / sizes).astype(np.float32)
+    # The batches' indicators are an orthonormal basis, once each is divided by the root of its size.
+    gene_scale = _variance_restoring_scale(maps, sums / np.sqrt(sizes))
 
-    def cross(genes: Array, apart: Array) -> Array:
-        own = by_gene(maps.to_obs, genes, lambda scores: scores @ members, np.empty((len(genes), len(means)), "f4"))
-        return (maps.cross(genes, centred(apart, batches)) - own @ means) * gain
+    def cross(genes: Array, covariates: Array) -> Array:
+        batch_sums = by_gene(maps.to_obs, genes, lambda scores: scores @ membership, len(means))
+        products = maps.cross(genes, centred(covariates, batches))
+        return (products - batch_sums @ means) * gene_scale
 
-    to_obs, to_var = _Centred(maps.to_obs, batches), _Within(maps.to_var, batches, means, gain)
-    return replace(maps, to_obs=to_obs, to_var=to_var, cross=cross)
+    return replace(
+        maps,
+        to_obs=_WithinBatchesToObs(maps.to_obs, batches),
+        to_var=_WithinBatchesToVar(maps.to_var, batches, means, gene_scale),
+        cross=cross,
+    )
 
 
 def apart_from(maps: Projections, basis: Array) -> Projections:
-    """The maps of the data less all that follows the columns of an orthonormal ``basis`` over the observations."""
-    along = maps.to_var.of_dense(np.ascontiguousarray(basis.T))
-    gain = _gain(maps, along)
+    """The maps of the residuals, after each gene is regressed on ``basis``.
 
-    def cross(genes: Array, apart: Array) -> Array:
-        products = maps.cross(genes, np.column_stack([basis, apart - basis @ (basis.T @ apart)]))
-        products *= gain
-        return np.multiply(products, gain[genes, None], out=products)
+    ``basis`` has orthonormal columns, and shape ``(n_obs, rank)``.
+    """
+    coefficients = maps.to_var.of_dense(np.ascontiguousarray(basis.T))
+    gene_scale = _variance_restoring_scale(maps, coefficients)
 
-    to_obs, to_var = _Then(maps.to_obs, basis, gain), _First(maps.to_var, DenseProjection(basis), along, gain)
-    return replace(maps, to_obs=to_obs, to_var=to_var, cross=cross)
+    def cross(genes: Array, covariates: Array) -> Array:
+        residual_covariates = covariates - basis @ (basis.T @ covariates)
+        products = maps.cross(genes, np.column_stack([basis, residual_covariates]))
+        products *= gene_scale
+        products *= gene_scale[genes, None]
+        return products
+
+    return replace(
+        maps,
+        to_obs=_ResidualToObs(maps.to_obs, basis, gene_scale),
+        to_var=_ResidualToVar(maps.to_var, DenseProjection(basis), coefficients, gene_scale),
+        cross=cross,
+    )
 
 
-def _gain(maps: Projections, along: Array) -> Array:
-    """What restores each gene's variance once its parts ``along`` some directions are out. Else it had no say."""
-    mean, scale = maps.for_var.standardization
-    total = maps.shape[0] / np.where(scale > 0, scale, np.inf) ** 2
-    left = total + maps.shape[0] * mean**2 - (along.astype(float) ** 2).sum(0)
-    return np.sqrt(total / np.maximum(left, _LEAST_LEFT * total + 1e-30)).astype(np.float32)
+def _variance_restoring_scale(maps: Projections, coefficients: Array) -> Array:
+    """For each gene, the factor that gives its residual the variance that the gene had. Shape ``(n_vars,)``.
+
+    Without it, a gene that is largely explained would hardly count in the search. ``coefficients`` are those of the
+    regression on an orthonormal basis, of shape ``(rank, n_vars)``.
+    """
+    n_obs = maps.shape[0]
+    mean, inverse_deviation = maps.for_var.standardization
+    centred_squares = n_obs / np.where(inverse_deviation > 0, inverse_deviation, np.inf) ** 2  # 0 for a constant gene
+    explained_squares = (coefficients.astype(float) ** 2).sum(0)
+    residual_squares = centred_squares + n_obs * mean**2 - explained_squares
+    floor = _MIN_RESIDUAL_SHARE * centred_squares + 1e-30
+    return np.sqrt(centred_squares / np.maximum(residual_squares, floor)).astype(np.float32)
 
 
 @dataclass(frozen=True)
-class _Centred:
-    """Projects onto observations, and then centres each batch."""
+class _WithinBatchesToObs:
+    """Projects onto observations, and then centres the scores in each batch."""
 
     inner: Projection
     batches: Array
@@ -66,55 +97,65 @@ class _Centred:
 
 
 @dataclass(frozen=True)
-class _Within:
-    """Projects onto genes, less what each batch's ``means`` give."""
+class _WithinBatchesToVar:
+    """Projects onto genes, as if each observation had lost the mean of its batch."""
 
     inner: Projection
     batches: Array
+    #: Shape ``(n_batches, n_vars)``.
     means: Array
-    gain: Array
+    gene_scale: Array
 
     def of_sparse(self, vectors: Vectors) -> Array:
-        sums = vectors._replace(indices=self.batches[vectors.indices]).to_rows(len(self.means))
-        return (self.inner.of_sparse(vectors) - sums @ self.means) * self.gain
+        # Centring the vectors would make them dense, so the part of the means is subtracted afterwards.
+        by_batch = vectors._replace(indices=self.batches[vectors.indices])
+        batch_sums = by_batch.to_rows(len(self.means))  # entries with the same index are added up
+        return (self.inner.of_sparse(vectors) - batch_sums @ self.means) * self.gene_scale
 
     def of_dense(self, rows: Array) -> Array:
-        return self.inner.of_dense(centre_rows(rows.copy(), self.batches)) * self.gain
+        centred_rows = centre_rows(rows.copy(), self.batches)
+        return self.inner.of_dense(centred_rows) * self.gene_scale
 
 
 @dataclass(frozen=True)
-class _Then:
-    """Projects onto observations, and then takes the basis out."""
+class _ResidualToObs:
+    """Projects onto observations, and then regresses the basis out of the scores."""
 
     inner: Projection
     basis: Array
-    gain: Array
+    gene_scale: Array
 
     def of_sparse(self, vectors: Vectors) -> Array:
-        return self._rest(self.inner.of_sparse(vectors._replace(values=vectors.values * self.gain[vectors.indices])))
+        scaled = vectors.with_values(vectors.values * self.gene_scale[vectors.indices])
+        return self._regress_out(self.inner.of_sparse(scaled))
 
     def of_dense(self, rows: Array) -> Array:
-        return self._rest(self.inner.of_dense(rows * self.gain))
+        return self._regress_out(self.inner.of_dense(rows * self.gene_scale))
 
-    def _rest(self, scores: Array) -> Array:
-        return np.subtract(scores, scores @ self.basis @ self.basis.T, out=scores)
+    def _regress_out(self, scores: Array) -> Array:
+        """`linalg.project_out`, but in place, which saves a large array in each step."""
+        scores -= scores @ self.basis @ self.basis.T
+        return scores
 
 
 @dataclass(frozen=True)
-class _First:
-    """Takes the basis out, and then projects onto genes. ``along`` is the basis projected."""
+class _ResidualToVar:
+    """Projects onto genes, and then subtracts what the vectors' parts along the basis have contributed."""
 
     inner: Projection
-    basis: Projection
-    along: Array
-    gain: Array
+    #: Takes observation vectors to their coordinates in the basis.
+    onto_basis: Projection
+    #: Each gene's coefficients on the basis. Shape ``(rank, n_vars)``.
+    coefficients: Array
+    gene_scale: Array
 
     def of_sparse(self, vectors: Vectors) -> Array:
-        return self._rest(self.inner.of_sparse(vectors), self.basis.of_sparse(vectors))
+        return self._correct(self.inner.of_sparse(vectors), self.onto_basis.of_sparse(vectors))
 
     def of_dense(self, rows: Array) -> Array:
-        return self._rest(self.inner.of_dense(rows), self.basis.of_dense(rows))
+        return self._correct(self.inner.of_dense(rows), self.onto_basis.of_dense(rows))
 
-    def _rest(self, scores: Array, shares: Array) -> Array:
-        scores -= shares @ self.along
-        return np.multiply(scores, self.gain, out=scores)
+    def _correct(self, scores: Array, coordinates: Array) -> Array:
+        scores -= coordinates @ self.coefficients
+        scores *= self.gene_scale
+        return scores

@@ -1,7 +1,7 @@
 """The two linear maps for a matrix that is read a block of rows at a time.
 
-One projection is one pass over the data, and serves all vectors. Blocks are normalized where they
-are read, on a Dask worker if need be, and only scores travel back.
+One projection is one pass over the data, and serves all vectors. Blocks are normalized where they are read, on a Dask
+worker if need be, and only scores travel back.
 """
 
 from collections.abc import Callable
@@ -14,55 +14,100 @@ from ..compute.parallel import pmap
 from ..compute.vectors import Vectors
 from ..matrix.scaling import Scaling, for_rows, normalize
 from ..types import Array, Matrix
-from .projections import Cross, Projection, Projections, View, projection
+from .cross import Cross
+from .layouts import Projection, projection
+from .projections import Projections, View
 
 
 def streamed(for_obs: View, for_var: View, *, cache: bool) -> Projections:
     """Maps that pass over the blocks. With ``cache``, normalized blocks are kept in memory between passes."""
-    to_obs, to_var = (_Streamed(view, onto_obs, cache) for view, onto_obs in ((for_obs, True), (for_var, False)))
-    return Projections(
-        to_obs, to_var, for_obs.data.shape, Cross(to_obs, to_var, for_obs.data.shape[1]), for_var, streamed=True
-    )
+    to_obs = _StreamedToObs(for_obs, cache)
+    to_var = _StreamedToVar(for_var, cache)
+    shape = for_obs.data.shape
+    cross = Cross(to_obs, to_var, n_vars=shape[1])
+    return Projections(to_obs, to_var, shape, cross, for_var, streamed=True)
 
 
-class _Streamed:
-    def __init__(self, view: View, onto_obs: bool, cache: bool) -> None:
-        self._view, self._onto_obs = view, onto_obs
-        self._cached = view.data.rows.map(self._lay_out) if cache else None
+class _StreamedToObs:
+    """Each block scores its observations for the whole gene vectors, and the scores are put end to end."""
+
+    def __init__(self, view: View, cache: bool) -> None:
+        self._view = view
+        self._blocks = _load_blocks(view, onto_obs=True) if cache else None
 
     def of_sparse(self, vectors: Vectors) -> Array:
-        n_obs, n_vars = self._view.data.shape
         if not vectors.n:
-            return np.zeros((0, n_obs if self._onto_obs else n_vars), np.float32)
-        by_row = None if self._onto_obs else vectors.to_columns(n_obs).tocsr()
-
-        def share(span: slice) -> Vectors:
-            return vectors if by_row is None else Vectors.from_columns(by_row[span])
+            return np.zeros((0, self._view.data.shape[0]), np.float32)
 
         def task(span: slice) -> Callable[[Matrix], Array]:
-            return partial(_project, for_rows(self._view.scaling, span), self._onto_obs, share(span))
+            return partial(_block_to_obs, for_rows(self._view.scaling, span), vectors)
 
-        if self._cached is None and not self._onto_obs:
-            return self._view.data.rows.reduce(task, partial(np.add, dtype=float)).astype(np.float32)
-        if self._cached is None:
-            parts = self._view.data.rows.map_each(task)
-        else:
-            parts = pmap(lambda block: block[0].of_sparse(share(block[1])), self._cached)
-        return np.hstack(parts) if self._onto_obs else sum(parts, np.zeros(parts[0].shape)).astype(np.float32)
+        def project_cached(block: tuple[Projection, slice]) -> Array:
+            block_map, _ = block
+            return block_map.of_sparse(vectors)
+
+        if self._blocks is None:
+            return np.hstack(self._view.data.rows.map_each(task))
+        return np.hstack(pmap(project_cached, self._blocks))
 
     def of_dense(self, rows: Array) -> Array:
         return self.of_sparse(Vectors.from_columns(rows.T))
 
-    def _lay_out(self, block: Matrix, span: slice) -> tuple[Projection, slice]:
-        return projection(normalize(block, for_rows(self._view.scaling, span)), onto_obs=self._onto_obs), span
+
+class _StreamedToVar:
+    """Each block scores all genes for its part of the observation vectors, and the scores are added in float64."""
+
+    def __init__(self, view: View, cache: bool) -> None:
+        self._view = view
+        self._blocks = _load_blocks(view, onto_obs=False) if cache else None
+
+    def of_sparse(self, vectors: Vectors) -> Array:
+        n_obs, n_vars = self._view.data.shape
+        if not vectors.n:
+            return np.zeros((0, n_vars), np.float32)
+        by_obs = vectors.to_columns(n_obs).tocsr()
+
+        def task(span: slice) -> Callable[[Matrix], Array]:
+            return partial(_block_to_var, for_rows(self._view.scaling, span), Vectors.from_columns(by_obs[span]))
+
+        def project_cached(block: tuple[Projection, slice]) -> Array:
+            block_map, span = block
+            return block_map.of_sparse(Vectors.from_columns(by_obs[span]))
+
+        if self._blocks is None:
+            total = self._view.data.rows.reduce(task, partial(np.add, dtype=float))
+        else:
+            total = sum(pmap(project_cached, self._blocks), start=np.zeros((vectors.n, n_vars)))
+        return total.astype(np.float32)
+
+    def of_dense(self, rows: Array) -> Array:
+        return self.of_sparse(Vectors.from_columns(rows.T))
 
 
-def _project(scaling: Scaling, onto_obs: bool, vectors: Vectors, block: Matrix) -> Array:
-    """Project through one block that is used once, so that laying it out would cost more than it saves."""
+def _load_blocks(view: View, *, onto_obs: bool) -> list[tuple[Projection, slice]]:
+    """For each block, its map and the rows that it covers."""
+
+    def load(block: Matrix, span: slice) -> tuple[Projection, slice]:
+        matrix = normalize(block, for_rows(view.scaling, span))
+        return projection(matrix, onto_obs=onto_obs), span
+
+    return view.data.rows.map(load)
+
+
+# A block that is not cached is used once. Transposing it, or cutting it into panels, would cost more than it saves.
+
+
+def _block_to_obs(scaling: Scaling, vectors: Vectors, block: Matrix) -> Array:
+    """The scores of one block's observations. Shape ``(n_vectors, n_block_rows)``."""
     matrix = normalize(block, scaling)
-    if not onto_obs and sp.issparse(matrix.stored):
+    columns = vectors.to_rows(block.shape[1]).T
+    scores = matrix.stored @ columns + matrix.left @ (matrix.right @ columns)
+    return np.ascontiguousarray(scores.T)
+
+
+def _block_to_var(scaling: Scaling, vectors: Vectors, block: Matrix) -> Array:
+    """One block's contribution to the scores of the genes. Shape ``(n_vectors, n_vars)``."""
+    matrix = normalize(block, scaling)
+    if sp.issparse(matrix.stored):  # it already has a row for each observation, as the kernel needs
         return projection(matrix, onto_obs=False).of_sparse(vectors)
-    rows = vectors.to_rows(block.shape[int(onto_obs)])
-    if onto_obs:
-        return np.ascontiguousarray((matrix.stored @ rows.T + matrix.left @ (matrix.right @ rows.T)).T)
-    return rows @ matrix.stored
+    return vectors.to_rows(block.shape[0]) @ matrix.stored

@@ -1,41 +1,51 @@
-"""The matrix as a joint fit sees it."""
+"""The matrices that the joint fit multiplies by: the genes' z-scores, and their squares.
+
+Both have shape ``(n_obs, n_vars)``. They are SciPy `LinearOperator` objects, so that sparse data stays sparse. Unlike a
+`Projection`, they take and return a column for each vector.
+"""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from ..compute.parallel import checkpoint, pmap
+from ..compute.parallel import both, checkpoint
 from ..compute.vectors import Vectors
 from ..matrix.batches import centred, indicators
 from ..matrix.scaling import Normalized
 from ..types import Array
-from .projections import Projection, Projections, View, lay_out
+from .layouts import Projection, lay_out
+from .projections import Projections, View
 
 
 class ZScores(LinearOperator):
-    """E_C with each gene at mean 0 and deviation 1, less each batch's mean. It multiplies dense matrices."""
+    """E_C with each gene at mean 0 and standard deviation 1, less each batch's mean. It multiplies dense matrices."""
 
     def __init__(self, maps: Projections, batches: Array) -> None:
         super().__init__(np.float32, maps.shape)
-        self._batches, self._members = batches, indicators(batches)
-        self._to_obs, self._to_var = maps.for_var.onto_obs, maps.to_var
-        self._mean, self._scale = maps.for_var.standardization
+        self._batches = batches
+        self._membership = indicators(batches)
+        self._to_obs = maps.for_var.onto_obs  # E_C in both directions: maps.to_obs would be E_G
+        self._to_var = maps.to_var
+        self._mean, self._inverse_deviation = maps.for_var.standardization
 
     def with_batches(self, var_vectors: Array) -> Array:
-        """The product in which the batches keep their means."""
-        scaled = np.multiply(var_vectors.T, self._scale, order="C")
-        products = _through(self._to_obs, scaled)
+        """``self @ var_vectors``, except that the batches keep their means. Shape ``(n_obs, n_vectors)``."""
+        scaled = np.multiply(var_vectors.T, self._inverse_deviation, order="C")
+        products = _project_rows(self._to_obs, scaled)
         products -= (scaled @ self._mean).astype(np.float32)[:, None]
         return products.T
 
     def sums(self, groups: sp.csc_array) -> Array:
-        """Groups by genes: the sums over each column's observations, in which the batches keep their means."""
-        return (
-            self._to_var.of_sparse(Vectors.from_columns(groups)) - np.outer(groups.sum(0), self._mean)
-        ) * self._scale
+        """The sums of the z-scores in groups of observations, in which the batches keep their means.
+
+        ``groups`` has shape ``(n_obs, n_groups)``, and the result ``(n_groups, n_vars)``.
+        """
+        sums = self._to_var.of_sparse(Vectors.from_columns(groups))
+        centred_sums = sums - np.outer(groups.sum(0), self._mean)
+        return centred_sums * self._inverse_deviation
 
     def _matmat(self, var_vectors: Array) -> Array:
         return centred(self.with_batches(var_vectors), self._batches)
@@ -44,63 +54,100 @@ class ZScores(LinearOperator):
         return self._rmatmat(obs_vector.reshape(-1, 1))
 
     def _rmatmat(self, obs_vectors: Array) -> Array:
-        # The means come out afterwards, so that vectors with many zeros keep them.
-        products = _through(self._to_var, obs_vectors.T)
-        sums = (self._members.T @ obs_vectors).T if self._batches.any() else obs_vectors.sum(0, float)[:, None]
-        products -= sums.astype(np.float32).dot(self._levels)
-        products *= self._scale.astype(np.float32)
+        # Centring the vectors would fill in their zeros, so the part of the means is subtracted afterwards.
+        products = _project_rows(self._to_var, obs_vectors.T)
+        if self._batches.any():
+            batch_sums = (self._membership.T @ obs_vectors).T
+        else:
+            batch_sums = obs_vectors.sum(0, dtype=float)[:, None]
+        products -= batch_sums.astype(np.float32).dot(self._batch_means)
+        products *= self._inverse_deviation.astype(np.float32)
         return products.T
 
     @cached_property
-    def _levels(self) -> Array:
-        """Batches by genes: the means of E_C."""
+    def _batch_means(self) -> Array:
+        """The means of E_C. Shape ``(n_batches, n_vars)``."""
         sizes = np.maximum(np.bincount(self._batches), 1)[:, None].astype(np.float32)
-        return self._to_var.of_sparse(Vectors.from_columns(self._members)) / sizes
+        return self._to_var.of_sparse(Vectors.from_columns(self._membership)) / sizes
 
 
 def squares(view: View) -> LinearOperator:
-    """The squared z-scores. Those of a sparse matrix are again a sparse matrix plus a term of low rank."""
-    (stored, left, right, variance), (mean, scale) = view.normalized, view.standardization
-    if isinstance(stored, np.ndarray):
-        stored = np.square((stored - mean.astype(np.float32)) * scale.astype(np.float32))
+    """The squares of the genes' z-scores, in which the batches keep their means. They give sandwich standard errors."""
+    matrix = view.normalized
+    mean, inverse_deviation = view.standardization
+    if isinstance(matrix.stored, np.ndarray):
+        squared = _dense_squares(matrix, mean, inverse_deviation)
     else:
-        left, right = np.column_stack([left, np.ones(len(left))]), np.vstack([right, -mean]) * scale
-        entries, stored = stored.tocoo(), stored.copy()
-        values, zero = (
-            stored.data * scale[entries.col],
-            sum(a[entries.row] * b[entries.col] for a, b in zip(left.T, right, strict=True)),
-        )
-        stored.data = (values * (values + 2 * zero)).astype(np.float32)
-        a, b = np.nonzero(np.abs(left).T @ np.abs(left))
-        left, right = (left[:, a] * left[:, b]).astype(np.float32), (right[a] * right[b]).astype(np.float32)
-    to_obs, to_var = pmap(lambda way: lay_out(Normalized(stored, left, right, variance), onto_obs=way), [True, False])
-    return _operator(stored.shape, lambda x: _through(to_obs, x.T).T, lambda y: _through(to_var, y.T).T)
+        squared = _sparse_squares(matrix, mean, inverse_deviation)
+    to_obs, to_var = both(partial(lay_out, squared, onto_obs=True), partial(lay_out, squared, onto_obs=False))
+    return _operator(
+        squared.stored.shape,
+        onto_obs=lambda var_vectors: _project_rows(to_obs, var_vectors.T).T,
+        onto_var=lambda obs_vectors: _project_rows(to_var, obs_vectors.T).T,
+    )
+
+
+def _dense_squares(matrix: Normalized, mean: Array, inverse_deviation: Array) -> Normalized:
+    z = matrix.stored - mean.astype(np.float32)
+    z *= inverse_deviation.astype(np.float32)
+    return matrix._replace(stored=np.square(z, out=z))
+
+
+def _sparse_squares(matrix: Normalized, mean: Array, inverse_deviation: Array) -> Normalized:
+    """The squared z-scores of a sparse matrix, which are again a sparse matrix plus a term of low rank.
+
+    The z-scores are ``S + B``, with a sparse ``S`` and a background ``B`` of low rank. Entry by entry, their square is
+    ``S * (S + 2 * B) + B * B``. The first term is as sparse as ``S``, and the second has a factor for each pair of the
+    factors of ``B``.
+    """
+    left = np.column_stack([matrix.left, np.ones(len(matrix.left))])
+    right = np.vstack([matrix.right, -mean]) * inverse_deviation
+
+    stored = sp.csr_array(matrix.stored, copy=True)
+    entries = stored.tocoo(copy=False)
+    values = stored.data * inverse_deviation[entries.col]
+    background = np.zeros(len(values))
+    for obs_factor, var_factor in zip(left.T, right, strict=True):
+        background += obs_factor[entries.row] * var_factor[entries.col]
+    stored.data = (values * (values + 2 * background)).astype(np.float32)
+
+    # Most pairs of factors belong to different groups of observations, and so have a product of 0.
+    first, second = np.nonzero(np.abs(left).T @ np.abs(left))
+    squared_left = (left[:, first] * left[:, second]).astype(np.float32)
+    squared_right = (right[first] * right[second]).astype(np.float32)
+    return matrix._replace(stored=stored, left=squared_left, right=squared_right)
 
 
 def side_by_side(parts: Sequence[LinearOperator], places: Sequence[slice]) -> LinearOperator:
-    """The matrix with the columns of all ``parts``."""
+    """The matrix with the columns of all ``parts``, each at its slice of ``places``."""
     if len(parts) == 1:
         return parts[0]
-    return _operator(
-        (parts[0].shape[0], places[-1].stop),
-        lambda x: np.sum([part @ x[own] for part, own in zip(parts, places, strict=True)], axis=0),
-        lambda y: np.vstack([part.T @ y for part in parts]),
-    )
+
+    def onto_obs(var_vectors: Array) -> Array:
+        products = [part @ var_vectors[place] for part, place in zip(parts, places, strict=True)]
+        return np.sum(products, axis=0)
+
+    def onto_var(obs_vectors: Array) -> Array:
+        return np.vstack([part.T @ obs_vectors for part in parts])
+
+    return _operator((parts[0].shape[0], places[-1].stop), onto_obs, onto_var)
 
 
 def _operator(
-    shape: tuple[int, int], onto_obs: Callable[[Array], Array], onto_var: Callable[[Array], Array]
+    shape: tuple[int, ...], onto_obs: Callable[[Array], Array], onto_var: Callable[[Array], Array]
 ) -> LinearOperator:
+    """A float32 operator, from functions that multiply columns by the matrix and by its transpose."""
     return LinearOperator(
         shape,
-        lambda x: onto_obs(x.reshape(-1, 1)),
-        lambda y: onto_var(y.reshape(-1, 1)),
-        onto_obs,
-        np.float32,
-        onto_var,
+        matvec=lambda vector: onto_obs(vector.reshape(-1, 1)),
+        rmatvec=lambda vector: onto_var(vector.reshape(-1, 1)),
+        matmat=onto_obs,
+        rmatmat=onto_var,
+        dtype=np.float32,
     )
 
 
-def _through(projection: Projection, rows: Array) -> Array:
+def _project_rows(projection: Projection, rows: Array) -> Array:
+    """Project rows of any dtype, skipping their zeros."""
     checkpoint()
     return projection.of_sparse(Vectors.from_columns(rows.T))

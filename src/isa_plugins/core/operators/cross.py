@@ -1,0 +1,73 @@
+"""Cross products between genes: where a step without thresholds takes each single gene.
+
+For standardized data these are proportional to the covariances of the genes.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..compute.parallel import pmap, spans
+from ..compute.vectors import Vectors
+from ..types import Array
+from .layouts import Projection
+
+#: The genes that one thread projects at a time, and the rows that it corrects at a time.
+_GENES_PER_PROJECTION = 256
+_GENES_PER_CORRECTION = 128
+
+
+class Cross:
+    """Projects single genes onto the observations, regresses out some covariates, and projects back onto all genes.
+
+    Successive rounds ask for the same genes with other covariates. So the products without covariates, which are most
+    of the work, are kept for the last choice of genes.
+    """
+
+    def __init__(self, to_obs: Projection, to_var: Projection, n_vars: int) -> None:
+        self._to_obs = to_obs
+        self._to_var = to_var
+        self._n_vars = n_vars
+        # Genes and products are one attribute, so that another thread never sees one without the other.
+        self._cached = (np.zeros(0, int), np.zeros((0, n_vars), np.float32))
+
+    def __call__(self, genes: Array, covariates: Array) -> Array:
+        """The products of the genes at the positions ``genes`` with all genes. Shape ``(len(genes), n_vars)``.
+
+        ``covariates`` has orthonormal columns, and shape ``(n_obs, n_covariates)``.
+        """
+        products = self._without_covariates(genes)
+        coefficients = by_gene(self._to_obs, genes, lambda scores: scores @ covariates, covariates.shape[1])
+        covariate_scores = self._to_var.of_dense(np.ascontiguousarray(covariates.T))
+        residuals = np.empty_like(products)
+
+        def correct(span: slice) -> None:
+            explained = np.dot(coefficients[span], covariate_scores, out=residuals[span])
+            np.subtract(products[span], explained, out=residuals[span])
+
+        pmap(correct, spans(len(genes), _GENES_PER_CORRECTION))
+        return residuals
+
+    def _without_covariates(self, genes: Array) -> Array:
+        cached_genes, products = self._cached
+        if not np.array_equal(genes, cached_genes):
+            products = by_gene(self._to_obs, genes, self._to_var.of_dense, self._n_vars)
+            self._cached = (genes.copy(), products)
+        return products
+
+
+def by_gene(to_obs: Projection, genes: Array, summarize: Callable[[Array], Array], width: int) -> Array:
+    """A summary of the observation scores of each single gene, as float32 of shape ``(len(genes), width)``.
+
+    ``summarize`` takes scores of shape ``(n, n_obs)`` to shape ``(n, width)``. It gets some genes at a time, so that
+    the scores of all are never held at once.
+    """
+    summaries = np.empty((len(genes), width), np.float32)
+
+    def fill(span: slice) -> None:
+        indices = genes[span].astype(np.int32)
+        unit_vectors = Vectors(np.arange(len(indices) + 1), indices, np.ones(len(indices), np.float32))
+        summaries[span] = summarize(to_obs.of_sparse(unit_vectors))
+
+    pmap(fill, spans(len(genes), _GENES_PER_PROJECTION))
+    return summaries

@@ -1,0 +1,299 @@
+"""The ways in which a matrix in memory is stored, so that it multiplies sparse vectors fast.
+
+The matrix has shape ``(length, width)``, and takes a vector of ``length`` to ``vector @ matrix``. With a row for each
+element of the input, a product reads only the rows that passed the threshold. That is why the map onto observations
+and the map onto genes each have a copy of the data.
+"""
+
+import math
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..compute.jit import brief_kernel, fast_kernel
+from ..compute.parallel import share_out
+from ..compute.simd import LANES, project_panels
+from ..compute.vectors import Vectors
+from ..matrix.scaling import Normalized
+from ..types import Array, Matrix
+
+#: BLAS is faster than our kernel for at least this many vectors, with at least this share of non-zero entries.
+_BLAS_MIN_VECTORS = 64
+_BLAS_MIN_DENSITY = 0.7
+#: A sparse matrix is faster with `LANES` vectors at a time once these use each of its rows this often.
+_PANEL_MIN_USES_PER_ROW = 5
+#: A gene with this share of non-zero entries is faster in the dense kernel.
+_DENSE_GENE_MIN_DENSITY = 0.04
+#: The dense genes of a sparse matrix may have this many times its entries, or the fixed number if that is more.
+_DENSE_MAX_GROWTH = 3
+_DENSE_ALLOWANCE = 2**22
+#: Copying a number into a panel takes about as long as this many multiplications.
+_COPY_COST = 50
+_CACHE_LINE_BYTES = 64
+
+
+class Projection(Protocol):
+    """A linear map. Results are float32, of shape ``(n_vectors, width)``."""
+
+    def of_sparse(self, vectors: Vectors) -> Array:
+        """Project sparse vectors."""
+
+    def of_dense(self, rows: Array) -> Array:
+        """Project the rows of a float32 matrix of shape ``(n_vectors, length)``."""
+
+
+def lay_out(matrix: Normalized, *, onto_obs: bool) -> Projection:
+    """The fastest form of the map from genes onto observations, or back. Making it pays if it is used many times."""
+    dense_genes = _genes_to_store_dense(matrix.stored)
+    if len(dense_genes):
+        return MixedProjection(matrix, dense_genes, onto_obs)
+    return projection(matrix, onto_obs=onto_obs)
+
+
+def projection(matrix: Normalized, *, onto_obs: bool) -> Projection:
+    """The map from genes onto observations, or back, which is dense or sparse as ``matrix`` is."""
+    if isinstance(matrix.stored, np.ndarray):
+        return DenseProjection(matrix.stored.T if onto_obs else matrix.stored)
+    return _sparse_projection(matrix, onto_obs)
+
+
+def _sparse_projection(matrix: Normalized, onto_obs: bool) -> "SparseProjection":
+    if onto_obs:
+        return SparseProjection(sp.csr_array(matrix.stored.T), matrix.right.T, matrix.left.T)
+    return SparseProjection(sp.csr_array(matrix.stored), matrix.left, matrix.right)
+
+
+def _genes_to_store_dense(stored: Matrix) -> Array:
+    """The positions of the genes of a CSR matrix that are faster stored dense, ascending. A dense matrix gives none.
+
+    They are those with the most entries, in whole panels, as long as they do not dwarf the sparse matrix.
+    """
+    if isinstance(stored, np.ndarray):
+        return np.empty(0, np.int64)
+    n_obs, n_vars = stored.shape
+    n_entries = np.bincount(stored.indices, minlength=n_vars)
+    n_faster = np.count_nonzero(n_entries >= _DENSE_GENE_MIN_DENSITY * n_obs)
+    n_affordable = max(_DENSE_MAX_GROWTH * stored.nnz, _DENSE_ALLOWANCE) // n_obs
+    n_panels = min(n_faster, n_affordable) // LANES
+    fullest_first = np.argsort(-n_entries, kind="stable")
+    return np.sort(fullest_first[: n_panels * LANES])
+
+
+class DenseProjection:
+    """Multiplies by a dense matrix, which is stored as panels of `LANES` columns. See `project_panels`."""
+
+    def __init__(self, matrix: Array) -> None:
+        self._length, self._width = matrix.shape
+        n_panels = math.ceil(self._width / LANES)
+        self._panels = _aligned_zeros((n_panels, self._length, LANES))
+
+        def fill(span: slice) -> None:
+            for panel in range(span.start, span.stop):
+                columns = matrix[:, panel * LANES : (panel + 1) * LANES]
+                self._panels[panel, :, : columns.shape[1]] = columns
+
+        share_out(fill, n_panels, _COPY_COST * self._panels.size)
+
+    def of_sparse(self, vectors: Vectors) -> Array:
+        """Project sparse vectors."""
+        if self._suits_blas(vectors.n, len(vectors.values)):
+            return self.of_dense(vectors.to_rows(self._length))
+        return project_panels(self._panels, self._width, *vectors)
+
+    def of_dense(self, rows: Array) -> Array:
+        """Project the rows of a float32 matrix."""
+        is_nonzero = np.not_equal(rows, 0, order="C")
+        if self._suits_blas(len(rows), int(np.count_nonzero(is_nonzero))):
+            return self._with_blas(rows)
+        vectors = Vectors.where(np.ascontiguousarray(rows, np.float32), is_nonzero)
+        return project_panels(self._panels, self._width, *vectors)
+
+    def _suits_blas(self, n_vectors: int, n_entries: int) -> bool:
+        return n_vectors >= _BLAS_MIN_VECTORS and n_entries >= _BLAS_MIN_DENSITY * n_vectors * self._length
+
+    def _with_blas(self, rows: Array) -> Array:
+        n_panels = len(self._panels)
+        products = np.empty((len(rows), n_panels, LANES), np.float32)
+        by_panel = products.transpose(1, 0, 2)
+
+        def multiply(span: slice) -> None:
+            np.matmul(rows, self._panels[span], out=by_panel[span])
+
+        share_out(multiply, n_panels, products.size * self._length)
+        padded = products.reshape(len(rows), n_panels * LANES)
+        return np.ascontiguousarray(padded[:, : self._width])
+
+
+def _aligned_zeros(shape: tuple[int, ...]) -> Array:
+    """Zeros of float32 that start on a cache line, so that no vector load has to read two lines."""
+    size = math.prod(shape)
+    itemsize = np.dtype(np.float32).itemsize
+    buffer = np.zeros(size + _CACHE_LINE_BYTES // itemsize, np.float32)
+    bytes_to_next_line = -buffer.ctypes.data % _CACHE_LINE_BYTES
+    start = bytes_to_next_line // itemsize
+    return buffer[start : start + size].reshape(shape)
+
+
+class _SparsePlusLowRank(NamedTuple):
+    """The three arrays of a CSR matrix, and the factors of a term ``left @ right`` that is added to it."""
+
+    indptr: Array
+    columns: Array
+    data: Array
+    #: Shape ``(length, rank)``.
+    left: Array
+    #: Shape ``(rank, width)``.
+    right: Array
+
+
+class SparseProjection:
+    """Multiplies by ``matrix + left @ right``. The term of low rank centres the sparse matrix without filling it in."""
+
+    def __init__(self, matrix: sp.csr_array, left: Array, right: Array) -> None:
+        self._length, self._width = matrix.shape
+        index_type = np.uint16 if self._width <= 2**16 else np.uint32  # fewer bytes to read in each product
+        self._matrix = _SparsePlusLowRank(
+            indptr=matrix.indptr.astype(np.uint64),
+            columns=matrix.indices.astype(index_type),
+            data=matrix.data,
+            left=np.ascontiguousarray(left),
+            right=np.ascontiguousarray(right),
+        )
+
+    def of_sparse(self, vectors: Vectors, out: Array | None = None) -> Array:
+        """Project sparse vectors. If ``out`` is given, the result is added to it."""
+        n_panels = max(math.ceil(vectors.n / LANES), 1)
+        use_panels = len(vectors.values) >= _PANEL_MIN_USES_PER_ROW * self._length * n_panels
+        if use_panels:
+            products = self._sparse_part_by_panels(vectors)
+            out = np.ascontiguousarray(products) if out is None else np.add(out, products, out=out)
+        elif out is None:
+            out = np.zeros((vectors.n, self._width), np.float32)
+        _add_products(self._matrix, vectors, not use_panels, out)
+        return out
+
+    def of_dense(self, rows: Array) -> Array:
+        """Project the rows of a float32 matrix."""
+        return self.of_sparse(Vectors.from_columns(rows.T))
+
+    def _sparse_part_by_panels(self, vectors: Vectors) -> Array:
+        """The product without the term of low rank, from the dense kernel with the roles swapped.
+
+        The vectors are made into dense panels, and the columns of the matrix are the sparse vectors. So the matrix is
+        read once for each `LANES` vectors.
+        """
+        panels = np.zeros((math.ceil(vectors.n / LANES), self._length, LANES), np.float32)
+        _fill_panels(*vectors, panels)
+        return project_panels(panels, vectors.n, *self._columns).T
+
+    @cached_property
+    def _columns(self) -> Vectors:
+        arrays = (self._matrix.data, self._matrix.columns.astype(np.int32), self._matrix.indptr.astype(np.int64))
+        return Vectors.from_columns(sp.csr_array(arrays, (self._length, self._width)))
+
+
+class MixedProjection:
+    """Multiplies by a sparse matrix of which a few genes are stored dense, because they hold most of its entries."""
+
+    def __init__(self, matrix: Normalized, dense_genes: Array, onto_obs: bool) -> None:
+        stored = sp.csr_array(matrix.stored)
+        n_vars = stored.shape[1]
+        self._dense_genes = dense_genes
+        self._onto_obs = onto_obs
+        #: Each gene's position among the dense ones, or -1.
+        self._dense_position = np.full(n_vars, -1, np.int32)
+        self._dense_position[dense_genes] = np.arange(len(dense_genes))
+
+        # The sparse part keeps its shape, and the whole term of low rank.
+        rows = Vectors(stored.indptr, stored.indices, stored.data)
+        sparse_rows = rows.keep(self._dense_position[stored.indices] < 0)
+        sparse_part = matrix._replace(stored=sparse_rows.to_columns(n_vars).T)
+        self._sparse = _sparse_projection(sparse_part, onto_obs)
+        dense_part = stored[:, dense_genes].toarray()
+        self._dense = DenseProjection(dense_part.T if onto_obs else dense_part)
+
+    def of_sparse(self, vectors: Vectors) -> Array:
+        """Project sparse vectors."""
+        if self._onto_obs:
+            scores = self._dense.of_sparse(self._dense_entries(vectors))
+            return self._sparse.of_sparse(vectors, out=scores)
+        scores = self._sparse.of_sparse(vectors)
+        _add_to_columns(scores, self._dense_genes, self._dense.of_sparse(vectors))
+        return scores
+
+    def of_dense(self, rows: Array) -> Array:
+        """Project the rows of a float32 matrix."""
+        return self.of_sparse(Vectors.from_columns(rows.T))
+
+    def _dense_entries(self, vectors: Vectors) -> Vectors:
+        """Gene vectors with only the dense genes, numbered as in the dense part."""
+        indptr, indices, values = map(np.empty_like, vectors)
+        _renumber(*vectors, self._dense_position, indptr, indices, values)
+        n_entries = indptr[-1]
+        return Vectors(indptr, indices[:n_entries], values[:n_entries])
+
+
+@brief_kernel
+def _renumber(
+    indptr: Array,
+    indices: Array,
+    values: Array,
+    position: Array,
+    new_indptr: Array,
+    new_indices: Array,
+    new_values: Array,
+) -> None:
+    """Copy the entries whose index has a ``position`` of 0 or more, with that as their new index."""
+    n_kept = np.uint64(0)
+    new_indptr[0] = n_kept
+    for vector in range(len(indptr) - 1):
+        for entry in range(np.uint64(indptr[vector]), np.uint64(indptr[vector + 1])):
+            # Each entry is written, and an unwanted one is overwritten by the next. A branch would be mispredicted.
+            new_index = position[np.uint32(indices[entry])]
+            new_values[n_kept] = values[entry]
+            new_indices[n_kept] = new_index
+            n_kept += np.uint64(new_index >= 0)
+        new_indptr[vector + 1] = n_kept
+
+
+@fast_kernel
+def _add_to_columns(out: Array, columns: Array, addend: Array) -> None:
+    """``out[:, columns] += addend``, without NumPy's temporary copy."""
+    for row in range(len(out)):
+        for k in range(len(columns)):
+            out[row, np.uint64(columns[k])] += addend[row, k]
+
+
+@fast_kernel
+def _add_products(matrix: _SparsePlusLowRank, vectors: Vectors, with_sparse_part: bool, out: Array) -> None:
+    """Add to ``out`` the vectors' products with the term of low rank and, if asked, with the sparse part."""
+    row_starts, columns, data, left, right = matrix
+    indptr, indices, values = vectors
+    for vector in range(len(out)):
+        start = np.uint64(indptr[vector])
+        stop = np.uint64(indptr[vector + 1])
+        if with_sparse_part:
+            for entry in range(start, stop):
+                weight = values[entry]
+                row = np.uint64(indices[entry])
+                for stored in range(row_starts[row], row_starts[row + np.uint64(1)]):
+                    out[vector, columns[stored]] += weight * data[stored]
+        for factor in range(len(right)):
+            coefficient = 0.0
+            for entry in range(start, stop):
+                coefficient += values[entry] * left[np.uint32(indices[entry]), factor]
+            for column in range(out.shape[1]):
+                out[vector, column] += np.float32(coefficient) * right[factor, column]
+
+
+@fast_kernel
+def _fill_panels(indptr: Array, indices: Array, values: Array, panels: Array) -> None:
+    """Write sparse vectors as the columns of ``panels``, which holds zeros."""
+    lanes = panels.shape[2]
+    for vector in range(len(indptr) - 1):
+        panel = vector // lanes
+        lane = vector % lanes
+        for entry in range(np.uint64(indptr[vector]), np.uint64(indptr[vector + 1])):
+            panels[panel, np.uint32(indices[entry]), lane] = values[entry]
