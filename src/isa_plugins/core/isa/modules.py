@@ -1,7 +1,7 @@
-"""A list of fixed points."""
+"""`Modules`, the list of fixed points that all stages of a search pass on to each other."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from hashlib import sha1
 from itertools import pairwise
 
@@ -22,8 +22,9 @@ class Modules:
     var_scores: sp.csc_array
     #: Observations by modules, likewise.
     obs_scores: sp.csc_array
-    #: For co-modules, both thresholds have a column for each side.
+    #: The gene threshold at which each was found. For co-modules, it has a column for each side.
     var_threshold: Array
+    #: The observation threshold, likewise.
     obs_threshold: Array
     #: How many seeds ended here.
     n_seeds: Array
@@ -35,18 +36,23 @@ class Modules:
     chance: Array
     #: NaN without a significance test.
     p_value: Array
-    #: If a refinement chose the members by `Context.confidence`: the z-scores that it gave that, genes by modules.
+    #: Genes by modules: the z-scores from which a refinement chose the members, if it used `Context.confidence`.
     var_z: sp.csc_array | None = None
 
     def __len__(self) -> int:
         return len(self.n_seeds)
 
     def __getitem__(self, which: ArrayLike | slice) -> "Modules":
-        every = np.arange(len(self))
-        picked = every[which] if isinstance(which, slice) or np.size(which) else every[:0]  # type: ignore[index]
-        picked = np.atleast_1d(picked)
-        fields = {name: x for name, x in vars(self).items() if x is not None}
-        return Modules(**{name: x[:, picked] if sp.issparse(x) else x[picked] for name, x in fields.items()})
+        if isinstance(which, slice) or np.size(which):
+            positions = np.atleast_1d(np.arange(len(self))[which])  # type: ignore[index]
+        else:  # an empty array may be of floats, which NumPy refuses as an index
+            positions = np.zeros(0, int)
+        selected = {}
+        for field in fields(self):
+            values = getattr(self, field.name)
+            if values is not None:
+                selected[field.name] = values[:, positions] if sp.issparse(values) else values[positions]
+        return Modules(**selected)
 
     @property
     def n_vars(self) -> Array:
@@ -65,28 +71,33 @@ class Modules:
 
     @staticmethod
     def concat(parts: Sequence["Modules"]) -> "Modules":
-        """Join one or more lists."""
+        """Join one or more lists. The result has `var_z` only if all lists with modules have it."""
+        # An empty list may lack var_z, or have thresholds of another shape.
         parts = [part for part in parts if len(part)] or parts[:1]
-        columns = {name: [getattr(part, name) for part in parts] for name in vars(parts[0])}
-        return Modules(
-            **{
-                name: sp.hstack(x, format="csc") if sp.issparse(x[0]) else np.concatenate(x)
-                for name, x in columns.items()
-                if all(own is not None for own in x)
-            }
-        )
+        joined = {}
+        for field in fields(Modules):
+            pieces = [getattr(part, field.name) for part in parts]
+            if any(piece is None for piece in pieces):
+                continue
+            joined[field.name] = sp.hstack(pieces, format="csc") if sp.issparse(pieces[0]) else np.concatenate(pieces)
+        return Modules(**joined)
 
     @staticmethod
     def empty(n_obs: int, n_vars: int) -> "Modules":
         """A list without modules."""
-        var, obs = (sp.csc_array((n, 0), dtype=np.float32) for n in (n_vars, n_obs))
+        var = sp.csc_array((n_vars, 0), dtype=np.float32)
+        obs = sp.csc_array((n_obs, 0), dtype=np.float32)
         return unmeasured(var, obs, np.zeros(0), np.zeros(0), n_seeds=0, n_iter=np.zeros(0))
 
     def dealt(self, n_hands: int) -> list[sp.csc_array]:
-        """Deal each module's genes, strongest first, into ``n_hands`` matrices that add up to `var_scores`."""
+        """Split `var_scores` into ``n_hands`` matrices of about equal strength, which add up to it.
+
+        Each module's genes are dealt out in turn like cards, the strongest first.
+        """
         var = Vectors.from_columns(self.var_scores)
-        hand = var.ranks() % n_hands
-        return [var.keep(hand == k).to_columns(self.var_scores.shape[0]) for k in range(n_hands)]
+        hand_of_entry = var.ranks() % n_hands
+        n_vars = self.var_scores.shape[0]
+        return [var.keep(hand_of_entry == hand).to_columns(n_vars) for hand in range(n_hands)]
 
     def similar(self, min_correlation: float) -> Array:
         """For each module, the position of an earlier one that stands for it, or its own.
@@ -94,16 +105,21 @@ class Modules:
         Two modules are alike when their gene scores and their observation scores both correlate
         this well, ignoring a mirror image's sign. The cost is linear in the number of modules.
         """
-        var, obs = Vectors.from_columns(self.var_scores), Vectors.from_columns(self.obs_scores)
+        var = Vectors.from_columns(self.var_scores)
+        obs = Vectors.from_columns(self.obs_scores)
         return leaders(var, obs, self.var_scores.shape[0], self.obs_scores.shape[0], min_correlation)
 
     def merged(self, into: Array) -> "Modules":
-        """Keep the modules that ``into`` points to, each credited with the seeds of those that point to it."""
-        kept, target = np.unique(into, return_inverse=True)
-        seeds = np.bincount(target, self.n_seeds, len(kept))
-        steps = np.bincount(target, self.n_seeds * self.n_iter, len(kept))
-        n_iter = np.divide(steps, seeds, out=self.n_iter[kept].astype(float), where=seeds > 0)
-        return replace(self[kept], n_seeds=seeds.astype(np.int64), n_iter=n_iter)
+        """Keep the modules that ``into`` points to, each credited with the seeds of those that point to it.
+
+        ``into`` has a position for each module, as `similar` and `repeats` return.
+        """
+        kept, group = np.unique(into, return_inverse=True)
+        n_seeds = np.bincount(group, self.n_seeds, len(kept))
+        total_steps = np.bincount(group, self.n_seeds * self.n_iter, len(kept))
+        mean_steps = self.n_iter[kept].astype(float)  # it stays as it is in a module without seeds
+        np.divide(total_steps, n_seeds, out=mean_steps, where=n_seeds > 0)
+        return replace(self[kept], n_seeds=n_seeds.astype(np.int64), n_iter=mean_steps)
 
     def repeats(self) -> Array:
         """For each module, the position of the first with the same thresholds, genes and observations."""
@@ -112,7 +128,7 @@ class Modules:
         return first[inverse]
 
     def distinct(self) -> "Modules":
-        """Merge the `repeats`."""
+        """The list with its `repeats` merged."""
         first = self.repeats()
         return self if np.array_equal(first, np.arange(len(self))) else self.merged(first)
 
@@ -120,7 +136,10 @@ class Modules:
 def unmeasured(
     var: sp.csc_array, obs: sp.csc_array, t_var: Array, t_obs: Array, *, n_seeds: int, n_iter: Array
 ) -> Modules:
-    """Modules whose evidence is still NaN."""
+    """Modules whose ``z``, ``chance`` and ``p_value`` are still NaN, from their scores and thresholds.
+
+    ``var`` has shape ``(n_vars, n_modules)``, and ``obs`` ``(n_obs, n_modules)``. Each module gets ``n_seeds`` seeds.
+    """
     z, chance, p_value = np.full((3, len(t_var)), np.nan)
     return Modules(
         var_scores=var,
@@ -137,14 +156,18 @@ def unmeasured(
 
 def digests(modules: Modules) -> list[bytes]:
     """For each module, a hash of its scores, thresholds and evidence."""
-    rest = np.column_stack([modules.var_threshold, modules.obs_threshold, modules.z, modules.chance])
-    hashes = [sha1(own.tobytes(), usedforsecurity=False) for own in rest]
+    numbers = np.column_stack([modules.var_threshold, modules.obs_threshold, modules.z, modules.chance])
+    hashes = [sha1(row.tobytes(), usedforsecurity=False) for row in numbers]
     for scores in (modules.var_scores, modules.obs_scores):
-        for own, (a, b) in zip(hashes, pairwise(scores.indptr), strict=True):
-            own.update(scores.indices[a:b].astype(np.int32).tobytes() + scores.data[a:b].tobytes())
-    return [own.digest() for own in hashes]
+        for module_hash, (start, stop) in zip(hashes, pairwise(scores.indptr), strict=True):
+            module_hash.update(scores.indices[start:stop].astype(np.int32).tobytes())
+            module_hash.update(scores.data[start:stop].tobytes())
+    return [module_hash.digest() for module_hash in hashes]
 
 
 def stayed(before: sp.csc_array, after: sp.csc_array, least: float) -> Array:
-    """Whether each pair of columns has a squared cosine above ``least``."""
-    return before.multiply(after).sum(0) ** 2 > least * before.power(2).sum(0) * after.power(2).sum(0)
+    """Whether each column of ``after`` has a squared cosine above ``least`` with the same column of ``before``."""
+    products = before.multiply(after).sum(0)
+    squares_before = before.power(2).sum(0)
+    squares_after = after.power(2).sum(0)
+    return products**2 > least * squares_before * squares_after
