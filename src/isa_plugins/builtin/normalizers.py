@@ -1,4 +1,7 @@
-"""Normalizers: E_G scores observations, E_C scores genes."""
+"""Normalizers. Each returns the recipes for the two matrices of the iteration, E_G and E_C.
+
+E_G takes a gene vector to scores for the observations, and E_C takes an observation vector to scores for the genes.
+"""
 
 from dataclasses import replace
 
@@ -25,5 +28,6 @@ def none(data: Data) -> tuple[Scaling, Scaling]:
 
 
 def _unit_genes(data: Data) -> Scaling:
+    """The recipe that centres each gene and scales it to length 1."""
     moments = data.moments()
     return Scaling(var_center=moments.mean, var_scale=moments.std * np.sqrt(moments.n))

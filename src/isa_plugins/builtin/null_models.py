@@ -1,9 +1,14 @@
-"""Null models: data like the user's, with nothing in it to find."""
+"""Null models: data like the user's, with nothing in it to find.
+
+Both permute each gene's values on their own, within groups of observations. That keeps every gene's distribution, and
+breaks all correlation between genes but that which the groups explain.
+"""
 
 import numpy as np
 import scipy.sparse as sp
 from numba import njit
 
+from ..core.compute.jit import kernel
 from ..core.matrix.data import Data
 from ..core.types import Array, Matrix
 
@@ -13,12 +18,13 @@ def matched(data: Data, rng: np.random.Generator) -> Matrix:
     X = data.X
     if data.count_like or not isinstance(X, np.ndarray):
         return _shuffle_within(X, data.strata, rng)
-    # Samples differ in level and spread even without modules. Take both out, shuffle, and put them back.
-    mean, std = (
-        data.moments(data.batches).mean[data.batches] if data.batches.any() else data.moments().mean,
-        data.moments().std,
-    )
+
+    mean = data.moments().mean
+    if data.batches.any():
+        mean = data.moments(data.batches).mean[data.batches]
+    std = data.moments().std
     z = ((X - mean) / np.where(std > 0, std, 1)).astype(np.float32)
+    # Samples differ in level and spread even without modules. So both are taken out, and put back after the shuffle.
     level, spread = _level_and_spread(z)
     z = _shuffle_within((z - level) / spread, data.batches, rng)
     return ((z * spread + level) * std + mean).astype(X.dtype)
@@ -29,48 +35,69 @@ def shuffle(data: Data, rng: np.random.Generator) -> Matrix:
     return _shuffle_within(data.X, data.batches, rng)
 
 
-matched.keeps_only_strata = shuffle.keeps_only_strata = True  # type: ignore[attr-defined]
+# Neither keeps anything that the test for cells does not allow for already, so that test need not draw from them.
+matched.keeps_only_strata = True  # type: ignore[attr-defined]
+shuffle.keeps_only_strata = True  # type: ignore[attr-defined]
 
 
 def _level_and_spread(z: Array) -> tuple[Array, Array]:
-    present = z == z
-    count, filled = np.maximum(present.sum(1, keepdims=True), 1).astype(np.float32), np.where(present, z, 0)
+    """Each row's mean and mean absolute deviation, without its missing values. Shapes are ``(n_obs, 1)``.
+
+    A constant row gets a spread of 1.
+    """
+    is_present = ~np.isnan(z)
+    count = np.maximum(is_present.sum(1, keepdims=True), 1).astype(np.float32)
+    filled = np.where(is_present, z, 0)
     level = filled.sum(1, keepdims=True) / count
-    spread = (np.abs(filled - level) * present).sum(1, keepdims=True) / count
+    spread = (np.abs(filled - level) * is_present).sum(1, keepdims=True) / count
     return level, np.where(spread > 0, spread, 1)
 
 
 def _shuffle_within(X: Matrix, groups: Array, rng: np.random.Generator) -> Matrix:
+    """A copy of ``X`` in which each column is permuted on its own, within each of the ``groups`` of rows."""
+    # The rows of group g are members[bounds[g] : bounds[g + 1]].
     members = np.argsort(groups, kind="stable")
-    starts = np.concatenate([[0], np.bincount(groups).cumsum()])
+    bounds = np.concatenate([[0], np.bincount(groups).cumsum()])
     if isinstance(X, np.ndarray):
-        return _shuffle_dense(X.copy(), members, starts, rng)
+        shuffled = X.copy()
+        _shuffle_dense(shuffled, members, bounds, rng)
+        return shuffled
     csc = sp.csc_array(X, copy=True)
-    _move_entries(csc.indptr, csc.indices, groups, members, starts, rng.random(csc.nnz, np.float32))
+    draws = rng.random(csc.nnz, np.float32)
+    next_place = np.empty(len(bounds) - 1, np.int64)
+    _shuffle_sparse(csc.indptr, csc.indices, groups, members, bounds, draws, next_place)
     return csc.tocsr()
 
 
+# This is no `kernel`, as a generator needs Numba's reference counts.
 @njit(nogil=True, cache=True, no_cfunc_wrapper=True)
-def _shuffle_dense(X: Array, members: Array, starts: Array, rng: np.random.Generator) -> Array:
-    """A Fisher-Yates shuffle of every column within every group."""
-    for group in range(len(starts) - 1):
-        for k in range(starts[group], starts[group + 1]):
-            i, left = members[k], starts[group + 1] - k
-            for j in range(X.shape[1]):
-                other = members[k + int(rng.random() * left)]
-                X[i, j], X[other, j] = X[other, j], X[i, j]
-    return X
+def _shuffle_dense(X: Array, members: Array, bounds: Array, rng: np.random.Generator) -> None:
+    """A Fisher-Yates shuffle of every column within every group, in place."""
+    for group in range(len(bounds) - 1):
+        for place in range(bounds[group], bounds[group + 1]):
+            row = members[place]
+            n_remaining = bounds[group + 1] - place
+            for column in range(X.shape[1]):
+                other = members[place + int(rng.random() * n_remaining)]
+                X[row, column], X[other, column] = X[other, column], X[row, column]
 
 
-@njit(nogil=True, cache=True, no_cfunc_wrapper=True)
-def _move_entries(indptr: Array, rows: Array, groups: Array, members: Array, starts: Array, draws: Array) -> None:
-    """Give each stored entry a random row of its own group, none twice in a column."""
-    for j in range(len(indptr) - 1):
-        free = starts[:-1].copy()
-        for e in range(indptr[j], indptr[j + 1]):
-            group = groups[rows[e]]
-            k = free[group]
-            other = k + int(draws[e] * (starts[group + 1] - k))
-            members[k], members[other] = members[other], members[k]
-            rows[e] = members[k]
-            free[group] += 1
+@kernel
+def _shuffle_sparse(
+    indptr: Array, rows: Array, groups: Array, members: Array, bounds: Array, draws: Array, next_place: Array
+) -> None:
+    """Move each entry of a CSC matrix to a random row of its group, in place, given a uniform draw for each.
+
+    A partial Fisher-Yates shuffle of ``members`` draws the rows without replacement, so the time goes with the number
+    of entries. The members of a group before its ``next_place`` are those that the column has used.
+    """
+    for column in range(len(indptr) - 1):
+        for group in range(len(next_place)):
+            next_place[group] = bounds[group]
+        for entry in range(indptr[column], indptr[column + 1]):
+            group = groups[rows[entry]]
+            place = next_place[group]
+            other = place + int(draws[entry] * (bounds[group + 1] - place))
+            members[place], members[other] = members[other], members[place]
+            rows[entry] = members[place]
+            next_place[group] += 1

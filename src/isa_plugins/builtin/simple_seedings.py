@@ -8,11 +8,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..core.search.context import Context
-from ..core.types import Matrix, height
+from ..core.types import Array, Matrix, height
 from ..host.names import membership
 
 #: One set of names, several, or several by label.
 Sets: TypeAlias = Sequence[str] | Sequence[Sequence[str]] | Mapping[str, Sequence[str]]
+
+#: A gene stands out in a set of observations from this z-score or, so that no seed is empty, from this share of the
+#: highest.
+_STANDS_OUT_Z = 2
+_STANDS_OUT_SHARE = 0.7
 
 
 @dataclass(frozen=True)
@@ -26,12 +31,18 @@ class RandomSeeds:
 
     def __call__(self, context: Context, n_seeds: int, rng: np.random.Generator) -> Matrix:
         n_vars = context.data.shape[1]
-        sizes = np.geomspace(2, max(n_vars // 10, 2), 8).round() if self.sizes is None else np.ravel(self.sizes)
+        sizes = np.resize(self._checked_sizes(n_vars), n_seeds)
+        genes = np.concatenate([rng.choice(n_vars, size, replace=False) for size in sizes])
+        indptr = np.cumsum([0, *sizes])
+        return sp.csc_array((np.ones(len(genes), np.float32), genes, indptr), shape=(n_vars, n_seeds))
+
+    def _checked_sizes(self, n_vars: int) -> Array:
+        """The given sizes or the default ones, as integers."""
+        default = np.geomspace(2, max(n_vars // 10, 2), 8).round()
+        sizes = default if self.sizes is None else np.ravel(self.sizes)
         if not len(sizes) or sizes.min() < 1 or sizes.max() > n_vars:
             raise ValueError(f"sizes must lie between 1 and the {n_vars} genes; got {self.sizes}")
-        picks = [rng.choice(n_vars, size, replace=False) for size in np.resize(sizes.astype(int), n_seeds)]
-        indptr = np.cumsum([0, *map(len, picks)])
-        return sp.csc_array((np.ones(indptr[-1], np.float32), np.concatenate(picks), indptr), shape=(n_vars, n_seeds))
+        return sizes.astype(int)
 
 
 @dataclass(frozen=True)
@@ -59,15 +70,18 @@ class ObsSeeds:
     obs: Sets
 
     def __call__(self, context: Context, n_seeds: int, rng: np.random.Generator) -> Matrix:
-        whole, sampled, _ = context.data.origin
-        sets = membership(self.obs, whole.obs, what="observations")[sampled]
+        # Large data is searched in a sample, and the names may be of any observation.
+        whole, sampled_rows, _ = context.data.origin
+        sets = membership(self.obs, whole.obs, what="observations")[sampled_rows]
         if not sets.sum(0).all():
             raise ValueError("a set has no observation in the sample that is searched. Raise sample_size")
         scores = context.score_var(sets)
         scores = scores - scores.mean(0)
-        heights = height(scores, context.direction[0])
-        stands_out = heights >= np.minimum(2 * scores.std(0), 0.7 * heights.max(0))
-        return (scores if context.direction[0] == "both" else heights) * stands_out
+        var_direction = context.direction[0]
+        heights = height(scores, var_direction)
+        cutoff = np.minimum(_STANDS_OUT_Z * scores.std(0), _STANDS_OUT_SHARE * heights.max(0))
+        weights = scores if var_direction == "both" else heights
+        return weights * (heights >= cutoff)
 
 
 @dataclass(frozen=True)
@@ -77,4 +91,5 @@ class WarmSeeds:
     adaptive = True
 
     def __call__(self, context: Context, n_seeds: int, rng: np.random.Generator) -> Matrix:
-        return context.new.var_scores[:, np.argsort(-context.new.z, kind="stable")[:n_seeds]]
+        strongest = np.argsort(-context.new.z, kind="stable")[:n_seeds]
+        return context.new.var_scores[:, strongest]

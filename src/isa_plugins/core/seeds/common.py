@@ -1,78 +1,118 @@
-"""Small array helpers of the default plugins."""
+"""The steps that several seedings share. Vectors are columns here, as they are for the `Context`."""
 
 from collections.abc import Callable
 
 import numpy as np
 from scipy.linalg import qr
 
-from ..compute.linalg import centred_unit_columns
+from ..compute.linalg import centred_unit_columns, standardized_columns
 from ..search.context import Context
 from ..types import Array
 
-#: So many modules at most are taken out for the next seeds, which bounds the time.
-_MOST_EXPLAINING = 200
-#: Seeds need only rough singular vectors.
+#: At most this many modules are regressed out before the next seeds are made, which bounds the time.
+_MAX_EXPLAINING = 200
+#: Steps of subspace iteration. Seeds need only rough singular vectors.
 _POWER_STEPS = 6
-#: A seed keeps genes from this z-score or, so that it is never empty, from this share of the highest.
-_PEAK = 2, 0.7
+#: A seed keeps the genes above this z-score or, so that it is never empty, above this share of the highest.
+_PEAK_Z = 2
+_PEAK_SHARE = 0.7
 
 
-def without(basis: Array, vectors: Array) -> Array:
-    """The part of each column that is orthogonal to an orthonormal ``basis``."""
-    return (vectors.T - (vectors.T @ basis).dot(basis.T)).T
+def cube_sums(vectors: Array) -> Array:
+    """The sum of each column's third powers. Multiplying is far faster than ``**``."""
+    return (vectors * vectors * vectors).sum(0)
 
 
-def power_sums(vectors: Array, power: int) -> Array:
-    """The sum of each column's third or fourth powers. ``**`` is far slower."""
+def fourth_power_sums(vectors: Array) -> Array:
+    """The sum of each column's fourth powers."""
     squares = vectors * vectors
-    return (squares * {3: vectors, 4: squares}[power]).sum(0)
+    return (squares * squares).sum(0)
 
 
-def explained(context: Context) -> Array:
-    """An orthonormal basis of the constant and of the strongest modules' activities."""
-    n_obs, found = context.data.shape[0], context.found
-    strongest = np.argsort(-found.z, kind="stable")[: min(n_obs // 2, _MOST_EXPLAINING)]
-    genes = found.var_scores[:, strongest].toarray()
-    activities, free = context.score_obs(genes), ~genes.any(1)
-    basis = np.linalg.qr(np.column_stack([np.ones(n_obs, np.float32), activities]))[0]
-    if not 0 < free.mean() < 0.5 or len(context.sides) > 1:
+def skew_signs(vectors: Array) -> Array:
+    """For each column, the sign that makes its longer tail the upper one. That is where a module's genes are."""
+    return np.where(cube_sums(vectors) < 0, -1, 1)
+
+
+def least_skewed_genes(context: Context, count: int) -> Array:
+    """The ascending positions of the ``count`` least skewed genes. In counts, those are the most widely detected."""
+    by_skew = np.argsort(context.data.moments().skew, kind="stable")
+    return np.sort(by_skew[:count])
+
+
+def explained_basis(context: Context) -> Array:
+    """Orthonormal columns that span a constant and the activities of the strongest modules found so far.
+
+    Seedings regress these out, so that they propose something new. Shape ``(n_obs, n_columns)``.
+    """
+    n_obs = context.data.shape[0]
+    strongest = np.argsort(-context.found.z, kind="stable")[: min(n_obs // 2, _MAX_EXPLAINING)]
+    var_scores = context.found.var_scores[:, strongest].toarray()
+    design = np.column_stack([np.ones(n_obs, np.float32), context.score_obs(var_scores)])
+    basis = np.linalg.qr(design)[0]
+
+    is_unassigned = ~var_scores.any(1)
+    modules_hold_most_genes = 0 < is_unassigned.mean() < 0.5
+    if not modules_hold_most_genes or len(context.sides) > 1:
         return basis
-    # In centred observations, modules that hold most genes add up to the mirror image of the rest. Leave that in.
-    rest = basis.T @ centred_unit_columns(context.score_obs(1.0 * free[:, None]))
-    return (basis @ np.linalg.svd(rest)[0][:, 1:]).astype(np.float32)
+    # Observations are centred, so modules that hold most genes add up to the mirror image of the other genes. Those
+    # may be one more module, so their direction is taken out of the basis and stays in the data.
+    unassigned_activity = centred_unit_columns(context.score_obs(is_unassigned[:, None].astype(float)))
+    coordinates = basis.T @ unassigned_activity
+    orthogonal_complement = np.linalg.svd(coordinates)[0][:, 1:]
+    return (basis @ orthogonal_complement).astype(np.float32)
 
 
-def starts(context: Context, count: int) -> Array:
-    """Genes by starts: waves over the genes' skews. They look random, but go with the genes wherever those stand."""
-    skew = np.arcsinh(context.data.moments().skew)
-    if len(np.unique(skew.round(6))) < min(count, len(skew)):  # in a simulation, only their places may tell genes apart
-        skew = np.sqrt(np.arange(len(skew)))
-    waves = np.arange(1, count + 1) ** 1.5 + count
-    return np.sin(np.outer(skew / (skew.std() + 1e-30), waves) + waves).astype(np.float32)
+def start_vectors(context: Context, count: int) -> Array:
+    """Gene vectors that look random, as starts for an iteration. Shape ``(n_vars, count)``.
+
+    They are sine waves over the genes' skews. Unlike random numbers, these do not depend on the order of the genes.
+    """
+    position = np.arcsinh(context.data.moments().skew)
+    n_vars = len(position)
+    if len(np.unique(position.round(6))) < min(count, n_vars):
+        # In a simulation without noise, only their order may tell the genes apart.
+        position = np.sqrt(np.arange(n_vars))
+    frequencies = np.arange(1, count + 1) ** 1.5 + count
+    angles = np.outer(position / (position.std() + 1e-30), frequencies) + frequencies
+    return np.sin(angles).astype(np.float32)
 
 
-def leading(step: Callable[[Array], Array], vectors: Array) -> Array:
-    """Rough eigenvectors of the symmetric map ``step``, by subspace iteration, with the largest last."""
+def leading_eigenvectors(multiply: Callable[[Array], Array], vectors: Array) -> Array:
+    """Rough eigenvectors of the symmetric map ``multiply``, by subspace iteration from ``vectors``.
+
+    They are orthonormal columns, with the largest eigenvalue last. If the map has a low rank there are fewer, or none.
+    """
     for _ in range(_POWER_STEPS):
-        vectors = step(vectors)
-        power, rotation = np.linalg.eigh(vectors.T.astype(float) @ vectors)
-        real = power > max(1e-8 * power[-1], 1e-30)
-        vectors = vectors @ (rotation[:, real] / np.sqrt(power[real])).astype(np.float32)
-        if not real.any():
+        images = multiply(vectors)
+        squared_lengths, rotation = np.linalg.eigh(images.T.astype(float) @ images)
+        is_nonzero = squared_lengths > max(1e-8 * squared_lengths[-1], 1e-30)
+        orthonormalizing = rotation[:, is_nonzero] / np.sqrt(squared_lengths[is_nonzero])
+        vectors = images @ orthonormalizing.astype(np.float32)
+        if not is_nonzero.any():
             break
     return vectors
 
 
 def rotated(vectors: Array) -> Array:
-    """The rotation that comes closest to giving each vector one gene of its own. Rounding has no say in it."""
-    own = qr(vectors.T, mode="r", pivoting=True, check_finite=False)[1][: vectors.shape[1]]
-    left, _, right = np.linalg.svd(vectors[own].T)
-    return vectors @ (left @ right)
+    """The orthonormal columns, rotated so that each rests on few genes. Shape ``(n_vars, n_vectors)``.
+
+    Singular vectors are blends of modules. A QR decomposition with pivoting picks one gene for each vector, and an
+    orthogonal Procrustes rotation brings each vector closest to its gene. Unlike varimax this does not iterate, so
+    rounding errors cannot lead it to another optimum.
+    """
+    _, pivots = qr(vectors.T, mode="r", pivoting=True, check_finite=False)
+    pivot_genes = pivots[: vectors.shape[1]]
+    u, _, vt = np.linalg.svd(vectors[pivot_genes].T)
+    return vectors @ (u @ vt)
 
 
 def peaks(vectors: Array, *, signed: bool = False) -> Array:
-    """Keep each vector's upper tail, squared so that its most specific genes lead."""
-    z = centred_unit_columns(vectors) * len(vectors) ** 0.5
-    height = np.abs(z) if signed else z
-    cut = np.minimum(_PEAK[0], _PEAK[1] * height.max(0))
-    return z * np.maximum(height - cut, 0)
+    """Seeds from gene scores: each column's upper tail, or both tails if ``signed``, and 0 elsewhere.
+
+    The weights grow with the square of the z-scores, so that the most specific genes lead.
+    """
+    z = standardized_columns(vectors)
+    heights = np.abs(z) if signed else z
+    cutoff = np.minimum(_PEAK_Z, _PEAK_SHARE * heights.max(0))
+    return z * np.maximum(heights - cutoff, 0)

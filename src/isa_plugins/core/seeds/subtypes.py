@@ -1,46 +1,89 @@
 """Seeds for subtypes. One that is lost in the noise of all cells stands out among the cells of its type."""
 
-from functools import partial
-
 import numpy as np
 
+from ..compute.linalg import project_out
 from ..search.carriers import prevalence
 from ..search.context import Context
-from ..types import Array
-from .common import leading, peaks, power_sums, rotated, starts, without
+from ..types import Array, Matrix
+from .common import leading_eigenvectors, least_skewed_genes, peaks, rotated, skew_signs, start_vectors
 
-#: A module is looked into from this many cells, and if it has at most this share of all. Else little noise is shed.
-_FEWEST, _MOST = 300, 0.25
-#: Vectors for each module, and the genes that they are made of: the least skewed, as a few counts make no subtype.
-_COUNT, _GENES = 6, 1500
+#: A module is searched for subtypes if it has at least this many cells, and at most this share of all. The cells of a
+#: larger one hold nearly as much noise as the whole data.
+_MIN_CELLS = 300
+_MAX_PREVALENCE = 0.25
+#: The seeds for each module, and the vectors that subspace iteration uses to find them.
+_N_SEEDS = 6
+_N_STARTS = 16
+#: Only this many of the most widely detected genes are used, as a few counts make no subtype.
+_N_GENES = 1500
 
 
 def inside(activity: Array, chosen: Array, context: Context) -> Array:
-    """Genes by seeds: the singular vectors of what all activities leave, in the cells of each ``chosen`` one.
+    """Seeds from the singular vectors within the cells of each ``chosen`` module. Shape ``(n_vars, n_seeds)``.
 
-    The cells with the least of any module count as one more type.
+    ``activity`` has shape ``(n_modules, n_obs)``, and ``chosen`` is a mask over its rows. All activities and the
+    covariates are regressed out first.
     """
-    data, share, seeds = context.data, prevalence(activity), [np.zeros((context.data.shape[1], 0), np.float32)]
-    if data.shape[0] * _MOST < _FEWEST:
-        return seeds[0]
-    chosen, total = chosen & (share * data.shape[0] >= _FEWEST) & (share <= _MOST), activity.sum(0)
-    groups = [own > np.sqrt(np.sum(own**4) / (own @ own)) / 3 for own in activity[chosen]]
-    genes = np.sort(np.argsort(data.moments().skew, kind="stable")[:_GENES])
-    X, start = data.X[:, genes], starts(context, 16)[genes]
-    for cells in map(np.flatnonzero, [*groups, total <= np.partition(total, _FEWEST)[_FEWEST]]):
-        values = X[cells] if isinstance(X, np.ndarray) else X[cells].toarray()
-        values = np.nan_to_num((values - data.moments().mean[genes]) / data.moments().std[genes]).astype(np.float32)
-        known = np.column_stack([context.covariates[cells], activity[:, cells].T])
-        basis, sizes, _ = np.linalg.svd(known / (np.linalg.norm(known, axis=0) + 1e-30), full_matrices=False)
-        values = without(basis[:, sizes > 1e-2].astype(np.float32), values)
-        values /= np.maximum(values.std(0), 1)
-        if not (vectors := leading(partial(_round_trip, values), start)).size:
-            continue
-        vectors = rotated(vectors[:, -_COUNT:])
-        seeds.append(np.zeros((data.shape[1], vectors.shape[1]), np.float32))
-        seeds[-1][genes] = peaks(vectors * np.where(power_sums(vectors, 3) < 0, -1, 1))
-    return np.hstack(seeds)
+    data = context.data
+    n_obs, n_vars = data.shape
+    no_seeds = np.zeros((n_vars, 0), np.float32)
+    if n_obs * _MAX_PREVALENCE < _MIN_CELLS:
+        return no_seeds
+
+    genes = least_skewed_genes(context, _N_GENES)
+    X = data.X[:, genes]
+    mean = data.moments().mean[genes]
+    std = data.moments().std[genes]
+    starts = start_vectors(context, _N_STARTS)[genes]
+    parts = [no_seeds]
+    for cells in _cell_groups(activity, chosen):
+        design = np.column_stack([context.covariates[cells], activity[:, cells].T])
+        residuals = _residuals(_z_scores(X[cells], mean, std), design)
+        vectors = _singular_vectors(residuals, starts)
+        if vectors.size:
+            vectors = rotated(vectors)
+            seeds = np.zeros((n_vars, vectors.shape[1]), np.float32)
+            seeds[genes] = peaks(vectors * skew_signs(vectors))
+            parts.append(seeds)
+    return np.hstack(parts)
 
 
-def _round_trip(values: Array, vectors: Array) -> Array:
-    return values.T @ (values @ vectors)
+def _cell_groups(activity: Array, chosen: Array) -> list[Array]:
+    """The positions of the cells of each ``chosen`` module of a suitable size.
+
+    The cells with the least of any module are one more group, as their type may have no module yet.
+    """
+    n_obs = activity.shape[1]
+    share = prevalence(activity)
+    is_suitable = (share * n_obs >= _MIN_CELLS) & (share <= _MAX_PREVALENCE)
+    groups = []
+    for row in activity[chosen & is_suitable]:
+        active_level = np.sqrt(np.sum(row**4) / (row @ row))  # exact for an activity that is either on or off
+        groups.append(np.flatnonzero(row > active_level / 3))
+    total = activity.sum(0)
+    cutoff = np.partition(total, _MIN_CELLS)[_MIN_CELLS]
+    groups.append(np.flatnonzero(total <= cutoff))
+    return groups
+
+
+def _z_scores(values: Matrix, mean: Array, std: Array) -> Array:
+    """The standardized values as a dense float32 array, with 0 for those that are missing."""
+    dense = values if isinstance(values, np.ndarray) else values.toarray()
+    return np.nan_to_num((dense - mean) / std).astype(np.float32)
+
+
+def _residuals(z: Array, design: Array) -> Array:
+    """The residuals of ``z`` on the columns of ``design``, scaled down to a deviation of 1 where they have more."""
+    unit_design = design / (np.linalg.norm(design, axis=0) + 1e-30)
+    directions, singular_values, _ = np.linalg.svd(unit_design, full_matrices=False)
+    basis = directions[:, singular_values > 1e-2].astype(np.float32)
+    residuals = project_out(basis, z.T).T
+    residuals /= np.maximum(residuals.std(0), 1)
+    return residuals
+
+
+def _singular_vectors(residuals: Array, starts: Array) -> Array:
+    """Up to `_N_SEEDS` of the leading singular vectors over the genes, as columns."""
+    vectors = leading_eigenvectors(lambda columns: residuals.T @ (residuals @ columns), starts)
+    return vectors[:, -_N_SEEDS:]
