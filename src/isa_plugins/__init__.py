@@ -10,7 +10,7 @@ from .errors import IsaWarning, PluginError
 
 if TYPE_CHECKING:
     from . import builtin, datasets, get, hookspecs, io, pl, testing, theory, tl
-    from .core.fit.model import Fit
+    from .core.fit.transform.model import Fit
     from .core.isa.modules import Modules
     from .core.matrix.data import Data
     from .core.matrix.scaling import Scaling
@@ -52,7 +52,7 @@ __all__ = [
 _HOMES = {
     "Context": "core.search.context",
     "Data": "core.matrix.data",
-    "Fit": "core.fit.model",
+    "Fit": "core.fit.transform.model",
     "Iteration": "host.iterate",
     "Modules": "core.isa.modules",
     "PairIteration": "host.iterate",

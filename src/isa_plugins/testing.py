@@ -20,13 +20,16 @@ import scipy.sparse as sp
 from anndata import AnnData
 
 from . import datasets
+from .core.compute.linalg import centred_unit_columns
 from .core.compute.vectors import Vectors
 from .core.isa.modules import Modules
-from .core.matrix.data import Data, usable
+from .core.matrix.data import Data
 from .core.matrix.scaling import for_rows, normalize
+from .core.matrix.usable import usable
 from .core.operators.projections import View, in_memory
 from .core.search.context import Context
-from .core.search.finder import Finder, Grid
+from .core.search.finder import Finder
+from .core.search.grid import Grid
 from .core.types import Array
 from .errors import IsaWarning, PluginError
 from .host import options
@@ -134,7 +137,7 @@ def check_fusion(fusion: Choice, adata: AnnData | None = None) -> None:
 
 
 def check_refinement(refinement: Choice, adata: AnnData | None = None) -> None:
-    """Check a refinement, that it returns fixed points or their fit, and that sparse and dense data agree."""
+    """Check a refinement, that its modules are fixed points or suit its fit, and that sparse and dense data agree."""
 
     def prepare(data: Data) -> tuple[Modules, Data]:
         finder = _finder(data)
@@ -148,6 +151,14 @@ def check_refinement(refinement: Choice, adata: AnnData | None = None) -> None:
         genes = _dense(modules.var_scores)
         if fit is None:
             _expect_fixed_points(stage, modules, context)
+        elif isinstance(fit, np.ndarray):
+            activity = centred_unit_columns(fit[:, : len(modules)])
+            of_genes = centred_unit_columns(context.z_scores @ genes)
+            _expect(
+                stage,
+                np.array_equal((of_genes.T @ activity).argmax(1), np.arange(len(modules))),
+                "returned a module whose genes do not follow its activity. Return what context.from_activities does",
+            )
         else:
             activity = fit.solve(context.z_scores @ (fit.var_weight[:, None] * fit.profiles))
             _expect(

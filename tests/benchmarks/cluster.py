@@ -14,7 +14,7 @@ import psutil
 from distributed import Client, LocalCluster
 
 import isa_plugins as isa
-from isa_plugins.core.matrix import rows
+from isa_plugins.core.blocks import rows
 
 N_OBS, LIMIT = 500_000, 2**30
 

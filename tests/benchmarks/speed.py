@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 
 import isa_plugins as isa
 from isa_plugins.core.compute.vectors import Vectors
-from isa_plugins.core.operators.projections import DenseProjection, SparseProjection
+from isa_plugins.core.operators.layouts import DenseProjection, SparseProjection
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 import oracle

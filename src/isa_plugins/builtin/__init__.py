@@ -1,4 +1,4 @@
-"""The default plugins. They use only what any other plugin may use."""
+"""The default plugins. Each is offered through the same hooks as any other, and most wrap something in ``core``."""
 
 from collections.abc import Callable
 from typing import Any
@@ -26,7 +26,7 @@ def isa_weights() -> _Offers:
 
 @hookimpl
 def isa_thresholds() -> _Offers:
-    return {"zscore": thresholds.zscore, "none": thresholds.KeepAll}
+    return {"zscore": thresholds.zscore, "soft": thresholds.soft, "none": thresholds.KeepAll}
 
 
 @hookimpl

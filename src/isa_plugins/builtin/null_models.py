@@ -70,7 +70,7 @@ def _shuffle_within(X: Matrix, groups: Array, rng: np.random.Generator) -> Matri
 
 
 # This is no `kernel`, as a generator needs Numba's reference counts.
-@njit(nogil=True, cache=True, no_cfunc_wrapper=True)
+@njit(nogil=True, cache=True)
 def _shuffle_dense(X: Array, members: Array, bounds: Array, rng: np.random.Generator) -> None:
     """A Fisher-Yates shuffle of every column within every group, in place."""
     for group in range(len(bounds) - 1):

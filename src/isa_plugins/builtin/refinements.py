@@ -1,13 +1,71 @@
 """Refinements: what becomes of the modules after the last fusion."""
 
-from ..core.fit.joint import Joint
-from ..core.isa.modules import Modules
-from ..core.search.context import Context
-from ..core.tissue.regions import Spatial
+from dataclasses import dataclass
 
-__all__ = ["Joint", "Spatial", "none"]
+import scipy.sparse as sp
+
+from ..core.fit.joint import fit_jointly
+from ..core.fit.transform.model import Fit
+from ..core.isa.modules import Modules
+from ..core.matrix.data import Data
+from ..core.search.context import Context
+from ..core.tissue import graph as tissue
+from ..core.tissue.regions import find_regions
+from ..core.types import Array
 
 
 def none(modules: Modules, context: Context) -> tuple[Modules, None]:
     """Keep the paper's fixed points."""
     return modules, None
+
+
+@dataclass(frozen=True)
+class Joint:
+    """Fit the modules together: each is projected on the data less what the others explain.
+
+    The residual is then searched, for as long as that adds modules, and at most ``max_rounds`` times.
+    """
+
+    max_rounds: int = 50
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.max_rounds, int) or self.max_rounds < 0:
+            raise ValueError(f"max_rounds must be a whole number from 0 up; got {self.max_rounds!r}")
+
+    def explores(self, context: Context) -> bool:
+        """Whether it will search its residual."""
+        return self.max_rounds > 0 and len(context.sides) == 1
+
+    def __call__(self, modules: Modules, context: Context) -> tuple[Modules, Fit | None]:
+        return fit_jointly(modules, context, self.max_rounds)
+
+
+@dataclass(frozen=True)
+class Spatial:
+    """Find the modules that vary in space, in place of the search.
+
+    ``key`` names coordinates in ``obsm`` or, with ``graph``, a graph in ``obsp``. ``library_key`` names the sections.
+    """
+
+    key: str = "spatial"
+    library_key: str | None = None
+    graph: bool = False
+
+    @property
+    def needs(self) -> dict[str, list[str]]:
+        """What it reads beside the values."""
+        return {"obsp" if self.graph else "obsm": [self.key], "obs": [self.library_key] if self.library_key else []}
+
+    def neighbours(self, data: Data) -> tuple[sp.csr_array, Array]:
+        """The matrix that averages over neighbours, and a code for each observation's section."""
+        sections = tissue.sections_of(data.obs, self.library_key)
+        if self.graph:
+            return tissue.averaging(data.obsp[self.key], sections), sections
+        links = tissue.nearest(data.obsm[self.key], sections)
+        is_whole = data.origin[0] is data
+        if self.library_key is None and is_whole:
+            tissue.warn_if_stacked(links, data.obsm[self.key], data.obs)
+        return tissue.averaging(links, sections), sections
+
+    def __call__(self, modules: Modules, context: Context) -> tuple[Modules, Fit | None]:
+        return find_regions(context, *self.neighbours(context.data))

@@ -1,18 +1,26 @@
-"""Threshold functions: the step in the paper's f_t."""
+"""Threshold functions: the step in the paper's f_t, and its soft counterpart."""
 
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
+from ..core.compute.jit import fast_kernel
+from ..core.search.cuts import soft_shares
 from ..core.types import Array, Direction
 
 
 def zscore(scores: Array, t: Array, direction: Direction) -> Array:
     """The paper's: keep scores more than t standard deviations from the mean."""
     keep = np.empty(scores.shape, bool)
-    _beyond(np.ascontiguousarray(scores), np.array(t[:, 0], float), direction != "down", direction != "up", keep)
+    may_rise = direction != "down"
+    may_fall = direction != "up"
+    _mark_beyond(np.ascontiguousarray(scores), np.array(t[:, 0], float), may_rise, may_fall, keep)
     return keep
+
+
+def soft(scores: Array, t: Array, direction: Direction) -> Array:
+    """The joint fit's: shrink scores towards 0 by t times their root mean square."""
+    return soft_shares(scores, t, direction)
 
 
 @dataclass(frozen=True)
@@ -25,20 +33,22 @@ class KeepAll:
         return np.ones(scores.shape, bool)
 
 
-@njit(nogil=True, cache=True, no_cfunc_wrapper=True, _nrt=False, error_model="numpy", fastmath={"reassoc", "contract"})
-def _beyond(scores: Array, t: Array, up: bool, down: bool, keep: Array) -> None:
-    n = scores.shape[1]
-    for s in range(len(scores)):
-        row, out = scores[s], keep[s]
+@fast_kernel
+def _mark_beyond(scores: Array, t: Array, may_rise: bool, may_fall: bool, keep: Array) -> None:
+    length = scores.shape[1]
+    for seed in range(len(scores)):
+        row = scores[seed]
         total = np.float32(0)
-        for j in range(n):
+        for j in range(length):
             total += row[j]
-        mean, squares = np.float32(total / n), np.float32(0)
-        for j in range(n):
+        mean = np.float32(total / length)
+        squares = np.float32(0)
+        for j in range(length):
             squares += (row[j] - mean) * (row[j] - mean)
-        std = np.sqrt(squares / n)
-        flat = std <= 1e-6 * abs(mean)  # a spread that is only rounding has no z-scores
-        high = np.float32(mean + t[s] * std if up and not flat else np.inf)
-        low = np.float32(mean - t[s] * std if down and not flat else -np.inf)
-        for j in range(n):
-            out[j] = (row[j] > high) | (row[j] < low)
+        std = np.sqrt(squares / length)
+        varies = std > 1e-6 * abs(mean)  # a spread that is only rounding has no z-scores
+        high = np.float32(mean + t[seed] * std if may_rise and varies else np.inf)
+        low = np.float32(mean - t[seed] * std if may_fall and varies else -np.inf)
+        marks = keep[seed]
+        for j in range(length):
+            marks[j] = (row[j] > high) | (row[j] < low)

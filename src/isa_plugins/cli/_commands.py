@@ -21,8 +21,8 @@ from ..io.files import check_writable, replacing
 from ..results.layout import is_mudata
 from ..results.read import Holder
 from ..tl._design import check, designed
-from ..tl.pipeline.query import opened
-from ..tl.pipeline.sides import modalities
+from ..tl.inputs.query import opened
+from ..tl.inputs.sides import modalities
 from . import _pairs
 from ._arguments import READING, isa_options, pair_flags
 from ._large import is_lazy, scheduler

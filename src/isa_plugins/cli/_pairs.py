@@ -10,10 +10,10 @@ from ..host import log
 from ..io._read import is_table
 from ..io.stores import mudata as _mudata
 from ..results.layout import OF_A_SIDE, PAIR_KEY, is_mudata
+from ..tl.inputs.options import Options
+from ..tl.inputs.scale import looks_raw
+from ..tl.inputs.sides import modalities, naming, observations
 from ..tl.pipeline.input import matrix
-from ..tl.pipeline.options import Options
-from ..tl.pipeline.scale import looks_raw
-from ..tl.pipeline.sides import modalities, naming, observations
 from ._arguments import READING, isa_options, sides
 from ._large import is_lazy
 from ._preprocess import preprocess

@@ -8,10 +8,10 @@ import numpy as np
 import scanpy as sc
 from anndata import AnnData
 
+from ..core.blocks.rows import is_dask, warn_if_by_columns
 from ..core.matrix.data import Data
-from ..core.matrix.rows import is_dask, warn_if_by_columns
+from ..tl.inputs.options import Default, Options, mask, plain
 from ..tl.pipeline.input import matrix
-from ..tl.pipeline.options import Default, Options, mask, plain
 
 _CHOICES = ("layer", "use", "mask", "mask_var", "mask_obs")
 

@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike
 
 from ..core.compute.parallel import threads
 from ..core.compute.vectors import Vectors
-from ..core.isa.iteration import Outcome, Rule, Side, places, run
-from ..core.matrix.data import Data, usable
+from ..core.isa.iteration import Outcome, Rule, Side, gene_spans, run
+from ..core.matrix.data import Data
 from ..core.matrix.pairing import in_common
+from ..core.matrix.usable import usable
 from ..core.operators.projections import in_memory
 from ..core.types import Array, Direction
 from . import options
@@ -163,7 +164,7 @@ def _iterate(
         ends = run(sides, Vectors.from_columns(starts[parts[0].rows.columns]), t_var, t_obs)
     var_scores = [
         _placed(ends.var.within(own), part.rows.columns, data.shape[1])
-        for own, part, data in zip(places(sides), parts, full, strict=True)
+        for own, part, data in zip(gene_spans(sides), parts, full, strict=True)
     ]
     names = np.array([outcome.name for outcome in Outcome])
     obs_scores = _placed(ends.obs, parts[0].rows.rows, full[0].shape[0])

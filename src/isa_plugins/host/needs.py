@@ -7,24 +7,40 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..core.matrix.needs import Needed
+from ..core.types import Array
 from ..errors import PluginError
 from .names import listed, loaded
 from .stages import Stage
 
+_SLOTS = ("obs", "obsm", "obsp", "layers")
+
 
 def needed(adata: Any, stages: Iterable[Stage]) -> Needed:
     """The entries that the ``needs`` of these plugins name. One that is missing is refused before any work."""
-    found: dict[str, dict[str, Any]] = {"obs": {}, "obsm": {}, "obsp": {}}
+    keys: dict[str, list[str]] = {slot: [] for slot in _SLOTS}
     for stage in stages:
-        needs = getattr(stage.implementation, "needs", {})
-        if not isinstance(needs, Mapping) or needs.keys() - found.keys():
-            raise PluginError(f"{stage} has needs={needs!r}; map 'obs', 'obsm' or 'obsp' to lists of keys.")
-        for slot, keys in needs.items():
-            for key in [keys] if isinstance(keys, str) else keys:
-                if key not in (there := adata.obs.columns if slot == "obs" else getattr(adata, slot)):
-                    raise KeyError(
-                        f"{stage} needs .{slot}[{key!r}], which is missing. There are: {listed(there) or 'none'}."
-                    )
-                found[slot][key] = None if slot == "obs" else loaded(there[key])
-    arrays = {key: np.asarray(own.toarray() if sp.issparse(own) else own) for key, own in found["obsm"].items()}
-    return Needed(np.arange(adata.n_obs), arrays, {key: sp.csr_array(own) for key, own in found["obsp"].items()})
+        for slot, key in _declared(stage):
+            available = adata.obs.columns if slot == "obs" else getattr(adata, slot)
+            if key is None or key not in available:
+                others = listed(name for name in available if name is not None) or "none"
+                raise KeyError(f"{stage} needs .{slot}[{key!r}], which is missing. There are: {others}.")
+            keys[slot].append(key)
+    return Needed(
+        rows=np.arange(adata.n_obs),
+        columns=np.arange(adata.n_vars),
+        obsm={key: _dense(loaded(adata.obsm[key])) for key in keys["obsm"]},
+        obsp={key: sp.csr_array(loaded(adata.obsp[key])) for key in keys["obsp"]},
+        layers={key: adata.layers[key] for key in keys["layers"]},
+    )
+
+
+def _declared(stage: Stage) -> list[tuple[str, str]]:
+    """Each slot and key that a plugin names."""
+    needs = getattr(stage.implementation, "needs", {})
+    if not isinstance(needs, Mapping) or needs.keys() - set(_SLOTS):
+        raise PluginError(f"{stage} has needs={needs!r}; map 'obs', 'obsm', 'obsp' or 'layers' to lists of keys.")
+    return [(slot, key) for slot, keys in needs.items() for key in ([keys] if isinstance(keys, str) else keys)]
+
+
+def _dense(values: Any) -> Array:
+    return np.asarray(values.toarray() if sp.issparse(values) else values)

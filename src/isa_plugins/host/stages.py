@@ -14,15 +14,17 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
-from ..core.fit.model import Fit
+from ..core.blocks.summaries import canonical
+from ..core.blocks.transformed import transformed
+from ..core.fit.transform.model import Fit
 from ..core.isa.modules import Modules
-from ..core.matrix.blocks import canonical
-from ..core.matrix.data import Data, transformed
+from ..core.matrix.data import Data
 from ..core.matrix.scaling import Scaling, checked, for_rows
 from ..core.operators.projections import View
 from ..core.search.context import Context
 from ..core.types import Array, Direction, Matrix
 from ..errors import PluginError, warn
+from . import returned
 from .registry import BUILTIN, REGISTRY
 from .typecheck import check_options
 
@@ -48,6 +50,15 @@ class Stage:
     def __str__(self) -> str:
         return f"The {self.kind} {self.name!r}" + (f" from {self.package}" if self.package else "")
 
+    def is_builtin(self, *names: str) -> bool:
+        """Whether it is the package's own implementation of one of these names."""
+        return self.provider == BUILTIN and self.name in names
+
+    @property
+    def has_default_options(self) -> bool:
+        """Whether a registered implementation is configured as its bare name would have it."""
+        return self.options == resolve(self.kind, f"{self.provider}:{self.name}").options
+
     def normalize(self, data: Data) -> tuple[View, View]:
         """Call a normalizer."""
         with self._blamed():
@@ -64,9 +75,7 @@ class Stage:
         probe = data.select(rows).loaded()
         # The first row stays, among others that are larger and in another order.
         X = probe.X[np.r_[0, len(rows) - 1 : 0 : -1, 0]] * np.r_[1, np.full(len(rows), 3)].astype(np.float32)[:, None]
-        other = self.normalize(
-            Data(canonical(X), data.obs.iloc[np.append(rows, rows[-1])], data.var, data.uns, state=data.state)
-        )
+        other = self.normalize(probe.reordered(np.append(np.arange(len(rows)), -1)).with_values(canonical(X)))
         first, second = (
             transformed(probe.X[:1], scaling.transform, for_rows(scaling, slice(0, 1)).obs_factor)
             for scaling in (view.scaling, other[side].scaling)
@@ -79,44 +88,34 @@ class Stage:
         with self._blamed():
             result = self.implementation(scores)
             weights = np.require(result, np.float32, ["C", "W"])
-            _check_shape(weights, scores.shape)
+            returned.check_shape(weights, scores.shape)
             if self.provider != BUILTIN:  # it would let go of the GIL twice in each half-step
-                _check_finite(weights)
+                returned.check_finite(weights)
             return weights if result is scores or weights is not result else weights.copy()
 
     def threshold(self, scores: Array, t: Array, direction: Direction) -> Array:
         """Call a threshold."""
         with self._blamed():
-            keep = np.require(self.implementation(scores, t, direction), requirements=["C", "W"])
-            _check_shape(keep, scores.shape)
-            if keep.dtype != bool:
-                raise ValueError(f"it returned dtype {keep.dtype}; return a boolean mask, such as `z > t`")
-            return keep
+            return returned.shares(self.implementation(scores, t, direction), scores.shape)
 
     def seed(self, context: Context, n_seeds: int, rng: np.random.Generator) -> Matrix:
         """Call a seeding."""
         with self._blamed():
-            seeds = _matrix(self.implementation(context, n_seeds, rng))
+            seeds = returned.matrix(self.implementation(context, n_seeds, rng))
             if seeds.ndim != 2 or seeds.shape[0] != context.data.shape[1]:
                 raise ValueError(f"it returned shape {seeds.shape}; return {context.data.shape[1]} genes by seeds")
-            _check_finite(seeds)
+            returned.check_finite(seeds)
             return seeds
 
     def fuse(self, candidates: Modules, context: Context) -> Modules:
         """Call a fusion."""
         with self._blamed():
-            return _checked_modules(self.implementation(candidates, context), context)
+            return returned.modules(self.implementation(candidates, context), context)
 
-    def refine(self, modules: Modules, context: Context) -> tuple[Modules, Fit | None]:
+    def refine(self, modules: Modules, context: Context) -> tuple[Modules, Fit | Array | None]:
         """Call a refinement."""
         with self._blamed():
-            pair = self.implementation(modules, context)
-            if not isinstance(pair, tuple) or len(pair) != 2 or not isinstance(pair[1], Fit | None):
-                raise ValueError(f"it returned {type(pair).__name__}; return a pair (Modules, Fit or None)")
-            modules, fit = _checked_modules(pair[0], context), pair[1]
-            if fit is not None and len(context.sides) > 1:
-                raise ValueError("it fits one matrix, and co-modules have two")
-            return modules, None if fit is None else _checked_fit(fit, context.data.shape[1], len(modules))
+            return returned.refined(self.implementation(modules, context), context)
 
     def explores(self, context: Context) -> bool:
         """Ask a refinement whether it will search on by itself."""
@@ -129,8 +128,8 @@ class Stage:
             return None
         with self._blamed():
             graph, sections = self.implementation.neighbours(data)
-            _check_shape(graph, (data.shape[0], data.shape[0]))
-            _check_shape(sections, data.shape[:1])
+            returned.check_shape(graph, (data.shape[0], data.shape[0]))
+            returned.check_shape(sections, data.shape[:1])
             return sp.csr_array(graph), np.asarray(sections, int)
 
     def randomize(self, data: Data, rng: np.random.Generator) -> Matrix:
@@ -145,8 +144,8 @@ class Stage:
     def _view(self, result: object, data: Data) -> View:
         if not isinstance(result, Scaling):
             X = self._full_matrix(result, data, "a Scaling")
-            _check_finite(X)
-            return View(data.with_values(X), checked(Scaling(), data.shape))
+            returned.check_finite(X)
+            return View(data.normalized_to(X), checked(Scaling(), data.shape))
         if result.transform is not None:
             result = replace(result, transform=partial(self._transform, result.transform))
         return View(data, checked(result, data.shape))
@@ -156,8 +155,8 @@ class Stage:
             return transformed(block, function)
 
     def _full_matrix(self, result: object, data: Data, better: str) -> Matrix:
-        X = _matrix(result)
-        _check_shape(X, data.shape)
+        X = returned.matrix(result)
+        returned.check_shape(X, data.shape)
         if sp.issparse(data.X) and not sp.issparse(X):
             warn(
                 f"{self} turns sparse data into a dense matrix of {X.nbytes / 2**20:.0f} MiB, which is slower. "
@@ -174,47 +173,6 @@ class Stage:
         except Exception as error:
             kind = "" if type(error) is ValueError else f"{type(error).__name__}: "
             raise PluginError(f"{self} failed: {kind}{error}") from error
-
-
-def _checked_modules(modules: object, context: Context) -> Modules:
-    if not isinstance(modules, Modules):
-        raise ValueError(f"it returned {type(modules).__name__}; return Modules, such as `candidates[keep]`")
-    for scores, length in zip((modules.obs_scores, modules.var_scores), context.data.shape, strict=True):
-        _check_shape(scores, (length, len(modules)))
-        _check_finite(scores)
-    if modules.var_z is not None:
-        _check_shape(modules.var_z, modules.var_scores.shape)
-        _check_finite(modules.var_z)
-    return modules
-
-
-def _checked_fit(fit: Fit, n_vars: int, n_modules: int) -> Fit:
-    n_modules = max(n_modules, np.shape(fit.profiles)[-1])
-    shapes = {"profiles": (n_vars, n_modules), "var_weight": (n_vars,), "baseline": (n_vars,), "penalty": (n_modules,)}
-    arrays: dict[str, Any] = {name: np.asarray(getattr(fit, name), float) for name in shapes}
-    for name, array in arrays.items():
-        if array.shape != shapes[name] or not np.isfinite(array).all():
-            raise ValueError(f"its fit's {name} must be finite, of shape {shapes[name]}; got shape {array.shape}")
-    if not 0 <= fit.ridge < np.inf or (arrays["penalty"].any() and not fit.nonnegative):
-        raise ValueError("its fit needs a ridge from 0 up, and no penalty unless it is nonnegative")
-    return replace(fit, **arrays)
-
-
-def _matrix(result: Any) -> Matrix:
-    matrix = result if sp.issparse(result) else np.asarray(result)
-    if matrix.dtype.kind not in "biuf":
-        raise ValueError(f"it returned {type(result).__name__} of dtype {matrix.dtype}; return a numeric matrix")
-    return matrix
-
-
-def _check_shape(result: Matrix, expected: tuple[int, ...]) -> None:
-    if result.shape != expected:
-        raise ValueError(f"it returned shape {result.shape}; return shape {expected}")
-
-
-def _check_finite(result: Matrix) -> None:
-    if not np.isfinite(result if isinstance(result, np.ndarray) else result.tocsr().data).all():
-        raise ValueError("it returned NaN or infinity; return finite values, and 0 for what should not count")
 
 
 def resolve(kind: str, choice: Choice) -> Stage:

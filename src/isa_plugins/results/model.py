@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..core.fit.model import Fit
-from ..core.fit.offsets import Typical
+from ..core.fit.transform.model import Fit
+from ..core.fit.transform.offsets import Typical
 from ..core.scoring.activities import Batches
 from ..core.types import Array
 

@@ -8,9 +8,9 @@ from ..core.types import Direction
 from ..host.options import of_sides, side_directions
 from ..host.stages import Choice
 from ..results.layout import PAIR_KEY
-from .pipeline.options import Mask, Options, Ways
+from .inputs.options import Mask, Options, Ways
+from .inputs.sides import modalities
 from .pipeline.run import run
-from .pipeline.sides import modalities
 
 if TYPE_CHECKING:
     from mudata import MuData

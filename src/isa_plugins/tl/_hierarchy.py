@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 from ..core.driver.levels import scan_levels
 from ..host.options import thresholds
 from ..host.stages import Choice, resolve
-from .pipeline.options import Options, plain
+from .inputs.options import Options, plain
+from .inputs.sides import ALONE
 from .pipeline.run import run
-from .pipeline.sides import ALONE
 
 
 def hierarchy(
@@ -63,6 +63,7 @@ def hierarchy(
         raise ValueError(f"A hierarchy scans var_threshold at one obs_threshold; got {obs_threshold!r}.")
     if options.get("refinement") is not None and resolve("refinement", options["refinement"]).name != "none":
         raise ValueError("A hierarchy links plain fixed points, so it takes no refinement.")
+    options["refinement"] = "builtin:none"
     copy = options.pop("copy", False)
     chosen = Options(
         var_threshold=np.arange(18, 41) / 10 if var_threshold is None else var_threshold,

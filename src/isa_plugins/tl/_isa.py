@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 from ..core.driver.rounds import search
 from ..host.options import Directions
 from ..host.stages import Choice
+from .inputs.options import Default, Mask, Options, in_space, plain
+from .inputs.sides import ALONE
 from .pipeline.input import matrix
-from .pipeline.options import Default, Mask, Options, in_space, plain
 from .pipeline.run import run
-from .pipeline.sides import ALONE
 from .sets.library import GeneSets
 
 

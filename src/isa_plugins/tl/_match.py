@@ -14,7 +14,7 @@ from ..host import options
 from ..host.names import frame, labels, listed
 from ..results.layout import is_mudata
 from ..results.read import Result
-from .pipeline.query import opened
+from .inputs.query import opened
 from .sets import sources
 from .sets.library import as_mapping, tell_case
 
@@ -25,7 +25,7 @@ def match(
     key: str = "isa",
     gene_symbols: str | None = None,
     alpha: float = 0.05,
-    min_similarity: float = matching.ALIKE,
+    min_similarity: float = matching.MIN_SIMILARITY,
 ) -> pd.DataFrame:
     """Find which modules of two or more results are the same program.
 

@@ -8,13 +8,15 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from ..core.blocks.rows import warn_if_by_columns
 from ..core.compute.parallel import threads
 from ..core.compute.vectors import Vectors
-from ..core.fit.model import Fit, apply, for_genes, in_tissue, project
-from ..core.fit.offsets import Typical, aligned
-from ..core.matrix.data import Data, refuse_infinity
-from ..core.matrix.rows import warn_if_by_columns
+from ..core.fit.transform.apply import apply, in_tissue, project
+from ..core.fit.transform.model import Fit, for_genes
+from ..core.fit.transform.offsets import Typical, aligned
+from ..core.matrix.data import Data
 from ..core.matrix.scaling import Scaling, checked
+from ..core.matrix.usable import refuse_infinity
 from ..core.operators.projections import View
 from ..core.operators.streaming import streamed
 from ..core.types import Array
@@ -23,13 +25,13 @@ from ..get import params
 from ..host import options
 from ..host.names import disguised, frame, labels
 from ..host.needs import needed
-from ..host.stages import resolve
+from ..host.stages import Stage, resolve
 from ..results.model import Recipe
 from ..results.read import Holder, Result, Which
 from ..results.write import check_writable, write_scored
-from .pipeline import query as _query
+from .inputs import query as _query
+from .inputs.options import Options
 from .pipeline.input import matrix
-from .pipeline.options import Options
 
 
 def score(
@@ -115,13 +117,16 @@ def score(
     present = (weights[genes] ** 2).sum(0, dtype=float) / (weights**2).sum(0, dtype=float)
     batches, known = _query.batches_of(query, result, batch_key)
     spatial = _query.spatial_for(query, result, spatial_key, library_key)
+    normalizer = None
+    if recipe.has_transform:
+        normalizer = resolve("normalizer", params(result.adata, key=result.key)["normalizer"])
     with threads(options.n_jobs(n_jobs)):
-        data = Data(
-            X, frame(query.obs), frame(query.var), query.uns, batches, needed=needed(query, filter(None, [spatial]))
-        ).select(columns=positions[genes])
+        needs = needed(query, filter(None, [spatial, normalizer]))
+        data = Data(X, frame(query.obs), frame(query.var), query.uns, batches, needed=needs)
+        data = data.select(columns=positions[genes])
         refuse_infinity(data)
         _query.warn_of_scale(data, result, recipe, genes)
-        view = View(data, _scaling(data, result, recipe, genes))
+        view = View(data, _scaling(data, result, recipe, genes, normalizer))
         joint, stored = model.fit, model.batches
         if joint is not None and spatial is not None and (tissue := spatial.neighbours(data)) is not None:
             raw = in_tissue(for_genes(joint, genes), view, *tissue) @ model.mixing()[:, chosen].astype(np.float32)
@@ -157,7 +162,7 @@ def _offsets(stored: Array, typical: Typical, fit: Fit | None, projections: Arra
     return offsets
 
 
-def _scaling(data: Data, result: Result, recipe: Recipe, genes: Array) -> Scaling:
+def _scaling(data: Data, result: Result, recipe: Recipe, genes: Array, stage: Stage | None) -> Scaling:
     center, scale = recipe.var_center[:, genes], recipe.var_scale[:, genes]
     scaling = Scaling(var_center=center[0], var_scale=scale[0], standardize_obs=recipe.standardize_obs)
     if recipe.groups_from is not None:
@@ -169,11 +174,8 @@ def _scaling(data: Data, result: Result, recipe: Recipe, genes: Array) -> Scalin
         used, groups = np.unique(groups, return_inverse=True)
         center, scale = (np.vstack([values, values.mean(0)])[used] for values in (center, scale))
         scaling = replace(scaling, groups=groups, var_center=center, var_scale=scale)
-    if recipe.has_transform:
-        stage, side = (
-            resolve("normalizer", params(result.adata, key=result.key)["normalizer"]),
-            int(result.model.fit is not None),
-        )
+    if stage is not None:
+        side = int(result.model.fit is not None)
         state = {name: values[..., genes] for name, values in (recipe.var_state or {}).items()}
         data = data.with_state(state | (recipe.state or {}))
         view = stage.normalize(data)[side]

@@ -16,8 +16,9 @@ import scipy.sparse as sp
 from distributed import Client, LocalCluster
 
 import isa_plugins as isa
+from isa_plugins.core.blocks import rows
 from isa_plugins.core.compute import limits
-from isa_plugins.core.matrix import memory, rows
+from isa_plugins.core.matrix import memory
 
 SAMPLED = {"sample_size": 500}
 
@@ -69,7 +70,7 @@ def test_lazy_data_is_scored_and_iterated_like_data_in_memory(client, large, pla
 @pytest.mark.parametrize(("refinement", "cached"), [("joint", False), ("none", False), ("none", True)])
 def test_many_blocks_equal_one(large, plain, monkeypatch, dense, refinement, cached):
     monkeypatch.setattr(rows, "BLOCK_ENTRIES", 100_000)
-    monkeypatch.setattr(memory, "holds_normalized", lambda data: cached)
+    monkeypatch.setattr(memory, "can_cache_normalized", lambda data: cached)
     adata = ad.AnnData(large.X.toarray() if dense else large.X)
     isa.tl.isa(adata, refinement=refinement, **SAMPLED)
     assert_matches(adata, plain if refinement == "none" else large)

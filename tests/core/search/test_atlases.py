@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse as sp
 
 import isa_plugins as isa
-from isa_plugins.core.matrix import rows
+from isa_plugins.core.blocks import rows
 
 
 def counts(active, n_vars=400, size=20):

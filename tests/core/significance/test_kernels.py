@@ -11,7 +11,7 @@ from scipy.stats import poisson
 from isa_plugins.core.compute.vectors import Vectors
 from isa_plugins.core.significance import coherence, kernels
 from isa_plugins.core.significance.adjustment import BatchLayout
-from isa_plugins.core.significance.evidence import discounted
+from isa_plugins.core.significance.evidence import skew_corrected
 
 N_OBS = 400
 N_VARS = 60
@@ -184,11 +184,11 @@ def test_a_small_batch_gets_a_mean_but_no_slope():
 @pytest.mark.parametrize("mean", [0.1, 2, 50])
 def test_the_discount_is_the_chernoff_bound_of_a_poisson_count(mean):
     counts = np.ceil(mean) + np.arange(1, 30)
-    z = discounted((counts - mean) / mean**0.5, mean**-0.5)
+    z = skew_corrected((counts - mean) / mean**0.5, mean**-0.5)
     np.testing.assert_allclose(z**2 / 2, counts * np.log(counts / mean) - counts + mean)
     assert (poisson.logsf(counts - 1, mean) <= -(z**2) / 2).all()
 
 
 def test_nothing_is_discounted_without_skew_or_against_it():
     z = np.array([-4.0, 0.0, 4.0, 4.0])
-    np.testing.assert_allclose(discounted(z, np.array([1, 1, 0, -1])), z, rtol=1e-3)
+    np.testing.assert_allclose(skew_corrected(z, np.array([1, 1, 0, -1])), z, rtol=1e-3)

@@ -73,7 +73,7 @@ def both(first: Callable[[], T], second: Callable[[], R]) -> tuple[T, R]:
     return cast(tuple[T, R], tuple(results))
 
 
-def share_out(function: Callable[[slice], object], n: int, work: float) -> None:
+def split_among_threads(function: Callable[[slice], object], n: int, work: float) -> None:
     """Cut ``range(n)`` into a slice for each available thread, and call ``function`` on each slice.
 
     ``work`` is the number of multiplications in all. A small job is not cut. As the slices depend on how many threads

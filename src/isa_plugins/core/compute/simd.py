@@ -17,7 +17,7 @@ import numpy as np
 from ...errors import warn
 from ..types import Array
 from . import simd_plain
-from .parallel import share_out
+from .parallel import split_among_threads
 
 #: The number of columns in one panel. Their float32 sums fill eight 256-bit registers.
 LANES = 64
@@ -42,9 +42,9 @@ def project_panels(panels: Array, width: int, indptr: Array, indices: Array, val
 
     n_multiplications = len(values) * n_panels * LANES
     if n_panels > n_vectors // LANES:
-        share_out(project_some_panels, n_panels, n_multiplications)
+        split_among_threads(project_some_panels, n_panels, n_multiplications)
     else:
-        share_out(project_some_vectors, n_vectors, n_multiplications)
+        split_among_threads(project_some_vectors, n_vectors, n_multiplications)
     return out
 
 

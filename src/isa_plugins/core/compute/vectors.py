@@ -100,7 +100,7 @@ class Vectors(NamedTuple):
         kept = self.keep((span.start <= self.indices) & (self.indices < span.stop))
         return kept._replace(indices=kept.indices - np.int32(span.start))
 
-    def owners(self) -> Array:
+    def vector_of_entry(self) -> Array:
         """For each entry, the position of the vector that it belongs to. Shape ``(n_entries,)``."""
         return np.repeat(np.arange(self.n), np.diff(self.indptr))
 
@@ -108,13 +108,13 @@ class Vectors(NamedTuple):
         """The order of the entries that sorts each vector by falling magnitude. Shape ``(n_entries,)``."""
         # One sort serves all vectors: the key has the vector in its high bits, and the magnitude in its low ones.
         magnitude_bits = np.abs(self.values).view(np.int32)
-        keys = (self.owners() << 32) - magnitude_bits
+        keys = (self.vector_of_entry() << 32) - magnitude_bits
         return np.argsort(keys, kind="stable")
 
     def ranks(self) -> Array:
         """For each entry, its rank by magnitude within its vector, where 0 is the largest. Shape ``(n_entries,)``."""
         n_entries = len(self.values)
-        position_in_vector = np.arange(n_entries) - self.indptr[self.owners()]
+        position_in_vector = np.arange(n_entries) - self.indptr[self.vector_of_entry()]
         ranks = np.empty(n_entries, np.int64)
         ranks[self.by_magnitude()] = position_in_vector
         return ranks

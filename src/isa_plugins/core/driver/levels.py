@@ -1,54 +1,79 @@
-"""The fixed points at each gene threshold, and where each flows at the next lower one."""
+"""The hierarchy: the fixed points at each gene threshold, and where each flows at the next lower one."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from ..isa.modules import Modules
 from ..search.context import Context
-from ..search.finder import Finder, Grid
+from ..search.finder import Finder
+from ..search.grid import Grid
 from ..types import Array
-from .rounds import Found, Plan, scan, with_test
+from .null_test import with_test
+from .plan import Advance, Found, Plan
 
 #: Fixed points at one threshold that correlate this well are one.
 _SAME = 0.8
 
 
-def scan_levels(finder: Finder, plan: Plan, seed: int, advance: Callable[[float], object]) -> Found:
-    """Search each level on its own, follow its modules up to the next, and link all downwards. The lowest is first."""
-    rng, *null_rngs = np.random.default_rng(seed).spawn(1 + plan.n_permutations)
+def scan_levels(finder: Finder, plan: Plan, seed: int, advance: Advance) -> Found:
+    """The modules of all levels, the lowest first, each with its parent and its share of the level's seeds."""
+    rng, null_rngs = plan.generators(seed)
     finder = with_test(finder, plan, null_rngs, advance)
-    levels: list[Modules] = []
-    totals = []
-    for t, own_rng in zip(plan.grid.var, rng.spawn(len(plan.grid.var)), strict=True):
-        own = replace(plan, grid=Grid(np.array([t]), plan.grid.obs))
-        context, before = own.context(finder), finder.outcomes.total()
-        found = scan(finder, context, own, own_rng, lambda share: advance(share / len(plan.grid.var)))
-        totals.append(max(finder.outcomes.total() - before, 1))
-        found = finder.significant(finder.tested(found))
-        found = context.polish(plan.fusion(found, context))[0] if len(found) else found
-        if levels:  # a chain goes on even where no seed happens to reach it
-            found = Modules.concat([found, _moved(levels[-1], t, context)[0]])
-        found = finder.significant(found[np.argsort(-found.n_seeds, kind="stable")])
-        levels.append(found.merged(found.similar(_SAME)))
-    parents = [np.full(len(levels[0]), -1)] * len(levels)
-    for i in range(len(levels) - 1, 0, -1):
-        ends, origin = _moved(levels[i], plan.grid.var[i - 1], context)
-        # An end that the lower level lacks joins it, so that every flow has its target.
-        both = Modules.concat([levels[i - 1], ends])
-        leader = both.similar(_SAME)
-        parents[i] = np.full(len(levels[i]), -1)
-        parents[i][origin] = np.unique(leader, return_inverse=True)[1][len(levels[i - 1]) :]
-        levels[i - 1] = both.merged(leader)
-    parents[0], starts = np.full(len(levels[0]), -1), np.cumsum([0, 0, *map(len, levels)])
-    parent = np.concatenate([np.where(own < 0, -1, own + start) for own, start in zip(parents, starts, strict=False)])
-    basin = np.concatenate([level.n_seeds / total for level, total in zip(levels, totals, strict=True)])
+    thresholds = plan.grid.var
+    levels = [Modules.empty(*finder.data.shape)]
+    n_seeds = []
+    for threshold, level_rng in zip(thresholds, rng.spawn(len(thresholds)), strict=True):
+        level_plan = replace(plan, grid=Grid(np.array([threshold]), plan.grid.obs))
+        n_before = finder.outcomes.total()
+        level = _level(finder, level_plan, levels[-1], level_rng, lambda share: advance(share / len(thresholds)))
+        levels.append(level)
+        n_seeds.append(max(finder.outcomes.total() - n_before, 1))
+    levels, parent = _linked(levels[1:], thresholds, plan.context(finder))
+    basin = np.concatenate([level.n_seeds / total for level, total in zip(levels, n_seeds, strict=True)])
     return Found(Modules.concat(levels), parent=parent, basin=basin)
 
 
+def _level(finder: Finder, plan: Plan, lower: Modules, rng: np.random.Generator, advance: Advance) -> Modules:
+    """The modules at the plan's only gene threshold, most often reached first."""
+    context = plan.context(finder)
+    found = finder.passing(plan.scan(finder, context, rng, advance))
+    if len(found):
+        found, _ = context.polish(plan.fusion(found, context))
+    if len(lower):  # a chain goes on even where no seed happens to reach it
+        continued, _ = _moved(lower, plan.grid.var[0], context)
+        found = Modules.concat([found, continued])
+    found = finder.significant(found[np.argsort(-found.n_seeds, kind="stable")])
+    return found.merged(found.similar(_SAME))
+
+
+def _linked(levels: list[Modules], thresholds: Array, context: Context) -> tuple[list[Modules], Array]:
+    """Let each level flow to the next lower one. Returns the levels, and each module's parent among all, or -1.
+
+    A fixed point that the lower level lacks joins it, so that every flow has its target.
+    """
+    levels = list(levels)
+    parents_in_level = []
+    for i in reversed(range(1, len(levels))):
+        ends, origin = _moved(levels[i], thresholds[i - 1], context)
+        pooled = Modules.concat([levels[i - 1], ends])
+        leader = pooled.similar(_SAME)
+        _, position_once_merged = np.unique(leader, return_inverse=True)
+        parent = np.full(len(levels[i]), -1)
+        parent[origin] = position_once_merged[len(levels[i - 1]) :]
+        parents_in_level.append(parent)
+        levels[i - 1] = pooled.merged(leader)
+
+    parents = [np.full(len(levels[0]), -1)]
+    first_of_lower = 0
+    for lower, parent in zip(levels, reversed(parents_in_level), strict=False):
+        parents.append(np.where(parent < 0, -1, parent + first_of_lower))
+        first_of_lower += len(lower)
+    return levels, np.concatenate(parents)
+
+
 def _moved(modules: Modules, var_threshold: float, context: Context) -> tuple[Modules, Array]:
-    """Where modules end at another gene threshold, and which ones. They count as no seeds."""
+    """Where modules end at another gene threshold, and which ones do. They count as no seeds."""
     ends, origin = context.iterate(modules.var_scores, var_threshold, modules.obs_threshold)
     ends, settled = context.polish(ends)
-    return replace(ends, n_seeds=0 * ends.n_seeds), origin[settled]
+    return replace(ends, n_seeds=np.zeros_like(ends.n_seeds)), origin[settled]

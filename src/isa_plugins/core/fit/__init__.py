@@ -1,1 +1,1 @@
-"""A joint fit: its state, the matrix that it sees, and the batches' offsets."""
+"""The joint fit. `joint` is its driver, and `objective` states what it minimizes."""

@@ -1,160 +1,119 @@
-"""The joint fit: fixed points propose modules, the test admits them, and one objective decides."""
+"""The driver of the joint fit.
 
-from dataclasses import dataclass, replace
+Fixed points are found one by one, so related modules blur into each other. Here they compete to explain the data:
+
+1. **Add** the proposed modules that lower the objective.
+2. **Descend** to a minimum, by steps of ISA on each module's residual.
+3. **Prune** the modules that are not worth their cost or fail the test, and go back to 2 if any went.
+4. **Search** the residual for new proposals, and go back to 1 for as long as the modules grow in number.
+"""
 
 import numpy as np
-import scipy.sparse as sp
 
-from ..compute.linalg import centred_unit_columns
 from ..isa.modules import Modules
-from ..search.carriers import has_several_carriers, midpoint_thresholds
+from ..search.carriers import has_several_carriers
 from ..search.context import Context
-from ..search.sides import obs_scores_by_side
-from ..seeds.common import peaks
-from ..seeds.noise_level import is_quiet
-from ..seeds.subtypes import inside
-from ..types import Array, height
-from . import members as report
-from . import problems
-from .model import Fit
-from .moves import added, offers, promising, pruned
-from .objective import MAX_STEPS, State, descend
-
-#: Two genes that agree are a pair of neighbours or of paralogues, and no program.
-_FEWEST = 3
+from . import report
+from .adding import added, candidates
+from .descent import MAX_STEPS, descend
+from .members import are_programs, members, significant_in_turn
+from .objective import Problem, State
+from .proposals import Proposer
+from .pruning import pruned
+from .transform.model import Fit
 
 
-@dataclass(frozen=True)
-class Joint:
-    """Fit the modules together: each is projected on the data less what the others explain.
-
-    What the fit leaves is then searched, for as long as that adds modules, and at most ``max_rounds`` times.
-    """
-
-    max_rounds: int = 50
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.max_rounds, int) or self.max_rounds < 0:
-            raise ValueError(f"max_rounds must be a whole number from 0 up; got {self.max_rounds!r}")
-
-    def explores(self, context: Context) -> bool:
-        """Whether it will search what its fit leaves."""
-        return self.max_rounds > 0 and len(context.sides) == 1
-
-    def __call__(self, modules: Modules, context: Context) -> tuple[Modules, Fit | None]:
-        run = _Run(context)
-        state, exhausted = run.improved(run.empty, modules), True
-        for _ in range(self.max_rounds if len(state.origin) else 0):
-            before, state = state, run.improved(state, run.proposals(state))
-            if exhausted := len(state.origin) <= len(before.origin):
-                break
-        context.record(n_steps=run.n_steps, converged=run.converged and exhausted, objective=run.objective(state))
-        return run.result(state) if len(state.origin) else (modules[:0], None)
+def fit_jointly(fixed_points: Modules, context: Context, max_rounds: int) -> tuple[Modules, Fit | None]:
+    """Fit from ``fixed_points`` on, and search the residual at most ``max_rounds`` times."""
+    fit = _JointFit(context)
+    fit.try_adding(fixed_points)
+    is_growing = False
+    for _ in range(max_rounds if fit.state.n_modules else 0):
+        n_before = fit.state.n_modules
+        fit.try_adding(fit.propose(fit.state))
+        is_growing = fit.state.n_modules > n_before
+        if not is_growing:
+            break
+    converged = fit.last_descent_converged and not is_growing
+    context.record(n_steps=fit.n_steps, converged=converged, objective=fit.problem.objective(fit.state))
+    return fit.result()
 
 
-class _Run:
-    """One fit, and the fixed points that were proposed to it."""
+class _JointFit:
+    """One fit, as it grows."""
 
     def __init__(self, context: Context) -> None:
-        (n_obs, n_vars), is_bulk = context.data.shape, problems.is_bulk(context)
-        self._context, self._is_pair = context, len(context.sides) > 1
-        self._of_cells = context.data.of_cells and not self._is_pair
-        self._is_nonnegative = self._of_cells and context.direction == ("up", "up")
-        self._problem = problems.whitened(context) if is_bulk else problems.standardized(context)
-        self._weight = (context.var_spread if is_bulk else np.ones(n_vars)).astype(np.float32)
-        self._proposed = context.found[:0]
-        self.empty = State(np.zeros((0, n_obs), np.float32), np.zeros((0, n_vars), np.float32), np.zeros(0, int))
-        self.n_steps, self.converged, self._opened = 0, True, self.empty.origin
+        self.context = context
+        self.is_pair = len(context.sides) > 1
+        #: A cell is a sum of its types and states, none of which can be negative.
+        self.is_nonnegative = context.noise.has_cells and not self.is_pair and context.direction == ("up", "up")
+        self.target = context.noise.target(context.standardized)
+        self.problem = Problem.of(self.target, context)
+        self.propose = Proposer(self.problem, context, self.target.var_weight, has_types=self.is_nonnegative)
+        self.state = State.empty(*context.data.shape)
+        #: All proposals so far. `State.origin` holds positions in this list.
+        self.proposals = context.found[:0]
+        self.n_steps = 0
+        self.last_descent_converged = True
 
-    def objective(self, state: State) -> float:
-        return state.value + float(self._problem.costs(state.activity, state.value).sum())
+    def try_adding(self, proposals: Modules) -> None:
+        """Add some of the proposals and fit again. That is undone unless one stays and the objective falls."""
+        proposals = proposals[has_several_carriers(proposals.obs_scores)]
+        if not len(proposals):
+            return
+        first_new = len(self.proposals)
+        self.proposals = Modules.concat([self.proposals, proposals])
+        offered = candidates(self.problem, self.state, self.propose.profiles(proposals.var_scores))
+        trial = added(self.problem, self.state, offered, origin=first_new + np.arange(len(proposals)))
+        if trial.n_modules == self.state.n_modules:
+            return
+        trial = self._backfit(trial, first_new)
+        has_new_module = (trial.origin >= first_new).any()
+        if has_new_module and self.problem.objective(trial) < self.problem.objective(self.state):
+            self.state = trial
 
-    def proposals(self, state: State) -> Modules:
-        """The seeds that lead to something worth its cost in what the modules leave, and that pass the test."""
-        context, problem = self._context, self._problem
-        if self._is_pair:  # one that has drifted to a side's own module gets another try, with that out of its way
-            return context.found
-        if (seeds := context.seeds(state.activity.T)) is None:
-            return self._proposed[:0]
-        if self._is_nonnegative:
-            is_new, self._opened = ~np.isin(state.origin, self._opened), state.origin
-            seeds = sp.hstack([seeds, sp.csc_array(inside(state.activity, is_new, context))], format="csc")
-        genes = (promising(problem, state, self._profiles(seeds)) / self._weight).T
-        # Where modules exclude each other, the last one is not left over: it is what falls where the others rise.
-        total = state.activity.sum(0, keepdims=True)
-        idle = peaks(-problem.var.project(np.sign(total) * np.sqrt(np.abs(total))).T)
-        genes = np.hstack([genes, idle[:, idle.any(0)]])
-        # Null data is pure noise, so it can vouch for a faint module only where the rest looks like that.
-        faint = self._of_cells or is_quiet(context, np.linalg.qr(centred_unit_columns(state.activity.T))[0])
-        if not len(found := context.test(genes, faint=faint)) and not faint:
-            found = context.test(genes)  # the bound is blind to a module of very many genes
-        if self._of_cells and len(found):
-            found = found[context.adds(found.var_scores, report.members(problem, state, context)[0])]
-        return found
-
-    def _profiles(self, genes: sp.csc_array) -> Array:
-        profiles, direction = genes.T.toarray() * self._weight, self._problem.var.direction
-        return profiles if direction == "both" else height(np.abs(profiles), direction)
-
-    def improved(self, state: State, proposed: Modules) -> State:
-        """The state with some of the ``proposed`` modules if that is better, and else the same object."""
-        if not len(proposed := proposed[has_several_carriers(proposed.obs_scores)]):
-            return state
-        first, self._proposed = len(self._proposed), Modules.concat([self._proposed, proposed])
-        offered = offers(self._problem, state, self._profiles(proposed.var_scores))
-        tried = added(self._problem, state, offered, first + np.arange(len(proposed)))
-        if len(tried.origin) == len(state.origin):
-            return state
-        tried = self.settled(tried, first)
-        return tried if (tried.origin >= first).any() and self.objective(tried) < self.objective(state) else state
-
-    def settled(self, state: State, first: int) -> State:
-        """Descend, and lose modules, until each is worth its price. In cells, those from ``first`` on are tested."""
-        while len(state.origin):
-            state, n_steps = descend(self._problem, state)
-            self.n_steps, self.converged = self.n_steps + n_steps, n_steps < MAX_STEPS
-            if not len(state.origin):
+    def _backfit(self, state: State, first_new: int) -> State:
+        """Descend and prune in turn, until every module stays."""
+        while state.n_modules:
+            state, n_steps = descend(self.problem, state)
+            self.n_steps += n_steps
+            self.last_descent_converged = n_steps < MAX_STEPS
+            survivors = self._survivors(state, first_new)
+            if survivors.n_modules == state.n_modules:
                 break
-            kept, worth = pruned(self._problem, state)
-            if len(worth) == len(state.origin) and self._of_cells:
-                order = np.argsort(worth)
-                kept = state.take(self._passing(state, order[state.origin[order] >= first]))
-            if len(kept.origin) == len(state.origin):
-                return state
-            state = kept
-        return self.empty
+            state = survivors
+        return state
 
-    def _passing(self, state: State, tested: Array) -> Array:
-        """A mask of the programs. The ``tested`` must, in turn, be significant given the others."""
-        context, genes = self._context, report.members(self._problem, state, self._context)[0]
-        kept = (np.count_nonzero(genes, axis=0) >= _FEWEST) & has_several_carriers(state.activity.T)
-        kept &= np.all([genes[side].any(0) for side in context.sides], axis=0)
-        for k in tested[kept[tested]]:
-            kept[k] = False
-            kept[k] = context.adds(genes[:, [k]], genes[:, kept])[0]
-        return kept
+    def _survivors(self, state: State, first_new: int) -> State:
+        """The modules that are worth their cost. If all are, the new ones must pass the test with their new genes."""
+        if not state.n_modules:
+            return state
+        worthy, worth = pruned(self.problem, state)
+        if worthy.n_modules < state.n_modules or self.is_pair or not self.context.noise.is_tested_by_bound:
+            return worthy
+        weakest_first = np.argsort(worth)
+        new = weakest_first[state.origin[weakest_first] >= first_new]
+        genes = members(self.problem, state, self.context)
+        is_program = are_programs(state, genes, self.context)
+        return state.take(significant_in_turn(genes, is_program, new, self.context))
 
-    def result(self, state: State) -> tuple[Modules, Fit | None]:
-        """The modules and their fit. What one sample, one gene or one side has of its own is fitted, but not shown."""
-        context = self._context
-        genes, heights = report.members(self._problem, state, context)
-        shown = self._passing(state, np.argsort(pruned(self._problem, state)[1]) if self._is_pair else state.origin[:0])
-        state, genes = state.take(np.argsort(~shown, kind="stable")), _peak_at_1(genes[:, shown])
-        modules = replace(
-            self._proposed[state.origin[: shown.sum()]], var_scores=genes, var_z=sp.csc_array(heights[:, shown])
-        )
-        if self._is_pair:
-            z = (
-                centred_unit_columns(np.add(*map(centred_unit_columns, obs_scores_by_side(genes, context))))
-                * context.data.shape[0] ** 0.5
-            )
-            cuts = midpoint_thresholds(z, context.direction[1])
-            obs = _peak_at_1(z * (height(z, context.direction[1]) > cuts))
-            return replace(modules, obs_scores=obs, obs_threshold=np.column_stack([cuts, cuts])), None
-        fit = report.nonnegative(state, context) if self._is_nonnegative else report.signed(state, self._weight)
-        cuts = midpoint_thresholds(context.activities(fit)[:, : len(modules)], context.direction[1])
-        return replace(modules, obs_threshold=cuts), fit
+    def result(self) -> tuple[Modules, Fit | None]:
+        """The modules and their fit. What one observation, gene or side has of its own is fitted, but not reported."""
+        context = self.context
+        if not self.state.n_modules:
+            return self.proposals[:0], None
+        genes = members(self.problem, self.state, context)
+        is_reported = are_programs(self.state, genes, context)
+        if self.is_pair:
+            _, worth = pruned(self.problem, self.state)
+            is_reported = significant_in_turn(genes, is_reported, np.argsort(worth), context)
+        modules = report.with_genes(self.proposals[self.state.origin[is_reported]], genes.take(is_reported))
+        if self.is_pair:
+            return report.with_shared_observations(modules, context), None
 
-
-def _peak_at_1(columns: Array) -> sp.csc_array:
-    return sp.csc_array((columns / (np.abs(columns).max(0) + 1e-30)).astype(np.float32))
+        reported_first = self.state.take(np.argsort(~is_reported, kind="stable"))
+        if self.is_nonnegative:
+            fit = report.nonnegative_fit(reported_first, context)
+        else:
+            fit = report.signed_fit(reported_first, self.target.var_weight)
+        return report.with_thresholds(modules, fit, context), fit

@@ -109,7 +109,7 @@ class _Thresholds(NamedTuple):
         return _Thresholds(self.var[which], self.obs[which])
 
 
-def places(sides: Sequence[Side]) -> list[slice]:
+def gene_spans(sides: Sequence[Side]) -> list[slice]:
     """For each side, the slice of a gene vector that holds its genes."""
     stops = accumulate(side.maps.shape[1] for side in sides)
     return [slice(start, stop) for start, stop in pairwise([0, *stops])]
@@ -137,7 +137,7 @@ def run(sides: Sequence[Side], seeds: Vectors, var_threshold: Array, obs_thresho
     more_steps = max_iter - first_steps
     if not more_steps or not len(slow):
         return ends
-    slow_genes = ends.var.take(slow).within(places(sides)[0])
+    slow_genes = ends.var.take(slow).within(gene_spans(sides)[0])
     slow_ends = _run_blocks(
         sides, slow_genes, thresholds.take(slow), more_steps, preferred_size=max(32, len(slow) // 2)
     )
@@ -240,7 +240,7 @@ def _starting_genes(sides: Sequence[Side], seeds: Vectors, thresholds: _Threshol
     """The seeds as gene vectors of the first side. One that lies mostly on the second takes a step from there."""
     if len(sides) == 1:
         return seeds.rescaled()
-    first, second = (seeds.within(place) for place in places(sides))
+    first, second = (seeds.within(place) for place in gene_spans(sides))
     mostly_second = np.flatnonzero(second.sums(second.values**2) > first.sums(first.values**2))
     first = first.rescaled()
     if not len(mostly_second):

@@ -13,7 +13,7 @@ from ..operators.cross import Cross
 from ..operators.layouts import Projection
 from ..operators.projections import Maps
 from ..types import Array
-from .iteration import Side, places
+from .iteration import Side, gene_spans
 
 
 def side_by_side(sides: Sequence[Side]) -> Maps:
@@ -29,7 +29,7 @@ def side_by_side(sides: Sequence[Side]) -> Maps:
         to_obs.append(_standardized(side.maps.to_obs, to_obs_deviation))
         to_var.append(_standardized(side.maps.to_var, to_var_deviation))
 
-    first, second = places(sides)
+    first, second = gene_spans(sides)
     n_obs = sides[0].maps.shape[0]
     n_vars = second.stop
     first_to_second = Cross(to_obs[0], to_var[1], sides[1].maps.shape[1])

@@ -10,9 +10,9 @@ from ..compute.jit import fast_kernel
 from ..types import Array
 
 #: A gene less skewed than this is called common: it is detected in a fifth of the cells or more.
-COMMON_BELOW = 1.5
+COMMON_BELOW_SKEW = 1.5
 #: Among this many observations, a common gene is hardly ever constant by chance.
-ENOUGH = 30
+MIN_OBS_FOR_GAPS = 30
 #: A batch has gaps if at least this share of the common genes are constant in it, and at least this number.
 #: Batches that only hold different cell types differ in fewer.
 _MIN_GAP_SHARE = 0.1
@@ -83,7 +83,7 @@ def gaps(n: Array, std: Array, sizes: Array, common: Array) -> Array:
         A mask of the widely detected genes.
     """
     is_missing = (n == 0) & (sizes[:, None] > 0)
-    is_constant = (std == 0) & (n >= ENOUGH)
+    is_constant = (std == 0) & (n >= MIN_OBS_FOR_GAPS)
     n_common_constant = is_constant[:, common].sum(1)
     is_zero_filled = n_common_constant >= max(_MIN_GAP_SHARE * common.sum(), _MIN_GAP_COUNT)
     return is_missing | (is_constant & is_zero_filled[:, None])

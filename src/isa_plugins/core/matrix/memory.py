@@ -62,7 +62,7 @@ def _share_passing(thresholds: Array) -> Array:
     return ndtr(-lowest)
 
 
-def holds_normalized(data: Data) -> bool:
+def can_cache_normalized(data: Data) -> bool:
     """Whether the data is in memory, and both normalized matrices fit beside it, with room for a third."""
     if isinstance(data.rows.source, np.ndarray):
         matrix_bytes = _DENSE_ENTRY_BYTES * data.shape[0] * data.shape[1]

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from .data import Data, usable
+from .data import Data
+from .usable import usable
 
 
 def in_common(sides: Sequence[Data], at_least: int) -> list[Data]:
@@ -32,8 +33,8 @@ def side_by_side(first: Data, second: Data) -> Data:
     else:
         X = np.hstack([first.X, second.X])
     var = pd.concat([_stackable(first.var), _stackable(second.var)])
-    kind = max(first, second, key=lambda data: data.shape[1]).kind
-    return Data(X, first.obs, var, first.uns, first.batches, origin=first.origin, kind=kind)
+    wider = max(first, second, key=lambda data: data.shape[1])
+    return first.with_other_genes(X, var, wider.kind)
 
 
 def _stackable(var: pd.DataFrame) -> pd.DataFrame:

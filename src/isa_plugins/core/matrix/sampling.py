@@ -9,7 +9,8 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import dijkstra
 
 from ..types import Array
-from .data import Data, usable
+from .data import Data
+from .usable import usable
 
 #: Cells in a patch: enough that few lie at its edge, and few enough that a sample has patches from everywhere.
 _PATCH_SIZE = 250

@@ -8,10 +8,11 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
+from ..blocks.moments import group_codes
+from ..blocks.summaries import flat
+from ..blocks.transformed import obs_factors, transformed
 from ..compute.jit import fast_kernel
 from ..types import Array, Matrix
-from .blocks import flat
-from .data import group_codes, obs_factors, transformed
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -45,29 +46,30 @@ class Scaling:
 
 def checked(scaling: Scaling, shape: tuple[int, int]) -> Scaling:
     """The same recipe with explicit groups, and with the gene arrays as groups by genes."""
-    groups = group_codes(scaling.groups, shape[0])
-    expected, fields = (int(groups.max(initial=0)) + 1, shape[1]), []
-    for name in ("var_center", "var_scale"):
-        value = np.asarray(getattr(scaling, name), dtype=np.float64)
-        if value.shape not in ((), expected[1:], expected):
-            raise ValueError(f"{name} has shape {value.shape}; give a number, one per gene, or shape {expected}")
-        if not np.isfinite(value).all():
-            raise ValueError(f"{name} holds NaN or infinity; use 0 for genes that should not count")
-        fields.append(np.broadcast_to(value, expected).copy())
-    for name, kept in (*scaling.state.items(), *scaling.var_state.items()):
-        if not (isinstance(name, str) and name.isidentifier()) or np.asarray(kept).dtype.kind not in "biuf":
+    n_obs, n_vars = shape
+    groups = group_codes(scaling.groups, n_obs)
+    by_group = int(groups.max(initial=0)) + 1, n_vars
+    center = _gene_array("var_center", scaling.var_center, by_group)
+    scale = _gene_array("var_scale", scaling.var_scale, by_group)
+    for name, values in (*scaling.state.items(), *scaling.var_state.items()):
+        if not (isinstance(name, str) and name.isidentifier()) or np.asarray(values).dtype.kind not in "biuf":
             raise ValueError(f"the state {name!r} cannot be stored; give numbers under a plain name")
-        if name in scaling.var_state and np.shape(kept)[-1:] != shape[1:]:
+    for name, values in scaling.var_state.items():
+        if np.shape(values)[-1:] != (n_vars,):
             raise ValueError(
-                f"var_state[{name!r}] has shape {np.shape(kept)}; its last axis must be the {shape[1]} genes"
+                f"var_state[{name!r}] has shape {np.shape(values)}; its last axis must be the {n_vars} genes"
             )
-    return replace(
-        scaling,
-        obs_factor=obs_factors(scaling.obs_factor, shape[0]),
-        groups=groups,
-        var_center=fields[0],
-        var_scale=fields[1],
-    )
+    factor = obs_factors(scaling.obs_factor, n_obs)
+    return replace(scaling, obs_factor=factor, groups=groups, var_center=center, var_scale=scale)
+
+
+def _gene_array(name: str, given: ArrayLike, shape: tuple[int, int]) -> Array:
+    values = np.asarray(given, dtype=np.float64)
+    if values.shape not in ((), shape[1:], shape):
+        raise ValueError(f"{name} has shape {values.shape}; give a number, one per gene, or shape {shape}")
+    if not np.isfinite(values).all():
+        raise ValueError(f"{name} holds NaN or infinity; use 0 for genes that should not count")
+    return np.broadcast_to(values, shape).copy()
 
 
 def for_rows(scaling: Scaling, span: slice) -> Scaling:
@@ -89,72 +91,123 @@ class Normalized(NamedTuple):
     obs_variance: Array
 
 
+class _Genes(NamedTuple):
+    """What the kernel needs of each gene. The first three have shape ``(n_groups, n_vars)``."""
+
+    center: Array
+    factor: Array
+    #: What an unstored zero becomes. It is 0 for a gene that is stored in full.
+    zero: Array
+    #: For each group: the sum of ``zero``, and that of its squares.
+    zero_sum: Array
+    zero_squares: Array
+    #: 1 for the genes that have unstored zeros, and else 0. Shape ``(n_vars,)``.
+    has_zeros: Array
+
+
+class _RowStatistics(NamedTuple):
+    """What is subtracted from each row, what it is then multiplied by, and its variance after that."""
+
+    shift: Array
+    gain: Array
+    variance: Array
+
+
 def normalize(block: Matrix, scaling: Scaling) -> Normalized:
     """Apply a checked recipe to a block of rows."""
     block = transformed(block, scaling.transform, scaling.obs_factor)
-    n, width = block.shape
-    groups, center, scale = (np.asarray(x) for x in (scaling.groups, scaling.var_center, scaling.var_scale))
-    factor = np.divide(1, scale, out=np.zeros_like(scale), where=scale != 0)
-    # Columns without gaps are centred explicitly: a large mean would cancel badly in float32.
-    gaps = np.zeros(width) if isinstance(block, np.ndarray) else 1.0 * (np.bincount(block.indices, minlength=width) < n)
-    zero = -center * factor * gaps
-    arrays, by_row = flat(block), np.zeros((3, n))
-    values, zero_sums = np.empty(len(arrays[0]), np.float32), np.stack([zero.sum(1), (zero * zero).sum(1)])
-    genes = np.stack([center, factor, zero], axis=1)
-    _normalize(*arrays, groups, genes, zero_sums, gaps, scaling.standardize_obs, np.empty(width), values, by_row)
-    shift, gain, variance = by_row
-    if not np.isfinite(variance).all():
+    n_obs, n_vars = block.shape
+    groups = np.asarray(scaling.groups)
+    genes = _genes(block, scaling)
+    values, indices, indptr = flat(block)
+    normalized = np.empty(len(values), np.float32)
+    rows = _RowStatistics(*np.zeros((3, n_obs)))
+    scratch = np.empty(n_vars)
+    _normalize((values, indptr, groups), indices, genes, scaling.standardize_obs, scratch, normalized, rows)
+    if not np.isfinite(rows.variance).all():
         raise ValueError("the normalized values are infinite")
     if isinstance(block, np.ndarray):
-        return Normalized(values.reshape(n, width), np.zeros((n, 0), "f4"), np.zeros((0, width), "f4"), variance)
-    left = np.zeros((n, len(zero) + 1), np.float32)
-    left[np.arange(n), groups], left[:, -1] = gain, -shift * gain
-    right = np.vstack([zero, gaps]).astype(np.float32)
+        no_left = np.zeros((n_obs, 0), np.float32)
+        no_right = np.zeros((0, n_vars), np.float32)
+        return Normalized(normalized.reshape(n_obs, n_vars), no_left, no_right, rows.variance)
+
+    # What the zeros become is a term for each group, and one for the shift of the rows.
+    left = np.zeros((n_obs, len(genes.zero) + 1), np.float32)
+    left[np.arange(n_obs), groups] = rows.gain
+    left[:, -1] = -rows.shift * rows.gain
+    right = np.vstack([genes.zero, genes.has_zeros]).astype(np.float32)
     used = left.any(0) & right.any(1)
-    stored = sp.csr_array(block.shape, dtype=np.float32)
-    stored.data, stored.indices, stored.indptr = values, block.indices, block.indptr
-    return Normalized(stored, np.ascontiguousarray(left[:, used]), right[used], variance)
+    stored = sp.csr_array(block.shape, dtype=np.float32)  # the constructor would copy and check the arrays
+    stored.data = normalized
+    stored.indices = block.indices
+    stored.indptr = block.indptr
+    return Normalized(stored, np.ascontiguousarray(left[:, used]), right[used], rows.variance)
+
+
+def _genes(block: Matrix, scaling: Scaling) -> _Genes:
+    n_obs, n_vars = block.shape
+    center = np.ascontiguousarray(scaling.var_center)
+    scale = np.ascontiguousarray(scaling.var_scale)
+    factor = np.divide(1, scale, out=np.zeros_like(scale), where=scale != 0)
+    # A gene that is stored in full is centred explicitly, as a large mean would cancel badly in float32.
+    has_zeros = np.zeros(n_vars)
+    if not isinstance(block, np.ndarray):
+        has_zeros[np.bincount(block.indices, minlength=n_vars) < n_obs] = 1
+    zero = -center * factor * has_zeros
+    return _Genes(center, factor, zero, zero.sum(1), (zero * zero).sum(1), has_zeros)
 
 
 @fast_kernel
 def _normalize(
-    values: Array,
+    block: tuple[Array, Array, Array],
     indices: Array | None,
-    indptr: Array,
-    groups: Array,
-    genes: Array,
-    zero_sums: Array,
-    gaps: Array,
+    genes: _Genes,
     standardize: bool,
     scaled: Array,
     out: Array,
-    by_row: Array,
+    rows: _RowStatistics,
 ) -> None:
-    """Normalized values less what an unstored zero would become; each row's shift, gain and variance.
+    """Fill ``out`` with the normalized values less the low-rank term, and ``rows`` with each row's statistics.
 
-    For each group, ``genes`` has the centres, the factors, and what zeros become. ``scaled`` is to work in.
+    ``block`` holds the values, the rows' starts and the rows' groups. A dense block has no ``indices``.
+    ``scaled`` is a row to work in. NaN is missing, and is the only value that differs from itself.
     """
-    width = len(gaps)
+    values, indptr, groups = block
+    center, factor, zero, zero_sum, zero_squares, has_zeros = genes
+    n_vars = len(has_zeros)
     for i in range(len(groups)):
-        g, start, size = np.uint64(groups[i]), np.uint64(indptr[i]), np.uint64(indptr[i + 1] - indptr[i])
-        total, count, rest_sum, rest_squares = 0.0, width, zero_sums[0, g], zero_sums[1, g]
-        for k in range(size):
+        group = np.uint64(groups[i])
+        start = np.uint64(indptr[i])
+        n_stored = np.uint64(indptr[i + 1] - indptr[i])
+        stored_sum = 0.0
+        n_present = n_vars
+        unstored_sum = zero_sum[group]
+        unstored_squares = zero_squares[group]
+        for k in range(n_stored):
             j = k if indices is None else np.uint64(indices[start + k])
-            x = scaled[k] = (values[start + k] - genes[g, 0, j]) * genes[g, 1, j]
-            total += x if x == x else 0.0
-            count -= x != x
-            rest_sum -= genes[g, 2, j]
-            rest_squares -= genes[g, 2, j] * genes[g, 2, j]
-        mean = (total + rest_sum) / count if count else 0.0
-        squares = rest_squares - 2 * mean * rest_sum + (width - np.int64(size)) * mean * mean
-        squares = squares if squares > 0 and size < width else 0.0
-        for k in range(size):
+            x = (values[start + k] - center[group, j]) * factor[group, j]
+            scaled[k] = x
+            stored_sum += x if x == x else 0.0
+            n_present -= x != x
+            unstored_sum -= zero[group, j]
+            unstored_squares -= zero[group, j] * zero[group, j]
+
+        mean = (stored_sum + unstored_sum) / n_present if n_present else 0.0
+        squares = unstored_squares - 2 * mean * unstored_sum + (n_vars - np.int64(n_stored)) * mean * mean
+        if squares < 0 or n_stored == n_vars:
+            squares = 0.0
+        for k in range(n_stored):
             squares += (scaled[k] - mean) * (scaled[k] - mean) if scaled[k] == scaled[k] else 0.0
-        shift, gain = 0.0, 1.0
+
+        shift = 0.0
+        gain = 1.0
         if standardize:
-            shift, gain = mean, 1 / np.sqrt(squares) if squares > 1e-26 * width * mean * mean else 0.0
-        by_row[0, i], by_row[1, i], by_row[2, i] = shift, gain, squares * gain * gain / width
-        for k in range(size):
+            shift = mean
+            gain = 1 / np.sqrt(squares) if squares > 1e-26 * n_vars * mean * mean else 0.0
+        rows.shift[i] = shift
+        rows.gain[i] = gain
+        rows.variance[i] = squares * gain * gain / n_vars
+        for k in range(n_stored):
             j = k if indices is None else np.uint64(indices[start + k])
             x = scaled[k] - shift if scaled[k] == scaled[k] else 0.0
-            out[start + k] = (x - genes[g, 2, j] + shift * gaps[j]) * gain
+            out[start + k] = (x - zero[group, j] + shift * has_zeros[j]) * gain

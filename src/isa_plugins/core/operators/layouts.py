@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..compute.jit import brief_kernel, fast_kernel
-from ..compute.parallel import share_out
+from ..compute.parallel import split_among_threads
 from ..compute.simd import LANES, project_panels
 from ..compute.vectors import Vectors
 from ..matrix.scaling import Normalized
@@ -94,7 +94,7 @@ class DenseProjection:
                 columns = matrix[:, panel * LANES : (panel + 1) * LANES]
                 self._panels[panel, :, : columns.shape[1]] = columns
 
-        share_out(fill, n_panels, _COPY_COST * self._panels.size)
+        split_among_threads(fill, n_panels, _COPY_COST * self._panels.size)
 
     def of_sparse(self, vectors: Vectors) -> Array:
         """Project sparse vectors."""
@@ -121,7 +121,7 @@ class DenseProjection:
         def multiply(span: slice) -> None:
             np.matmul(rows, self._panels[span], out=by_panel[span])
 
-        share_out(multiply, n_panels, products.size * self._length)
+        split_among_threads(multiply, n_panels, products.size * self._length)
         padded = products.reshape(len(rows), n_panels * LANES)
         return np.ascontiguousarray(padded[:, : self._width])
 

@@ -16,9 +16,7 @@ from ..matrix.data import Data
 from ..matrix.scaling import Normalized, Scaling, for_rows, normalize
 from ..types import Array, Matrix
 from .cross import Cross
-from .layouts import DenseProjection, Projection, SparseProjection, lay_out
-
-__all__ = ["DenseProjection", "Maps", "Projection", "Projections", "SparseProjection", "View", "in_memory"]
+from .layouts import Projection, lay_out
 
 
 @dataclass(frozen=True, eq=False)

@@ -44,7 +44,7 @@ def within_batches(maps: Projections, batches: Array) -> Projections:
     )
 
 
-def apart_from(maps: Projections, basis: Array) -> Projections:
+def regressed_on(maps: Projections, basis: Array) -> Projections:
     """The maps of the residuals, after each gene is regressed on ``basis``.
 
     ``basis`` has orthonormal columns, and shape ``(n_obs, rank)``.

@@ -31,7 +31,7 @@ class ZScores(LinearOperator):
         self._to_var = maps.to_var
         self._mean, self._inverse_deviation = maps.for_var.standardization
 
-    def with_batches(self, var_vectors: Array) -> Array:
+    def times_with_batch_means(self, var_vectors: Array) -> Array:
         """``self @ var_vectors``, except that the batches keep their means. Shape ``(n_obs, n_vectors)``."""
         scaled = np.multiply(var_vectors.T, self._inverse_deviation, order="C")
         products = _project_rows(self._to_obs, scaled)
@@ -48,7 +48,7 @@ class ZScores(LinearOperator):
         return centred_sums * self._inverse_deviation
 
     def _matmat(self, var_vectors: Array) -> Array:
-        return centred(self.with_batches(var_vectors), self._batches)
+        return centred(self.times_with_batch_means(var_vectors), self._batches)
 
     def _rmatvec(self, obs_vector: Array) -> Array:
         return self._rmatmat(obs_vector.reshape(-1, 1))

@@ -10,19 +10,21 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from ..compute.vectors import Vectors
-from ..driver.rounds import Found, Plan
-from ..fit.model import Fit, apply, beyond_sample, for_normalized, in_tissue, project
-from ..fit.offsets import CENTRED, Typical, aligned, learn
+from ..driver.plan import Found, Plan
+from ..fit.transform.apply import apply, beyond_sample, for_normalized, in_tissue, project
+from ..fit.transform.model import Fit
+from ..fit.transform.offsets import CENTRED, Typical, aligned, learn
 from ..isa.modules import Modules
 from ..matrix import memory
 from ..matrix.sampling import Sample
+from ..noise.model import NoiseModel
 from ..operators.projections import Projections, View
 from ..operators.streaming import streamed
 from ..search.finder import Finder
-from ..types import Array, Direction, height
+from ..search.members import obs_members
+from ..types import Array, Direction
 from .carry import carry
 from .recurrence import Batches, Recurrence, describe_batches, gaps_of_whole, recurrence
 from .replication import replication
@@ -49,6 +51,7 @@ class Scored:
     #: What is not to count as a module, such as depth. Shape ``(n_obs, n_covariates)``.
     covariates: Array
     direction: Direction
+    noise: NoiseModel
 
 
 class _Activities(NamedTuple):
@@ -71,7 +74,10 @@ def score_all(
         view = var_view
         fit = _fit_for_whole(found.fit, sample, finder, view)
         activities = _fitted_activities(fit, len(found.modules), sample, view, plan, in_batches=in_batches)
-        modules = _with_members(found.modules, activities.z, sample, plan.rule.obs_direction)
+        if found.activity is not None and sample.is_all:
+            # The refinement's own activities are stored. The mean and deviation stay those of the fit, for other data.
+            activities = activities._replace(z=z_scores(found.activity.copy())[0])
+        modules = _with_members(found.modules, activities.z, sample, plan)
         kept = np.arange(len(modules))
         replicates = replication(finder, found.modules, activities.z[sample.rows])
     else:
@@ -100,6 +106,7 @@ def score_all(
         recurrence=recurs,
         covariates=_covariates(sample, finder),
         direction=plan.rule.obs_direction,
+        noise=finder.noise,
     )
 
 
@@ -133,6 +140,7 @@ def score_side(
         recurrence=recurs,
         covariates=_covariates(sample, finder),
         direction=finder.rule.obs_direction,
+        noise=finder.noise,
     )
 
 
@@ -144,15 +152,6 @@ def z_scores(activity: Array) -> tuple[Array, Array, Array]:
     std = np.where(variance > 0, np.sqrt(variance), 1)
     activity /= std
     return activity, mean, std
-
-
-def passing(z: Array, direction: Direction, thresholds: Array) -> sp.csc_array:
-    """The observation scores: the z-scores that pass each module's threshold, scaled to a largest magnitude of 1."""
-    columns = []
-    for module_z, threshold in zip(z.T, thresholds, strict=True):
-        is_member = height(module_z, direction) > threshold
-        columns.append(Vectors.from_columns((module_z * is_member)[:, None]))
-    return Vectors.concat(columns).rescaled().to_columns(len(z))
 
 
 def _fit_for_whole(fit: Fit, sample: Sample, finder: Finder, view: View) -> Fit:
@@ -182,14 +181,14 @@ def _fitted_activities(
     return _Activities(*z_scores(of_modules), offsets=offsets, typical=typical)
 
 
-def _with_members(modules: Modules, z: Array, sample: Sample, direction: Direction) -> Modules:
+def _with_members(modules: Modules, z: Array, sample: Sample, plan: Plan) -> Modules:
     """Fitted modules over all genes, and with the observations whose activity ``z`` passes their thresholds."""
     thresholds = modules.obs_threshold
     if not sample.is_all:
         # The thresholds are z-scores within the sample, and must become z-scores within the whole.
         sampled_z = z[sample.rows]
         thresholds = (sampled_z.mean(0) + thresholds * sampled_z.std(0)).round(3)
-    obs_scores = passing(z, direction, thresholds)
+    obs_scores = obs_members(z, thresholds, plan.cuts.obs, plan.rule.obs_direction)
     return replace(_over_all_genes(modules, sample), obs_threshold=thresholds, obs_scores=obs_scores)
 
 
@@ -199,7 +198,7 @@ def _fixed_points_of_whole(
     """The sample's fixed points that hold in the whole data, their positions in ``modules``, and that data's maps."""
     if sample.is_all:
         return modules, np.arange(len(modules)), finder.plain
-    maps = streamed(*views, cache=len(modules) > 0 and memory.holds_normalized(sample.whole))
+    maps = streamed(*views, cache=len(modules) > 0 and memory.can_cache_normalized(sample.whole))
     rule = plan.rule.exact() if plan.polish else plan.rule
     carried, kept = carry(modules, sample, Finder.of(sample.whole, maps, rule))
     return carried, kept, maps
@@ -232,10 +231,7 @@ def _in_each_batch(
 
 
 def _covariates(sample: Sample, finder: Finder) -> Array:
-    """The covariates of the search, at a mean square of 1. Beyond its sample, only the detected genes are known."""
-    n_obs = sample.whole.shape[0]
+    """The covariates of the search, at a mean square of 1. Beyond its sample, the noise model has rough ones."""
     if sample.is_all:
-        return finder.covariates * n_obs**0.5
-    if sample.whole.of_cells:
-        return np.log1p(sample.whole.depth[:, None])
-    return np.zeros((n_obs, 0))
+        return finder.covariates * len(finder.covariates) ** 0.5
+    return finder.noise.cheap_covariates(sample.whole)

@@ -1,28 +1,32 @@
 """How sure each module is, and each gene of the object."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
+from ..blocks.rows import Rows
 from ..isa.modules import Modules
 from ..matrix.batches import centred
-from ..matrix.data import Data
 from ..matrix.sampling import Sample
+from ..matrix.scaling import Scaling
+from ..search.cuts import Cut
+from ..search.members import peak_at_one
 from ..significance.membership import confidence, stability
 from ..types import Array
 from .activities import Scored
-from .regression import Regression, regress
+from .all_genes import regress_all_genes
+from .regression import Regression
 
-#: Genes that fall with a module count for it if they make up this share of its members' z-scores.
-_OTHER_WAY = 0.05
+#: Genes that fall with a module count for it if they make up this share of its members' z-scores, and likewise those
+#: that rise.
+_LEAST_SHARE_OF_A_SIGN = 0.05
 
 
 class Certainty(NamedTuple):
-    """The matrices are all genes by modules."""
+    """The matrices have shape ``(n_vars, n_modules)``, for all genes of the object."""
 
-    #: Over the analysed genes.
+    #: For the analysed genes only.
     var_scores: sp.csc_array
     loadings: Array
     confidence: Array
@@ -32,47 +36,85 @@ class Certainty(NamedTuple):
     total_explained: float
 
 
-def assess(scored: Scored, part: Data, sample: Sample) -> Certainty:
-    """Of modules that were found in a ``sample`` of ``part`` of a matrix. It takes one pass.
+def assess(scored: Scored, given: Rows, sample: Sample, scaling: Scaling, cut: Cut) -> Certainty:
+    """Regress every gene on the activities in all observations, and judge genes and modules by that.
 
-    Members that were chosen by their confidence in a sample of cells are chosen anew, from all cells.
+    Parameters
+    ----------
+    given
+        The analysed rows and columns of the user's matrix.
+    scaling
+        The normalizer's recipe for E_C.
+    cut
+        The weight and threshold functions of the genes.
     """
-    data = sample.whole
-    modules, analysed, joint = scored.modules, part.rows.columns, scored.fit is not None
-    columns = centred(scored.activity, data.batches), centred(scored.covariates, data.batches)
-    regression = regress(part.rows.with_all_columns(), *columns)
-    anew, bar = modules.var_z is not None and joint and data.of_cells and not sample.is_all, None
-    z, sign = _heights(regression, replace(modules, var_z=None) if anew else modules, analysed, joint=joint)
-    if modules.var_z is None:  # the members were chosen otherwise, and the bar is where as many pass
-        ordered = np.sort(z[analysed], axis=0)[::-1]
-        last = np.array([modules.n_vars - 1, np.minimum(modules.n_vars, len(analysed) - 1)])
-        bar = np.take_along_axis(ordered, last, axis=0).mean(0)
-    chance = confidence(z, analysed, bar) * (regression.std > 0)[:, None]
+    modules = scored.modules
+    analysed = given.columns
+    batches = sample.whole.batches
+    is_joint = scored.fit is not None
+    activity = centred(scored.activity, batches)
+    regression = regress_all_genes(given, sample.whole, scaling, activity, centred(scored.covariates, batches))
+    z, marginal_z, sign = _directed_z_scores(regression, modules, analysed, joint=is_joint)
+
+    # All cells tell a fit's members better than its sample of them did.
+    choose_again = modules.var_z is not None and is_joint and scored.noise.has_cells and not sample.is_all
+    if modules.var_z is None or choose_again:
+        z = np.minimum(z, marginal_z)
+    else:
+        z = _on_scale_of(modules.var_z.toarray(), z, marginal_z, regression.std, analysed)
+    bar = _bar_passing(z[analysed], modules.n_vars) if modules.var_z is None else None
+    chance = confidence(z, analysed, bar)
+    chance[regression.std == 0] = 0
+
     scores = modules.var_scores.toarray()
-    if anew:
-        fresh = (z * sign * (chance > 0.5))[analysed]
-        scores = np.where(fresh.any(0), fresh / (np.abs(fresh).max(0) + 1e-30), scores).astype(np.float32)
-    steady = stability(z[analysed], chance[analysed], scores != 0)
+    if choose_again:
+        shares = cut.shares_to_store(z[analysed].T, chance[analysed].T > 0.5, "up").T
+        fresh = peak_at_one(cut.weighed((z * sign)[analysed], shares)).toarray()
+        scores = np.where(fresh.any(0), fresh, scores)
+    each_explained, total_explained = regression.variance_explained(analysed)
     return Certainty(
-        sp.csc_array(scores), regression.loadings(joint=joint), chance, steady, *regression.variance_explained(analysed)
+        var_scores=sp.csc_array(scores),
+        loadings=regression.loadings(joint=is_joint),
+        confidence=chance,
+        stability=stability(z[analysed], chance[analysed], scores != 0),
+        variance_explained=each_explained,
+        total_explained=total_explained,
     )
 
 
-def _heights(regression: Regression, modules: Modules, analysed: Array, *, joint: bool) -> tuple[Array, Array]:
-    """Every gene's z-score in the direction of each module's members, on the scale that chose them; and its sign."""
-    z, alone = regression.z_scores(joint=joint)
-    own = z[analysed] * (modules.var_scores.toarray() != 0)
-    up, down = (np.maximum(sign * own, 0).sum(0) >= _OTHER_WAY * np.abs(own).sum(0) for sign in (1, -1))
-    sign = np.where(up & down, np.sign(z), np.where(up, 1, -1))
-    z, alone = z * sign, alone * sign
-    if modules.var_z is None:
-        return np.minimum(z, np.maximum(alone, 0)), sign
-    # A refinement may judge a gene by its correlation or by the size of its response. The analysed genes show which.
-    given, ways = modules.var_z.toarray(), np.stack([z, z * regression.std[:, None]])
-    own = ways[:, analysed] * (given > 0)
-    gram = np.einsum("agk,bgk->kab", own, own)
-    gram += 1e-6 * gram * np.eye(2) + 1e-30 * np.eye(2)
-    mix = np.linalg.solve(gram, np.einsum("agk,gk->ka", own, given)[..., None])[..., 0]
-    z = np.minimum(z * np.maximum(mix[:, 0] + np.outer(regression.std, mix[:, 1]), 0), np.maximum(alone, 0))
-    z[analysed] = given
-    return z, sign
+def _directed_z_scores(
+    regression: Regression, modules: Modules, analysed: Array, *, joint: bool
+) -> tuple[Array, Array, Array]:
+    """Every gene's z-score and its marginal one, turned so that members are high; and the sign that turned them."""
+    z, marginal_z = regression.z_scores(joint=joint)
+    of_members = z[analysed] * (modules.var_scores.toarray() != 0)
+    enough = _LEAST_SHARE_OF_A_SIGN * np.abs(of_members).sum(0)
+    has_rising = np.maximum(of_members, 0).sum(0) >= enough
+    has_falling = np.maximum(-of_members, 0).sum(0) >= enough
+    sign = np.where(has_rising & has_falling, np.sign(z), np.where(has_rising, 1, -1))
+    return z * sign, np.maximum(marginal_z * sign, 0), sign
+
+
+def _on_scale_of(given_z: Array, z: Array, marginal_z: Array, std: Array, analysed: Array) -> Array:
+    """A refinement's z-scores ``given_z`` for the analysed genes, and for all others the regression's on that scale.
+
+    A refinement may judge a gene by its correlation, which is ``z``, or by the size of its response, which is
+    ``z * std``. For each module, the mix of the two is fitted to the analysed genes by least squares.
+    """
+    predictors = np.stack([z, z * std[:, None]])[:, analysed] * (given_z > 0)
+    products = np.einsum("agk,bgk->kab", predictors, predictors)
+    products += 1e-6 * products * np.eye(2) + 1e-30 * np.eye(2)
+    targets = np.einsum("agk,gk->ka", predictors, given_z)
+    of_correlation, of_response = np.linalg.solve(products, targets[..., None])[..., 0].T
+    factor = np.maximum(of_correlation + np.outer(std, of_response), 0)
+    scaled = np.minimum(z * factor, marginal_z)
+    scaled[analysed] = given_z
+    return scaled
+
+
+def _bar_passing(z: Array, counts: Array) -> Array:
+    """For members that were not chosen by confidence: the z-score that as many genes pass."""
+    descending = np.sort(z, axis=0)[::-1]
+    last_in = counts - 1
+    first_out = np.minimum(counts, len(z) - 1)
+    return np.take_along_axis(descending, np.array([last_in, first_out]), axis=0).mean(0)

@@ -10,50 +10,63 @@ from .overlaps import Overlaps
 #: The symbols of human and mouse genes of the mitochondrial genome, and of the ribosome's proteins.
 _MITOCHONDRIAL = r"MT[-._](?:ND[1-6]L?|CO[1-3]|ATP[68]|CYT?B|RNR[12]|T[A-Z][12]?)"
 _RIBOSOMAL = r"RP(?:[LS]\d{1,2}(?:A|X|Y1|AL|A1)?|LP[012]|SA)"
-#: Two modules exclude each other if they share at most this part of the cells that chance would have them share,
-#: and chance would have them share at least so many.
-_APART, _EXPECTED = 0.3, 4
-#: A module occurs in another if that has this share of its cells. It covers the other from this share of that one's.
-_OCCURS, _COVERS = 0.1, 0.7
+#: Two modules exclude each other if they share at most this part of the cells that chance would have them share.
+_EXCLUSIVE = 0.3
+#: That can be told only if chance would have them share so many.
+_FEWEST_EXPECTED = 4
+#: A module occurs in another if that has this share of its cells.
+_OCCURS = 0.1
+#: It covers the other if it has this share of that one's cells.
+_COVERS = 0.7
 #: From this correlation, depth explains half of an activity.
 _DEPTH = 0.7
 
 
 def kinds(
-    genes: sp.csc_array, names: pd.DataFrame, overlaps: Overlaps, table: pd.DataFrame, *, of_cells: bool
+    genes: sp.csc_array, names: pd.DataFrame, overlaps: Overlaps, table: pd.DataFrame, *, has_cells: bool
 ) -> Array:
     """For each module: "identity", "state", "technical", or "" where it cannot be told.
 
     ``genes`` holds the modules' scores, and ``table`` their ``stability`` and ``depth_correlation``.
     ``names`` has a row for each gene, and any of its columns may hold symbols.
     """
-    kind, weights = np.full(genes.shape[1], "", object), genes.power(2)
-    if of_cells:
-        is_apart, is_across = _relations(overlaps, table["stability"].to_numpy())
-        kind[is_apart], kind[is_across] = "identity", "state"
-        kind[(kind != "identity") & (np.abs(table["depth_correlation"].to_numpy()) > _DEPTH)] = "technical"
-    # In samples, ribosomes tell of growth.
-    family = _named(names, f"{_MITOCHONDRIAL}|{_RIBOSOMAL}" if of_cells else _MITOCHONDRIAL)
-    kind[family @ weights > weights.sum(0) / 2] = "technical"
+    kind = np.full(genes.shape[1], "", object)
+    technical_genes = _MITOCHONDRIAL  # in bulk samples, ribosomes tell of growth
+    if has_cells:
+        technical_genes += f"|{_RIBOSOMAL}"
+        is_identity, is_state = _identities_and_states(overlaps, table["stability"].to_numpy())
+        kind[is_identity] = "identity"
+        kind[is_state] = "state"
+        follows_depth = np.abs(table["depth_correlation"].to_numpy()) > _DEPTH
+        kind[follows_depth & (kind != "identity")] = "technical"
+    weights = genes.power(2)
+    technical_weight = _matching(names, technical_genes) @ weights
+    kind[technical_weight > weights.sum(0) / 2] = "technical"
     return kind
 
 
-def _relations(overlaps: Overlaps, stability: Array) -> tuple[Array, Array]:
-    """Whether each module excludes another; and whether it occurs in two that exclude each other, covering neither.
+def _identities_and_states(overlaps: Overlaps, stability: Array) -> tuple[Array, Array]:
+    """An identity excludes another module. A state occurs in two that exclude each other, and covers neither.
 
     A type can occur in two states just as a state does in two types. Then the less stable module is the state.
     """
-    shared, sizes = overlaps.shared, overlaps.sizes[:, None]
+    shared = overlaps.shared
+    sizes = overlaps.sizes[:, None]
     expected = sizes * overlaps.reach
-    apart = (shared <= _APART * expected) & (expected >= _EXPECTED)
-    apart |= apart.T
-    occurs, is_across = (shared >= _OCCURS * sizes) & (shared < _COVERS * sizes).T, np.zeros(len(sizes), bool)
+    excludes = (shared <= _EXCLUSIVE * expected) & (expected >= _FEWEST_EXPECTED)
+    excludes |= excludes.T
+    occurs_in = (shared >= _OCCURS * sizes) & (shared < _COVERS * sizes).T
+    is_state = np.zeros(len(sizes), bool)
     for k in np.argsort(stability, kind="stable"):
-        hosts = occurs[k] & ~is_across
-        is_across[k] = apart[np.ix_(hosts, hosts)].any()
-    return apart[:, ~is_across].any(1), is_across
+        hosts = occurs_in[k] & ~is_state
+        is_state[k] = excludes[np.ix_(hosts, hosts)].any()
+    return excludes[:, ~is_state].any(1), is_state
 
 
-def _named(names: pd.DataFrame, pattern: str) -> Array:
-    columns = [names.index, *(names.iloc[:, i] for i, dtype in enumerate(names.dtypes) if dtype.kind == "O")]
-    return np.any([pd.Index(own).astype(str).str.fullmatch(pattern, case=False, na=False) for own in columns], axis=0)
+def _matching(names: pd.DataFrame, pattern: str) -> Array:
+    """Whether each gene has a name of this pattern, in the index or in any column of text."""
+    text_columns = [names.iloc[:, i] for i, dtype in enumerate(names.dtypes) if dtype.kind == "O"]
+    matches = np.zeros(len(names), bool)
+    for column in (names.index, *text_columns):
+        matches |= pd.Index(column).astype(str).str.fullmatch(pattern, case=False, na=False)
+    return matches

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..fit.offsets import Typical
+from ..fit.transform.offsets import Typical
 from ..matrix.batches import centred, indicators, means
 from ..matrix.sampling import Sample
 from ..operators.z_scores import ZScores

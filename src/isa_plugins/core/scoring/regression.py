@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from ..blocks.rows import Rows
 from ..compute.parallel import pmap, spans
-from ..matrix.rows import Rows
-from ..significance.evidence import discounted
+from ..significance.evidence import skew_corrected
 from ..types import Array, Matrix
 
 #: The ridge penalty, which keeps modules with similar activities from getting large loadings of opposite signs.
@@ -59,7 +59,7 @@ class Regression:
         activity_scale = np.maximum(np.diag(activity_covariance), 1e-6)[:, None] ** -0.5
         gene_scale = np.sqrt(self.count) / _as_divisor(self.std)
         marginal_z = gene_covariance * activity_scale * gene_scale
-        bounded_z = discounted(marginal_z, np.outer(self.activity_skew, self.skew / self.count))
+        bounded_z = skew_corrected(marginal_z, np.outer(self.activity_skew, self.skew / self.count))
         if not joint:
             return marginal_z.T, bounded_z.T
         activity_correlation = activity_covariance * activity_scale * activity_scale.T

@@ -70,6 +70,6 @@ def _pick_genes(finder: Finder, genes: Vectors, obs_scores: Array) -> Vectors:
     """For each module, the genes that follow its ``obs_scores`` best, as many as it has in ``genes``."""
     z = finder.evidence.of_genes(Vectors.from_columns(obs_scores.T))
     # If a module's genes fall with its scores, the z-scores are mirrored, so that they have the signs of the genes.
-    alignment = genes.sums(z[genes.owners(), genes.indices] * genes.values)
+    alignment = genes.sums(z[genes.vector_of_entry(), genes.indices] * genes.values)
     z[alignment < 0] *= -1
     return leading(z, genes)

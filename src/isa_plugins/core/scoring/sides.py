@@ -8,16 +8,19 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..compute.vectors import Vectors
-from ..driver.rounds import Found, Plan
-from ..isa.iteration import places
+from ..driver.plan import Found, Plan
+from ..isa.iteration import gene_spans
 from ..isa.modules import Modules
 from ..matrix.batches import indicators
 from ..matrix.sampling import Sample
 from ..operators.projections import View
-from ..search.finder import BaseFinder, Finder
+from ..search.base import BaseFinder
+from ..search.cuts import Cut
+from ..search.finder import Finder
+from ..search.members import obs_members
 from ..search.pairs import PairFinder
-from ..types import Array, Direction, height
-from .activities import Scored, passing, score_all, score_side, z_scores
+from ..types import Array, height
+from .activities import Scored, score_all, score_side, z_scores
 
 
 class ScoredSides(NamedTuple):
@@ -45,7 +48,7 @@ def score(
     ``views`` has the two normalized matrices of each side's whole data.
     """
     if isinstance(finder, PairFinder):
-        return _score_pair(found.modules, samples, views, finder, in_batches=in_batches)
+        return _score_pair(found.modules, samples, views, finder, plan, in_batches=in_batches)
     scored = score_all(found, samples[0], views[0], cast(Finder, finder), plan, in_batches=in_batches)
     return ScoredSides([scored], scored.activity, scored.modules.obs_scores)
 
@@ -55,6 +58,7 @@ def _score_pair(
     samples: Sequence[Sample],
     views: Sequence[tuple[View, View]],
     finder: PairFinder,
+    plan: Plan,
     *,
     in_batches: bool,
 ) -> ScoredSides:
@@ -62,13 +66,13 @@ def _score_pair(
     agreement = finder.agreement(modules).correlation
     by_batch = _agreement_by_batch(finder, modules) if in_batches else None
     sides = []
-    for side, genes in enumerate(places(finder.sides(finder.rule))):
+    for side, genes in enumerate(gene_spans(finder.sides(finder.rule))):
         side_modules = _one_side(modules, side, genes)
         sides.append(score_side(side_modules, samples[side], views[side], finder.parts[side], agreement, by_batch))
 
     first, second = sides
     activity, _, _ = z_scores(first.activity + second.activity[samples[1].order])
-    obs_scores = _members_of_whole(modules, activity, samples[0], finder.rule.obs_direction)
+    obs_scores = _members_of_whole(modules, activity, samples[0], plan)
 
     sides_with_members = []
     for scored, sample in zip(sides, samples, strict=True):
@@ -88,14 +92,16 @@ def _one_side(modules: Modules, side: int, genes: slice) -> Modules:
     )
 
 
-def _members_of_whole(modules: Modules, activity: Array, sample: Sample, direction: Direction) -> sp.csc_array:
+def _members_of_whole(modules: Modules, activity: Array, sample: Sample, plan: Plan) -> sp.csc_array:
     """The observation scores in the whole data, of which about the same share are members as of the sample."""
     if sample.is_all:
         return modules.obs_scores
+    direction = plan.rule.obs_direction
     descending = np.sort(height(activity[sample.rows], direction), axis=0)[::-1]
     rank_of_first_outsider = np.minimum(modules.n_obs, len(descending) - 1)
     thresholds = descending[rank_of_first_outsider, np.arange(len(modules))]
-    return passing(activity, direction, thresholds)
+    only_weights = Cut(weight=plan.cuts.obs.weight, has_linear_weight=plan.cuts.obs.has_linear_weight)
+    return obs_members(activity, thresholds, only_weights, direction)
 
 
 def _agreement_by_batch(finder: PairFinder, modules: Modules) -> Array:

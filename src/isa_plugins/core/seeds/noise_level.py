@@ -29,7 +29,7 @@ def unit_variance_scales(context: Context, probes: Array) -> tuple[float, float]
     return obs_scale, var_scale
 
 
-def is_quiet(context: Context, explained: Array) -> bool:
+def looks_like_noise(context: Context, explained: Array) -> bool:
     """Whether the residual of the data on the activities ``explained`` has a leading eigenvalue like that of noise.
 
     ``explained`` has orthonormal columns, and shape ``(n_obs, n_columns)``.

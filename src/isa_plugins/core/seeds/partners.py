@@ -6,8 +6,8 @@ A seed is one gene, the anchor, with its partners: the few genes that follow it 
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
+from ..compute.jit import compiler
 from ..compute.linalg import centred_unit_columns, project_out, row_products
 from ..search.context import Context
 from ..search.sides import narrowest_first
@@ -72,7 +72,7 @@ def _find_partners(context: Context, anchors: Array, basis: Array) -> tuple[Arra
     return partners, z
 
 
-@njit(nogil=True, cache=True, no_cfunc_wrapper=True, _nrt=False, error_model="numpy", fastmath=True)
+@compiler(fastmath=True)
 def _keep_strongest(
     scores: Array, inverse_error: Array, anchors: Array, skew: Array, signed: bool, partners: Array, partner_z: Array
 ) -> None:

@@ -8,13 +8,13 @@ module.
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
+from ..compute.jit import compiler
 from ..compute.linalg import centred_unit_columns, project_out
 from ..search.context import Context
 from ..types import Array
 from .common import cube_sums, explained_basis, peaks, start_vectors
-from .noise_level import is_quiet, unit_variance_scales
+from .noise_level import looks_like_noise, unit_variance_scales
 
 #: The starts for each seed, and the steps that each takes. The seeding's time grows with their product.
 _STARTS_PER_SEED = 4
@@ -40,7 +40,7 @@ class ResidualSeeds:
 
     def __call__(self, context: Context, n_seeds: int, rng: np.random.Generator) -> Array:
         basis = explained_basis(context)
-        if self.if_quiet and not is_quiet(context, basis):
+        if self.if_quiet and not looks_like_noise(context, basis):
             return np.zeros((context.data.shape[1], 0))
         starts = start_vectors(context, max(_STARTS_PER_SEED * n_seeds, 32))
         scores = _pass_messages(context, starts, basis)
@@ -78,7 +78,7 @@ def _pass_messages(context: Context, starts: Array, basis: Array) -> Array:
     return var_scores.T
 
 
-@njit(nogil=True, cache=True, no_cfunc_wrapper=True, _nrt=False, fastmath=True)
+@compiler(fastmath=True, error_model="python")
 def _update(scores: Array, scale: float, state: Array, onsager: Array) -> None:
     """Half a step of message passing, in place. ``scores`` and ``state`` have a row for each start.
 

@@ -19,7 +19,7 @@ _N_STARTS = 16
 _N_GENES = 1500
 
 
-def inside(activity: Array, chosen: Array, context: Context) -> Array:
+def subtype_seeds(activity: Array, chosen: Array, context: Context) -> Array:
     """Seeds from the singular vectors within the cells of each ``chosen`` module. Shape ``(n_vars, n_seeds)``.
 
     ``activity`` has shape ``(n_modules, n_obs)``, and ``chosen`` is a mask over its rows. All activities and the

@@ -15,10 +15,10 @@ import numpy as np
 from ..compute.linalg import orthonormal_basis, project_out, row_cosines, row_lengths, row_products, unit_rows
 from ..compute.parallel import checkpoint
 from ..compute.vectors import Vectors
-from ..isa.iteration import Side, places
+from ..isa.iteration import Side, gene_spans
 from ..types import Array, height
 from .coherence import DEPTH_ERROR_SHARE
-from .evidence import Evidence, discounted
+from .evidence import Evidence, skew_corrected
 from .folds import centred_in, first_half, leading
 from .pair_covariates import Covariates, centred_rows
 
@@ -50,7 +50,7 @@ class Accord:
     def __init__(self, sides: Sequence[Side], evidence: Sequence[Evidence], covariates: Covariates) -> None:
         self.covariates = covariates
         self._evidence = evidence
-        self._gene_ranges = places(sides)
+        self._gene_ranges = gene_spans(sides)
         self._direction = sides[0].rule.obs_direction
         views = [side.maps.for_var for side in sides]
         self._onto_obs = [view.onto_obs for view in views]
@@ -60,7 +60,7 @@ class Accord:
         """The agreement of each vector's two sides, once the activities ``others`` are regressed out too."""
         others_basis = np.zeros((0, 0))
         if others is not None:
-            others_basis = orthonormal_basis(self.covariates.rest(others).T)
+            others_basis = orthonormal_basis(self.covariates.residuals(others).T)
         genes = self._split(var)
         sums = [self._sums(side, vectors) for side, vectors in enumerate(genes)]
         held_out = self._compare(self._cross_validated_sums(genes, sums), others_basis)
@@ -83,7 +83,7 @@ class Accord:
         return centred_rows(self._onto_obs[side].of_sparse(scaled), self.covariates.batches)
 
     def _unit_residuals(self, sums: Array) -> Array:
-        return unit_rows(self.covariates.rest(sums))
+        return unit_rows(self.covariates.residuals(sums))
 
     def _cross_validated_sums(self, genes: list[Vectors], sums: list[Array]) -> list[Array]:
         """Both sides' sums, in each half of the observations from the genes that the other half picks."""
@@ -132,7 +132,7 @@ class Accord:
 
     def _compare(self, sums: list[Array], others_basis: Array) -> Agreement:
         """The partial correlation of the two sums, given the covariates and ``others_basis``, and its z-score."""
-        residuals = [self.covariates.rest(rows) for rows in sums]
+        residuals = [self.covariates.residuals(rows) for rows in sums]
         depth_product = np.maximum(row_products(*sums) - row_products(*residuals), 0)
         x, x_length = _unit_residuals_on(others_basis, residuals[0], sums[0])
         y, y_length = _unit_residuals_on(others_basis, residuals[1], sums[1])
@@ -150,7 +150,7 @@ class Accord:
         freedom = max(self.covariates.freedom - others_basis.shape[1], 0)
         z = np.sqrt(-freedom * np.log1p(-r * r))
         skew = x.shape[1] ** 0.5 * row_products(x * x, x) * row_products(y * y, y)
-        return Agreement(correlation, discounted(z, skew))
+        return Agreement(correlation, skew_corrected(z, skew))
 
 
 def _unit_residuals_on(basis: Array, rows: Array, originals: Array) -> tuple[Array, Array]:

@@ -21,12 +21,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
+from ..blocks.summaries import flat, transposed
 from ..compute.linalg import orthonormal_basis, orthonormalizing_matrix, project_out, row_lengths
 from ..compute.mixture import Mixture
 from ..compute.parallel import pmap, spans
 from ..compute.vectors import Vectors
 from ..matrix.batches import centred
-from ..matrix.blocks import flat, transposed
 from ..matrix.depth import Depth
 from ..operators.projections import View
 from ..types import Array, Matrix
@@ -72,7 +72,7 @@ class Coherence:
         self._batches = batches
         self._layout = BatchLayout(batches)
         self._trends = depth.trends() if depth.measures.size else _sample_medians(matrix.stored)
-        self._complexity = (depth.complexity - depth.complexity.mean()).astype(np.float32)
+        self._complexity = (depth.log_detected_genes - depth.log_detected_genes.mean()).astype(np.float32)
 
         # Sparse data is centred by a low-rank term. Regressing that out is as good as adding it.
         low_rank = varying_within_batches(matrix.left, batches)
@@ -187,7 +187,7 @@ class Coherence:
             evidence[:, pair] = [kernels.score_row(x, y, model, batch) for batch in single_batches]
         return np.stack([correlation, np.sqrt(2 * evidence)])
 
-    def apart_from(self, activities: Array) -> "Coherence":
+    def adjusted_for(self, activities: Array) -> "Coherence":
         """The same measure, with ``activities`` regressed out of the means too. Shape ``(n_obs, n_activities)``."""
         adjusted = copy(self)
         adjusted.basis = extended_basis(self.basis, varying_within_batches(activities, self._batches))

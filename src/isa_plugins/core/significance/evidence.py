@@ -72,17 +72,17 @@ class Evidence:
         scores, inverse_std, obs_skew = self._project(obs)
         scores -= scores.mean(1, keepdims=True)
         scores *= inverse_std[:, None]
-        return discounted(scores, np.outer(obs_skew, self._gene_skew))
+        return skew_corrected(scores, np.outer(obs_skew, self._gene_skew))
 
     def _measure(self, var: Vectors, obs: Vectors) -> Array:
         """The two results of `__call__` for one group of modules. Shape ``(2, n_modules)``."""
         scores, inverse_std, obs_skew = self._project(obs)
-        module = var.owners()
+        module = var.vector_of_entry()
         member_z = scores[module, var.indices] * inverse_std[module]
         # A gene must differ both from 0 and from the average gene, so only its distance from that interval counts.
         average_z = (scores.mean(1) * inverse_std)[module]
         member_z -= np.clip(member_z, np.minimum(average_z, 0), np.maximum(average_z, 0))
-        member_z = discounted(member_z, obs_skew[module] * self._gene_skew[var.indices])
+        member_z = skew_corrected(member_z, obs_skew[module] * self._gene_skew[var.indices])
         weighted_sum = var.sums(var.values * member_z)
 
         var_length, var_bias = _length_and_selection_bias(var, self._var_order_statistics)
@@ -93,7 +93,7 @@ class Evidence:
     def _project(self, obs: Vectors) -> _Projection:
         """Project all genes on the centred vectors. Centring would make them dense, so it is applied afterwards."""
         n_strata = len(self._stratum_sizes)
-        group = obs.owners() * n_strata + self._strata[obs.indices]
+        group = obs.vector_of_entry() * n_strata + self._strata[obs.indices]
         means = np.bincount(group, obs.values, obs.n * n_strata).reshape(obs.n, n_strata) / self._stratum_sizes
 
         # The moments of the centred vectors: first as if all entries were 0, then corrected for the stored ones.
@@ -115,7 +115,7 @@ class Evidence:
         return _Projection(scores, inverse_std.astype(np.float32), skew.astype(np.float32))
 
 
-def discounted(z: Array, skew: Array) -> Array:
+def skew_corrected(z: Array, skew: Array) -> Array:
     """The normal deviates that are as rare as ``z`` is in Poisson sums of this ``skew``, by Bennett's inequality."""
     return bennett_z(z, (z * skew).clip(MIN_BENNETT_U, None))
 
@@ -147,7 +147,7 @@ def _sorted_magnitudes(vectors: Vectors) -> Array:
     Positive floats sort like their bit patterns. So one sort of 32-bit keys serves all vectors, if the vector's
     position takes the first `_POSITION_BITS` of each key.
     """
-    position = vectors.owners().astype(np.uint32)
+    position = vectors.vector_of_entry().astype(np.uint32)
     bits = np.abs(vectors.values).view(np.uint32)
     keys = (position << (32 - _POSITION_BITS)) | (bits >> _POSITION_BITS)
     return (np.sort(keys) << _POSITION_BITS).view(np.float32)

@@ -12,10 +12,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.spatial import KDTree
 
+from ..blocks.summaries import transposed
 from ..compute.parallel import pmap, spans
 from ..compute.vectors import Vectors
 from ..isa.modules import Modules
-from ..matrix.blocks import transposed
 from ..matrix.scaling import Normalized
 from ..types import Array
 from .coherence import p_bound

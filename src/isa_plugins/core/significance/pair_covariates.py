@@ -42,7 +42,7 @@ class Covariates:
         #: The degrees of freedom of what `rest` returns.
         self.freedom = n_obs - len(np.unique(self.strata)) - self._basis_within_strata.shape[1]
 
-    def rest(self, activities: Array) -> Array:
+    def residuals(self, activities: Array) -> Array:
         """Each row's residual on the strata's means and the trends with depth. Shape ``(n_vectors, n_obs)``."""
         return project_out(self._basis_within_strata, centred_rows(activities, self.strata))
 

@@ -17,7 +17,7 @@ _GENOME_SIZE = 20_000
 #: Fewer genes in common than this are neighbours or paralogues, and no program.
 _MIN_SHARED = 3
 #: The least cosine of two sets that are one program. A module of 25 genes, 15 of them in a set of 200, reaches it.
-ALIKE = 0.2
+MIN_SIMILARITY = 0.2
 
 #: Two sets by their positions among the sets of all sources, the lower first.
 _Pair: TypeAlias = tuple[int, int]

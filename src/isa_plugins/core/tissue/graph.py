@@ -110,7 +110,7 @@ def _is_often_crossed(links: sp.coo_array, labels: pd.Series) -> bool:
     return bool(np.mean(codes[links.row] != codes[links.col]) > _MAX_CROSSING_SHARE)
 
 
-def spread(graph: sp.csr_array, values: Array, steps: int) -> Array:
+def smooth(graph: sp.csr_array, values: Array, steps: int) -> Array:
     """``values`` after ``steps`` rounds of `averaging` over the neighbours. Shape ``(n_obs, n_columns)``."""
     for _ in range(steps):
         values = graph @ values

@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 import zarr
 
-from ...core.matrix.rows import BLOCK_ENTRIES
+from ...core.blocks.rows import BLOCK_ENTRIES
 from ...host.names import loaded
 from ...results.layout import is_mudata
 from ...results.read import Holder

@@ -8,8 +8,8 @@ import pandas as pd
 import scipy.sparse as sp
 from anndata import AnnData
 
+from ...core.blocks.rows import BLOCK_ENTRIES
 from ...core.compute.parallel import spans
-from ...core.matrix.rows import BLOCK_ENTRIES
 from ...results.layout import text_index
 from ..tables.table import unique
 

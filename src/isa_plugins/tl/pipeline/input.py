@@ -6,20 +6,21 @@ from typing import Any, NamedTuple
 import numpy as np
 from anndata import AnnData
 
+from ...core.blocks.rows import warn_if_by_columns
 from ...core.matrix import memory
 from ...core.matrix.copies import covariate_copies
-from ...core.matrix.data import Data, usable
+from ...core.matrix.data import Data
 from ...core.matrix.pairing import in_common
-from ...core.matrix.rows import warn_if_by_columns
+from ...core.matrix.usable import usable
 from ...core.types import Array
 from ...host import log
 from ...host.names import frame, listed
 from ...host.needs import needed
 from ...results.layout import is_mudata
-from . import batches
-from .options import mask
+from ..inputs import batches
+from ..inputs.options import mask
+from ..inputs.sides import Observations, check_enough, naming
 from .settings import Settings
-from .sides import Observations, check_enough, naming
 
 
 class Selected(NamedTuple):

@@ -10,12 +10,11 @@ import pandas as pd
 import scipy.sparse as sp
 from anndata import AnnData
 
-from ...core.driver.rounds import Found
+from ...core.driver.plan import Found
 from ...core.matrix.data import Data
-from ...core.matrix.sampling import Sample
 from ...core.operators.projections import View
 from ...core.scoring.activities import Scored
-from ...core.scoring.certainty import assess
+from ...core.scoring.certainty import Certainty, assess
 from ...core.scoring.kinds import kinds
 from ...core.scoring.overlaps import overlaps
 from ...core.scoring.sides import ScoredSides
@@ -25,14 +24,14 @@ from ...results.layout import OF_A_SIDE, Matrices, storable, text_index
 from ...results.model import Model, Recipe
 from ...results.trees import described
 from ...results.write import Stored, detached, write_run
-from . import batches
+from ..inputs import batches
+from ..inputs.scale import looks_raw, summary
+from ..inputs.sides import ALONE
 from .input import Selected
-from .options import Mask
-from .scale import looks_raw, summary
-from .sides import ALONE, Observations
+from .searching import Search
 
 #: The settings that only the modalities record.
-_OF_A_SIDE = {*OF_A_SIDE, "tuned_thresholds", "count_like", "depth_from", "null_model", "plugins"}
+_OF_A_SIDE = {*OF_A_SIDE, "tuned_thresholds", "count_like", "depth_from", "null_model", "plugins", "fit_threshold"}
 
 
 class Output(NamedTuple):
@@ -44,30 +43,26 @@ class Output(NamedTuple):
 
 def assembled(
     sides: Mapping[str, AnnData],
+    n_obs: int,
     selected: Selected,
-    samples: Sequence[Sample],
+    search: Search,
     found: Found,
     scored: ScoredSides,
     params: Sequence[dict[str, Any]],
-    observations: Observations,
-    mask_obs: Mask,
 ) -> Output:
-    """A whole result for each side. Two sides also have one of what they share."""
+    """A whole result for each side. Two sides also have one of what they share, over ``n_obs`` observations."""
     stored = {}
     for i, (mod, adata) in enumerate(sides.items()):
-        stored[mod] = _of_side(
-            adata.shape, selected.parts[i], samples[i], found, scored.sides[i], selected.batch_labels
-        )
+        part = selected.parts[i]
+        sample = search.samples[i]
+        sure = assess(scored.sides[i], part.rows, sample, search.views[i][1].scaling, search.plans[i].cuts.var[0])
+        stored[mod] = _of_side(adata.shape, part, sample.whole, found, scored.sides[i], sure, selected.batch_labels)
         stored[mod].entries["params"] = params[i]
     if len(sides) == 1:
-        output = Output(stored[ALONE], {})
-    else:
-        for own in stored.values():
-            own.entries["modules"] = own.entries["modules"].rename(columns={"replication": "agreement"})
-        output = Output(_of_both(len(observations.table), selected, scored, stored), stored)
-    if mask_obs is not None:
-        output.own.entries["params"]["mask_obs"] = mask_obs if isinstance(mask_obs, str) else observations.chosen.copy()
-    return output
+        return Output(stored[ALONE], {})
+    for own in stored.values():
+        own.entries["modules"] = own.entries["modules"].rename(columns={"replication": "agreement"})
+    return Output(_of_both(n_obs, selected, scored, stored), stored)
 
 
 def written(holder: Any, key: str, output: Output, seeds: dict[str, int], *, copy: bool) -> Any:
@@ -105,10 +100,15 @@ def _of_both(n_obs: int, selected: Selected, scored: ScoredSides, sides: Mapping
 
 
 def _of_side(
-    shape: tuple[int, int], part: Data, sample: Sample, found: Found, scored: Scored, batch_labels: Array | None
+    shape: tuple[int, int],
+    part: Data,
+    data: Data,
+    found: Found,
+    scored: Scored,
+    sure: Certainty,
+    batch_labels: Array | None,
 ) -> Stored:
-    """The modules were found in a ``sample`` of ``part`` of an AnnData of this ``shape``."""
-    data, sure = sample.whole, assess(scored, part, sample)
+    """The modules were found in ``part`` of an AnnData of this ``shape``. ``data`` is that part, once normalized."""
     scored = replace(scored, modules=replace(scored.modules, var_scores=sure.var_scores))
     modules, activity, rows, columns = scored.modules, scored.activity, part.rows.rows, part.rows.columns
     placed = np.ascontiguousarray(activity)
@@ -128,7 +128,7 @@ def _of_side(
         var_scores=modules.var_scores,
         activity_mean=scored.mean,
         activity_std=scored.std,
-        recipe=_recipe(data, scored.view),
+        recipe=_recipe(data.before_normalizer, scored.view),
         fit=scored.fit,
         columns=np.arange(len(modules)),
         batches=scored.batches,
@@ -136,8 +136,10 @@ def _of_side(
     )
     table = _table(scored, data.depth).assign(stability=sure.stability, variance_explained=sure.variance_explained)
     shared = overlaps(modules, activity, scored.direction)
-    of_cells = data.of_cells and not (scored.fit is not None and scored.fit.smoothing)  # a region is no cell type
-    table["kind"] = kinds(modules.var_scores, data.var, shared, table, of_cells=of_cells)
+    are_regions = scored.fit is not None and scored.fit.smoothing > 0
+    table["kind"] = kinds(
+        modules.var_scores, data.var, shared, table, has_cells=scored.noise.has_cells and not are_regions
+    )
     table["parent"] = np.append(table.index, "")[shared.parents(table["kind"].to_numpy() != "technical")]
     if found.parent is not None and found.basin is not None:
         table = described(table, found.modules, found.parent, found.basin, scored.kept)

@@ -1,26 +1,21 @@
-"""What the settings leave to the data, and the record of what was used."""
+"""Fills in what the settings leave to the data."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from importlib import metadata
 from itertools import product
-from typing import Any
 
 import numpy as np
-import pandas as pd
-from anndata import AnnData
 
-from ...core.driver.rounds import Plan
+from ...core.driver.plan import Plan, Seeder
 from ...core.matrix.data import Data
-from ...core.search.finder import Grid
+from ...core.noise.choice import noise_model
+from ...core.noise.model import NoiseModel
+from ...core.search.cuts import Cut, Cuts
+from ...core.search.grid import Grid
 from ...core.types import Array, Direction
 from ...host import log, options
-from ...host.names import frame
 from ...host.registry import BUILTIN
 from ...host.stages import Stage, resolve
-from ...results.layout import text_index
-from .options import mask
-from .scale import log_base
 from .settings import Settings
 
 #: These pass from a sixth of the genes down to a handful.
@@ -41,32 +36,38 @@ _SIDE_THRESHOLDS = np.array([0.35, 0.75, 1.5])
 
 @dataclass(frozen=True)
 class Planned:
-    """The search of all sides together, and for each side its own and the ``params`` to store."""
+    """The search of all sides together; and for each side its own, and its settings with the seedings filled in."""
 
     plan: Plan
     of_sides: list[Plan]
-    params: list[dict[str, Any]]
+    settings: list[Settings]
 
 
-def planned(sides: Sequence[AnnData], settings: Sequence[Settings], samples: Sequence[Data]) -> Planned:
+def planned(settings: Sequence[Settings], samples: Sequence[Data]) -> Planned:
     """Fill in the defaults that suit the samples, and log them."""
-    # A count can only stand out upwards, and then any other side must follow. A log ratio can go either way.
-    obs_direction = settings[0].direction.obs or ("up" if any(data.count_like for data in samples) else "both")
-    plans, params = [], []
-    for adata, own, data in zip(sides, settings, samples, strict=True):
-        own = replace(own, seedings=own.seedings or _seedings(own, data, alone=len(sides) == 1))
-        plans.append(_plan(own, data, _grid(own, data.shape, alone=len(sides) == 1), obs_direction))
-        params.append(_record(adata, own, data, plans[-1]))
-    return Planned(_together(*plans) if len(plans) > 1 else plans[0], plans, params)
+    alone = len(samples) == 1
+    noises = [noise_model(data) for data in samples]
+    # If one side's observations can only stand out upwards, the other side must follow.
+    only_up = any(noise.obs_direction == "up" for noise in noises)
+    obs_direction = settings[0].direction.obs or ("up" if only_up else "both")
+    filled = []
+    plans = []
+    for side, data, noise in zip(settings, samples, noises, strict=True):
+        side = replace(side, seedings=side.seedings or _seedings(side, noise, data.shape[0], alone=alone))
+        filled.append(side)
+        plans.append(_plan(side, data, _grid(side, data.shape, alone=alone), obs_direction))
+    return Planned(plans[0] if alone else _together(plans[0], plans[1], samples[0].shape[1]), plans, filled)
 
 
-def _seedings(settings: Settings, data: Data, *, alone: bool) -> list[Stage]:
-    """Message passing needs noise that is close to normal, which counts lack."""
-    more = ["residual"] * (not data.count_like) + ["rare"] * (data.shape[0] >= _MANY_OBS)
-    warm = ["warm"] * (not (alone and _is_fitted(settings)))
-    options = {"residual": {"if_quiet": True}}
-    names = ["spectral", "partners", *warm, *more * alone]
-    return [resolve("seeding", {"name": f"{BUILTIN}:{name}", **options.get(name, {})}) for name in names]
+def _seedings(settings: Settings, noise: NoiseModel, n_obs: int, *, alone: bool) -> list[Stage]:
+    seedings = [resolve("seeding", f"{BUILTIN}:spectral"), resolve("seeding", f"{BUILTIN}:partners")]
+    if not (alone and _is_fitted(settings)):
+        seedings.append(resolve("seeding", f"{BUILTIN}:warm"))
+    if alone and noise.is_near_normal:
+        seedings.append(resolve("seeding", {"name": f"{BUILTIN}:residual", "if_quiet": True}))
+    if alone and n_obs >= _MANY_OBS:
+        seedings.append(resolve("seeding", f"{BUILTIN}:rare"))
+    return seedings
 
 
 def _is_fitted(settings: Settings) -> bool:
@@ -86,8 +87,8 @@ def _plan(settings: Settings, data: Data, grid: Grid, obs_direction: Direction) 
         normalizer=settings.normalizer.normalize,
         rule=options.rule(settings.threshold, settings.weight, way, settings.tol, settings.max_iter),
         grid=grid,
-        seedings=[stage.seed for stage in settings.seedings],
-        adaptive=[bool(getattr(stage.implementation, "adaptive", False)) for stage in settings.seedings],
+        cuts=Cuts(_cut(settings, grid.obs, grid.tunable[1]), (_cut(settings, grid.var, grid.tunable[0]),)),
+        seeders=[_seeder(stage) for stage in settings.seedings],
         fusion=settings.fusion.fuse,
         refinement=settings.refinement.refine,
         explores=settings.refinement.explores,
@@ -98,6 +99,21 @@ def _plan(settings: Settings, data: Data, grid: Grid, obs_direction: Direction) 
         alpha=settings.alpha,
         max_rounds=settings.max_rounds,
         polish=settings.polish,
+    )
+
+
+def _seeder(stage: Stage) -> Seeder:
+    return Seeder(stage.seed, is_adaptive=bool(getattr(stage.implementation, "adaptive", False)))
+
+
+def _cut(settings: Settings, thresholds: Array, is_open: bool) -> Cut:
+    """The weight and threshold functions on one axis. A fit takes one threshold, so of several the middle one."""
+    return Cut(
+        threshold=settings.threshold.threshold,
+        weight=settings.weight.weigh,
+        has_default_threshold=settings.threshold.is_builtin("zscore", "soft"),
+        has_linear_weight=settings.weight.is_builtin("linear"),
+        t=None if is_open else float(np.quantile(thresholds, 0.5, method="nearest")),
     )
 
 
@@ -128,55 +144,16 @@ def _reachable(thresholds: Sequence[float], rarity: float) -> list[float]:
     return kept if len(kept) > 1 else [0.5, 1.0]
 
 
-def _together(first: Plan, second: Plan) -> Plan:
+def _together(first: Plan, second: Plan, n_first_vars: int) -> Plan:
     """The first side's plan, with the thresholds of both. Those that the user gave meet all of the other side's."""
     a, b = first.grid, second.grid
     var = _matched(a.var, b.var) if a.tunable[0] and b.tunable[0] else np.array(list(product(a.var, b.var)))
-    return replace(first, grid=Grid(var, _matched(a.obs, b.obs)))
+    first_cut = replace(first.cuts.var[0], span=slice(n_first_vars))
+    second_cut = replace(second.cuts.var[0], span=slice(n_first_vars, None))
+    return replace(first, grid=Grid(var, _matched(a.obs, b.obs)), cuts=Cuts(first.cuts.obs, (first_cut, second_cut)))
 
 
 def _matched(first: Array, second: Array) -> Array:
     """Two ascending lists as two columns, low with low and high with high."""
     steps = np.linspace(0, 1, max(len(first), len(second)))
     return np.column_stack([own[(steps * (len(own) - 1)).round().astype(int)] for own in (first, second)])
-
-
-def _record(adata: AnnData, settings: Settings, data: Data, plan: Plan) -> dict[str, Any]:
-    """The settings in types that h5ad and zarr both keep. What is None is left out."""
-    stages = settings.stages
-    fields = {"stage": "kind"} | {name: name for name in ("name", "provider", "package", "version", "options")}
-    plugins = pd.DataFrame(
-        {column: [getattr(stage, field) for stage in stages] for column, field in fields.items()},
-        index=text_index([str(i) for i in range(len(stages))]),
-        dtype=object,
-    )
-    params: dict[str, Any] = {stage.kind: stage.name for stage in stages}
-    if len(settings.seedings) > 1:
-        params["seeding"] = [stage.name for stage in settings.seedings]
-    chosen: dict[str, Any] = {"layer": settings.layer, "mask_var": settings.mask_var, "batch_key": settings.batch_key}
-    chosen["log_base"] = log_base(adata.uns)
-    if settings.refinement.name == "spatial" and settings.refinement.provider == BUILTIN:
-        own: Any = settings.refinement.implementation
-        chosen |= {"spatial_key": own.key, "library_key": own.library_key}
-    params |= {name: value for name, value in chosen.items() if value is not None}
-    if not isinstance(params.get("mask_var", ""), str):
-        params["mask_var"] = mask("mask_var", settings.mask_var, frame(adata.var)).copy()
-    return params | {
-        "var_threshold": plan.grid.var,
-        "obs_threshold": plan.grid.obs,
-        "tuned_thresholds": np.array(plan.grid.tunable),
-        "direction": [plan.rule.var_direction, plan.rule.obs_direction],
-        "count_like": data.count_like,
-        "depth_from": ", ".join(data.depth_model.sources) or "none",
-        "tol": plan.rule.tol,
-        "max_iter": plan.rule.max_iter,
-        "n_seeds": settings.n_seeds,
-        "n_permutations": settings.n_permutations,
-        "alpha": settings.alpha,
-        "max_rounds": settings.max_rounds,
-        "polish": settings.polish,
-        "sample_size": settings.sample_size,
-        "rng": settings.seed,
-        "plugins": plugins,
-        "version": metadata.version("isa-plugins"),
-    }

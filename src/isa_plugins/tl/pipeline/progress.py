@@ -11,10 +11,10 @@ from ...core.types import Array
 from ...errors import warn
 from ...host import log
 from ...host.names import listed
-from .batches import warn_of_gaps
-from .scale import looks_raw
+from ..inputs.batches import warn_of_gaps
+from ..inputs.scale import looks_raw
+from ..inputs.sides import ALONE
 from .settings import Settings
-from .sides import ALONE
 
 with warnings.catch_warnings():
     warnings.filterwarnings("ignore", "IProgress not found")  # a notebook without widgets gets the text bar
@@ -43,8 +43,8 @@ class _Growing(tqdm):
         return super().update(n)
 
 
-def tell_input(mods: Iterable[str], settings: Sequence[Settings], samples: Sequence[Sample]) -> None:
-    """Warn of raw counts and of gaps, and log what depth is estimated from."""
+def warn_of_input(mods: Iterable[str], settings: Sequence[Settings], samples: Sequence[Sample]) -> None:
+    """Warn of raw counts, of empty observations and of gaps."""
     for mod, own, sample in zip(mods, settings, samples, strict=True):
         if looks_raw(sample.whole) and not getattr(own.normalizer.implementation, "takes_counts", False):
             warn(
@@ -59,8 +59,13 @@ def tell_input(mods: Iterable[str], settings: Sequence[Settings], samples: Seque
             )
         if own.batch_key is None:
             warn_of_gaps(sample.data)
-        if sample.data.kind == "counts":
-            log.info(f"    depth from: {', '.join(sample.data.depth_model.sources) or 'nothing, as it hardly varies'}")
+
+
+def tell_depth(samples: Sequence[Sample]) -> None:
+    """Log what depth is estimated from."""
+    for sample in samples:
+        if sources := sample.data.depth_model.sources:
+            log.info(f"    depth from: {', '.join(sources)}")
 
 
 def tell_outcome(outcomes: dict[str, int], n_found: int, n_kept: int, n_permutations: int) -> None:

@@ -12,7 +12,7 @@ from ...core.types import Array
 from ...host import options
 from ...host.registry import BUILTIN
 from ...host.stages import Choice, Stage, resolve
-from .options import Default, Mask, Options, Ways
+from ..inputs.options import Default, Mask, Options, Ways
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -43,6 +43,8 @@ class Settings:
     mask_var: Mask
     mask_obs: Mask
     batch_key: str | None
+    #: The options that stand for ``refinement="none"``, as no refinement was named.
+    implying_fixed_points: tuple[str, ...]
 
     @property
     def stages(self) -> list[Stage]:
@@ -63,14 +65,15 @@ def _of_side(adata: AnnData, given: Options) -> Settings:
     if isinstance(mask_var, Default):
         mask_var = "highly_variable" if "highly_variable" in adata.var.columns else None
     # Who sets a threshold or a fusion asks for fixed points.
-    is_open = all(option is None for option in (t_var, t_obs, given.threshold, given.fusion))
+    names = ("var_threshold", "obs_threshold", "threshold", "fusion")
+    implying = tuple(name for name in names if getattr(given, name) is not None and given.refinement is None)
     return Settings(
         normalizer=_stage("normalizer", given.normalizer, "genes_first"),
         # The two minus signs of linear weights would cancel, and find what is up.
         weight=_stage("weight", given.weight, "abs" if ways == ("down", "down") else "linear"),
         threshold=_stage("threshold", given.threshold, "zscore"),
         fusion=_stage("fusion", given.fusion, "programs"),
-        refinement=_stage("refinement", given.refinement, "joint" if is_open else "none"),
+        refinement=_stage("refinement", given.refinement, "none" if implying else "joint"),
         null_model=_stage("null_model", given.null_model, "matched"),
         seedings=[] if given.seeding is None else _seedings(given.seeding),
         direction=ways,
@@ -89,6 +92,7 @@ def _of_side(adata: AnnData, given: Options) -> Settings:
         mask_var=mask_var,
         mask_obs=given.mask_obs,
         batch_key=given.batch_key,
+        implying_fixed_points=implying,
     )
 
 

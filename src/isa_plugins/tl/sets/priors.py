@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from anndata import AnnData
 
 from ...core.compute.parallel import spans
-from ...core.driver.rounds import Plan
+from ...core.driver.plan import Plan, Seeder
 from ...core.search.context import Context
 from ...core.statistics import matching
 from ...core.types import Array
@@ -48,9 +48,9 @@ class Priors:
         catalogue = sources.of_catalogue(self.sets)
         rows = catalogue.genes.get_indexer(self.genes[columns])
         members = sp.csc_array(catalogue.weights[rows].multiply((rows >= 0)[:, None]), dtype=np.float32)
-        count = len(plan.seedings)
-        more = {"seedings": [*plan.seedings, _Seeds(members)], "adaptive": [*plan.adaptive, True]}
-        return replace(plan, **more, n_seeds=plan.n_seeds * (count + 1) // count)  # type: ignore[arg-type]
+        count = len(plan.seeders)
+        seeders = [*plan.seeders, Seeder(_Seeds(members), is_adaptive=True)]
+        return replace(plan, seeders=seeders, n_seeds=plan.n_seeds * (count + 1) // count)
 
     def name_modules(self, result: Result) -> None:
         """Give each module the name of the set that it suits best, and store what became of every set."""
@@ -59,7 +59,9 @@ class Priors:
             "similarity", ascending=False, kind="stable"
         )
         table["p_adj"] = table["p_value"] * len(self.sets) * len(result.names)
-        table = table[(table["similarity"] >= matching.ALIKE) & (table["p_adj"] <= result.entry("params")["alpha"])]
+        table = table[
+            (table["similarity"] >= matching.MIN_SIMILARITY) & (table["p_adj"] <= result.entry("params")["alpha"])
+        ]
         table, terms, old = table.drop_duplicates("first"), list(self.sets), list(result.names)
         names = {k: terms[i] for i, k in table.drop_duplicates("second")[["first", "second"]].to_numpy()}
         for k, name in enumerate(old):

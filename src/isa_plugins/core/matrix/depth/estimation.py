@@ -69,7 +69,7 @@ def estimate(
     measures = _principal_components(np.column_stack([size, detection]))
     return Depth(
         measures=measures,
-        complexity=complexity.values,
+        log_detected_genes=complexity.values,
         size=size,
         strata=strata_of(measures, batches),
         sources=tuple(sources),

@@ -18,7 +18,7 @@ class Depth(NamedTuple):
     #: There are at most two, and continuous data has none.
     measures: Array
     #: The log of the number of detected genes. Beyond the measures, it tells of a cell's type too.
-    complexity: Array
+    log_detected_genes: Array
     #: The log of the size of one count, about its mean. It is 0 where the values do not tell.
     size: Array
     #: Codes for groups of about 50 observations that are of one batch and alike in the measures.
@@ -33,7 +33,7 @@ class Depth(NamedTuple):
         no_measures = np.zeros((n_obs, 0))
         return Depth(
             measures=no_measures,
-            complexity=np.zeros(n_obs),
+            log_detected_genes=np.zeros(n_obs),
             size=np.zeros(n_obs),
             strata=strata_of(no_measures, batches),
             sources=(),

@@ -185,7 +185,7 @@ def _add_powers(values: Array, indices: Array | None, indptr: Array, groups: Arr
                 sums[3, group, gene] += deviation * deviation * deviation
 
 
-def lower_edge(block: Matrix) -> float:
+def tail_ratio(block: Matrix) -> float:
     """The length of a gene's lower tail over that of its upper tail, as the median over the genes.
 
     It is near 0 for counts, which pile up at their minimum. It is 1 if the rows are too few to tell.

@@ -18,7 +18,7 @@ import scipy.sparse as sp
 from ...errors import warn
 from ..compute.parallel import pmap, pool_size, spans
 from ..types import Array, Matrix
-from .blocks import canonical
+from .summaries import canonical
 
 R = TypeVar("R")
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from ...core.matrix.batches import ENOUGH, indicators, means
+from ...core.matrix.batches import MIN_OBS_FOR_GAPS, indicators, means
 from ...core.matrix.data import Data
 from ...core.scoring.recurrence import Recurrence
 from ...core.types import Array
@@ -74,7 +74,7 @@ def warn_of_gaps(data: Data) -> None:
     for name, column in data.obs.select_dtypes(exclude=["float", "complex"]).items():
         if len(groupings) < _COLUMNS and 1 < (column := column.astype(str)).nunique() <= min(_LABELS, n / _WHOLE[1]):
             groupings[f"in some groups of obs[{name!r}]"] = pd.factorize(column, use_na_sentinel=False)[0]
-    length = max(n // _STRETCHES, ENOUGH if is_counts else _WHOLE[1])
+    length = max(n // _STRETCHES, MIN_OBS_FOR_GAPS if is_counts else _WHOLE[1])
     groupings["in a run of observations"] = np.arange(n) * max(n // length, 1) // n
     for where, groups in groupings.items():
         gaps = data.gaps(groups)[np.bincount(groups) >= _WHOLE[1]]

@@ -1,0 +1,103 @@
+"""The state of a finished fit."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from ...compute.linalg import centred_unit_columns
+from ...types import Array
+from .solver import least_squares
+
+#: An activity that is cut at 0 keeps this share of its shortfall: enough to break ties, and too little to be noise.
+_LEAK = 0.02
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Fit:
+    r"""Explains each observation as a sum of the modules' profiles.
+
+    With :math:`z` the observation's row of `Context.z_scores`, its activities :math:`a` minimize
+
+    .. math:: \tfrac12 |d \circ z - b - W a|^2 + \lambda^T a + \tfrac12 \rho |a|^2.
+    """
+
+    #: :math:`W`, genes by modules. Further columns may follow: they compete like modules, but are not reported.
+    profiles: Array
+    #: :math:`d`, the weight of each gene.
+    var_weight: Array
+    #: :math:`b`, what each gene is when no module is active.
+    baseline: Array
+    #: :math:`\lambda`, the threshold of each module's activity. It must be 0 unless ``nonnegative``.
+    penalty: Array
+    #: :math:`\rho`, which lets modules with like profiles share.
+    ridge: float = 0.0
+    #: Whether activities are cut at 0.
+    nonnegative: bool = True
+    #: If positive, each observation's activities are reported as shares of their sum plus this.
+    background: float = 0.0
+    #: For a refinement with ``neighbours``: how often the projections are averaged over those, before they are solved.
+    smoothing: int = 0
+
+    def solve(self, projections: Array, start: Array | None = None) -> Array:
+        """The activities, observations by modules, given ``z @ (var_weight[:, None] * profiles)``.
+
+        From a ``start``, it only takes a few steps towards them.
+        """
+        gram, targets = normal_equations(self, projections)
+        activity = least_squares(gram, targets, nonnegative=self.nonnegative, start=start)
+        if self.nonnegative and self.background:
+            return activity / (activity.sum(1, keepdims=True) + np.float32(self.background))
+        return activity
+
+
+def normal_equations(fit: Fit, projections: Array) -> tuple[Array, Array]:
+    """The Gram matrix of the profiles, and a right-hand side for each row of ``projections``."""
+    profiles = fit.profiles.astype(float)
+    gram = profiles.T @ profiles + (fit.ridge + 1e-6) * np.eye(profiles.shape[1])
+    return gram, projections - (fit.baseline @ profiles + fit.penalty)
+
+
+def reported(fit: Fit, projections: Array) -> Array:
+    """The activities as they are stored. Those that were cut at 0 keep their order, just below it."""
+    if not fit.nonnegative:
+        return fit.solve(projections)
+    gram, targets = normal_equations(fit, projections)
+    activity = least_squares(gram, targets, nonnegative=True)
+    unconstrained_step = (targets - activity @ gram) / np.diag(gram)
+    leaky = np.where(activity > 0, activity, _LEAK * np.minimum(unconstrained_step, 0))
+    if fit.background:
+        leaky = leaky / (activity.sum(1, keepdims=True) + fit.background)
+    return leaky.astype(np.float32)
+
+
+def for_genes(fit: Fit, genes: Array) -> Fit:
+    """The same fit for data that has only some of the genes."""
+    return replace(fit, profiles=fit.profiles[genes], var_weight=fit.var_weight[genes], baseline=fit.baseline[genes])
+
+
+def reordered(fit: Fit, order: Array) -> Fit:
+    """The same fit with its profiles in another order."""
+    return replace(fit, profiles=fit.profiles[:, order], penalty=fit.penalty[order])
+
+
+def imitating(activities: Array, z_scores: LinearOperator, var_spread: Array) -> Fit:
+    """A fit that gives about these activities, of shape ``(n_obs, n_factors)``, and so carries them to other data.
+
+    Its profiles are the regression of each gene on the activities. Genes count by the root of their ``var_spread``.
+    """
+    design = centred_unit_columns(activities.astype(float))
+    lengths = np.linalg.norm(activities - activities.mean(0), axis=0)
+    correlations = design.T @ design + 1e-4 * np.eye(design.shape[1])
+    slopes = np.linalg.solve(correlations, (z_scores.T @ design.astype(np.float32)).T).T
+    weight = np.sqrt(var_spread / var_spread.mean())
+    profiles = weight[:, None] * slopes / np.where(lengths > 0, lengths, np.inf)
+    # The ridge of the normal equations is absolute, so the profiles get length 1. Activities are standardized later.
+    sizes = np.linalg.norm(profiles, axis=0)
+    return Fit(
+        profiles=profiles / np.where(sizes > 0, sizes, 1),
+        var_weight=weight,
+        baseline=-profiles @ activities.mean(0),
+        penalty=np.zeros(len(sizes)),
+        nonnegative=bool((activities >= 0).all()),
+    )

@@ -1,0 +1,1 @@
+"""What users give the tools: options, sides, batches and queries, and the checks of those."""
