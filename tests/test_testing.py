@@ -48,7 +48,7 @@ class Locked:
         ("weight", in_place, "Work on a copy"),
         ("weight", lambda x: x / max(np.abs(x).max(), 1), "Use each on its own"),
         ("weight", Locked, "cannot be pickled for Dask"),
-        ("threshold", lambda x, t, way: 1.0 * (x > t), "boolean mask"),
+        ("threshold", lambda x, t, way: x * (x > t), "boolean mask"),
         ("threshold", in_place, "Work on a copy"),
         ("threshold", lambda x, t, way: x > x.mean() + t * x.std(), "axis=1"),
         ("normalizer", lambda data: isa.Scaling(), "must return a pair"),

@@ -45,8 +45,7 @@ def test_few_samples_in_two_equal_groups(n_obs):
     [
         ({}, "joint"),
         ({"weight": "binary"}, "joint"),
-        ({"fusion": "programs"}, "none"),
-        ({"threshold": "zscore"}, "none"),
+        ({"fusion": {"name": "programs", "min_genes": 4}}, "none"),
         ({"var_threshold": 1.5}, "none"),
         ({"obs_threshold": 1}, "none"),
         ({"obs_threshold": 1, "refinement": "joint"}, "joint"),

@@ -131,3 +131,13 @@ def test_the_plot_the_command_and_the_report(found, tmp_path, monkeypatch):
     line = "run in.h5ad -o out.h5ad --spatial-key spatial --library-key section --report a.html"
     assert main(line.split()) == 0
     assert (tmp_path / "a.html").read_text(encoding="utf-8").count('alt="Tissue"') == 3
+
+
+def test_weights_reach_the_regions_and_only_what_was_used_is_recorded():
+    adata = tissue()
+    with pytest.warns(isa.IsaWarning, match="null_model has no effect"):
+        isa.tl.isa(adata, **KEYS, weight="binary", null_model="shuffle")
+    assert set(np.unique(adata.varm["isa"])) == set(np.unique(adata.obsm["isa"])) == {0, 1}
+    params = adata.uns["isa"]["params"]
+    assert list(params["plugins"]["stage"]) == ["normalizer", "weight", "threshold", "refinement"]
+    assert not {"null_model", "seeding", "fusion", "n_seeds", "n_permutations"} & set(params)

@@ -202,6 +202,7 @@ def params(adata: Holder, *, key: str = "isa") -> dict[str, Any]:
             )
         choice = {**json.loads(plugin.options), "name": f"{plugin.provider}:{plugin.name}"}
         arguments[plugin.stage] = [*arguments.get("seeding", []), choice] if plugin.stage == "seeding" else choice
+    arguments.setdefault("refinement", "builtin:none")  # the first format had none
     if result.has("priors"):
         table = result.entry("priors")
         arguments["priors"] = {name: own.split("\t") for name, own in zip(table["prior"], table["genes"], strict=True)}

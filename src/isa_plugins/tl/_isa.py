@@ -75,7 +75,7 @@ def isa(
     weight
         ``"linear"`` (default), ``"binary"``, ``"sign"`` or ``"abs"`` (default for ``direction="down"``).
     threshold
-        ``"zscore"`` (default, the paper's) or ``"none"``.
+        ``"zscore"`` (default, the paper's), ``"soft"`` (the joint fit's) or ``"none"``.
     seeding
         One or several of ``"spectral"``, ``"partners"``, ``"warm"``, ``"residual"``, ``"rare"``, ``"random"``
         (the paper's), ``"genes"`` and ``"obs"``. By default the first two, with ``"warm"`` unless a joint fit follows,
@@ -146,7 +146,7 @@ def isa(
         Observations by modules: z-scores, not thresholded.
     ``.uns[key_added]``
         ``"modules"``, a row per module; ``"variance_explained"``, by all of them;
-        ``"params"``, every setting as resolved; ``"seeds"``, how the
+        ``"params"``, every setting that was used; ``"seeds"``, how the
         seeds ended; ``"model"``, which scores other data; ``"batches"``, with a ``batch_key``;
         and ``"format_version"``.
     """

@@ -3,7 +3,7 @@ import pytest
 from scipy.optimize import minimize
 
 import isa_plugins as isa
-from isa_plugins.core.fit import offsets
+from isa_plugins.core.fit.transform import offsets
 
 
 @pytest.mark.parametrize("nonnegative", [True, False])

@@ -32,8 +32,8 @@ def test_a_type_that_the_sample_lacks_is_found_in_ten_passes(monkeypatch):
     assert isa.datasets.recovery(adata.varm["truth"][:, 3:], adata.varm["isa"]) > 0.8
     assert isa.datasets.recovery(adata.obsm["truth"], adata.obsm["isa"]) > 0.9
     assert np.array_equal(adata.varm["isa_confidence"] > 0.5, adata.varm["isa"] != 0)
-    passes, on_dask = [], rows._on_dask
-    monkeypatch.setattr(rows, "_on_dask", lambda X, jobs, *more: passes.append(len(jobs)) or on_dask(X, jobs, *more))
+    passes, on_dask = [], rows._delayed_results
+    monkeypatch.setattr(rows, "_delayed_results", lambda X, jobs: passes.append(len(jobs)) or on_dask(X, jobs))
     lazy = isa.tl.isa(ad.AnnData(da.from_array(adata.X, (3000, -1))), sample_size=600, copy=True)
     assert np.array_equal(lazy.varm["isa"] != 0, adata.varm["isa"] != 0)
     assert 0 < sum(count > 1 for count in passes) <= 10

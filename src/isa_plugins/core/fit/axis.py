@@ -14,6 +14,8 @@ from ..types import Array, Direction
 #: The share of a squared standard error that comes from the squared entries, as in a sandwich error. The rest assumes
 #: a variance of 1, because an entry that happens to be 0 is noisy too.
 _SANDWICH_SHARE = 0.5
+#: The thresholds that are tried for other functions than the default ones, as multiples of the L1 penalty.
+_TRIED_THRESHOLDS = (1, 2, 4, 8)
 #: So many columns stay in the cache while all modules are updated.
 _CACHED_COLUMNS = 512
 
@@ -120,19 +122,23 @@ class Axis:
     def _step_by_plugins(self, scores: Array, errors: Array, penalty: Array | float, curvature: Array) -> Array:
         """The weight and threshold functions give each row its shape, and the objective gives it its size.
 
-        With the soft threshold and linear weights, that shape is the minimum itself, and the size is 1.
+        The best threshold depends on the functions: binary weights need a higher one than linear weights do. So several
+        are tried. With the soft threshold and linear weights the lowest is the exact minimum, at a size of 1.
         """
         errors = np.broadcast_to(errors, scores.shape)
         rows = np.zeros(scores.shape, np.float32)
         for cut in self.cuts:
             part = np.s_[:, cut.span]
-            shares = cut.shares_in_fit(scores[part] / errors[part], penalty, self.direction)
-            shape = cut.weighed(scores[part] / curvature[part], shares)
-            gain = row_products(scores[part], shape)
-            price = row_products(penalty * errors[part], np.abs(shape))
-            size = np.sign(gain) * np.maximum(np.abs(gain) - price, 0)
-            size /= row_products(curvature[part] * shape, shape) + 1e-30
-            rows[part] = size[:, None] * shape
+            best_gain = np.zeros(len(scores))
+            for multiple in _TRIED_THRESHOLDS if cut.is_open_in_fit else (1,):
+                shares = cut.shares_in_fit(scores[part] / errors[part], multiple * penalty, self.direction)
+                # An entry keeps the sign of its score, as the other sign could only raise the objective.
+                shape = np.copysign(cut.weighed(scores[part] / curvature[part], shares), scores[part])
+                slope = row_products(scores[part], shape) - row_products(penalty * errors[part], np.abs(shape))
+                size = np.maximum(slope, 0) / (row_products(curvature[part] * shape, shape) + 1e-30)
+                is_better = size * slope > best_gain
+                best_gain[is_better] = (size * slope)[is_better]
+                rows[is_better, cut.span] = (size[:, None] * shape)[is_better]
         return rows
 
 

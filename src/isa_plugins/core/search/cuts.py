@@ -42,17 +42,22 @@ class Cut:
         """Whether the step of a fit is the plain soft threshold, for which there is a compiled kernel."""
         return self.has_default_threshold and self.has_linear_weight
 
-    def shares_in_fit(self, scores: Array, penalty: Array | float, direction: Direction) -> Array:
+    @property
+    def is_open_in_fit(self) -> bool:
+        """Whether a fit may choose the threshold."""
+        return self.has_default_threshold or self.t is None
+
+    def shares_in_fit(self, scores: Array, cutoff: Array | float, direction: Direction) -> Array:
         """What the threshold function passes in one step of a fit.
 
-        ``scores`` has a row for each module. It is in standard errors, as is the L1 ``penalty``.
+        ``scores`` has a row for each module. It is in standard errors, as is the ``cutoff`` that the fit wishes for.
         """
         scores = np.ascontiguousarray(scores, np.float32)
-        t_of_penalty = penalty / _root_mean_square(scores).astype(float)
-        if self.has_default_threshold:
-            return soft_shares(scores, t_of_penalty, direction)
-        t = t_of_penalty if self.t is None else np.full((len(scores), 1), self.t)
-        return self.threshold(scores, t, direction)
+        if not self.is_open_in_fit:
+            return self.threshold(scores, np.full((len(scores), 1), self.t), direction)
+        t = cutoff / _root_mean_square(scores).astype(float)
+        threshold = soft_shares if self.has_default_threshold else self.threshold
+        return threshold(scores, t, direction)
 
     def shares_to_store(self, z: Array, passes: Array, direction: Direction) -> Array:
         """What the threshold function passes of finished modules' z-scores, which have a row for each module.

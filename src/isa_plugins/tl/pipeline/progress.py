@@ -44,21 +44,23 @@ class _Growing(tqdm):
 
 
 def warn_of_input(mods: Iterable[str], settings: Sequence[Settings], samples: Sequence[Sample]) -> None:
-    """Warn of raw counts, of empty observations and of gaps."""
+    """Warn of counts that the normalizer left raw, of empty observations and of gaps."""
     for mod, own, sample in zip(mods, settings, samples, strict=True):
-        if looks_raw(sample.whole) and not getattr(own.normalizer.implementation, "takes_counts", False):
+        given = sample.data.before_normalizer
+        is_raw = looks_raw(sample.whole.before_normalizer) and (given is sample.data or looks_raw(sample.data))
+        if is_raw and not getattr(own.normalizer.implementation, "takes_counts", False):
             warn(
                 f"The values{f' of {mod!r}' * (mod != ALONE)} look like raw counts, or are not logged, so modules "
                 "will follow sequencing depth and a few large values. Normalize them first: "
                 "sc.pp.normalize_total(adata); sc.pp.log1p(adata)."
             )
-        if sample.data.kind != "levels" and len(empty := sample.data.obs.index[sample.data.is_empty]):
+        if given.kind != "levels" and len(empty := given.obs.index[given.is_empty]):
             warn(
                 f"{len(empty)} observations have every gene at its minimum, so they seem to be empty: "
                 f"{listed(empty, 5)}. They may become a module, and distort any scaling. Remove them before scaling."
             )
         if own.batch_key is None:
-            warn_of_gaps(sample.data)
+            warn_of_gaps(given)
 
 
 def tell_depth(samples: Sequence[Sample]) -> None:

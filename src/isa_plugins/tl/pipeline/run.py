@@ -63,7 +63,6 @@ def run(
         if tissue is not None and len(sides) > 1:
             raise ValueError("A refinement that works in space takes one data set, and co-modules have two.")
         samples = sampling.draw(selected.parts, shared.sample_size, shared.seed, tissue[0] if tissue else None)
-        progress.warn_of_input(sides, settings, samples)
 
         # Fill in the defaults, and normalize.
         plans = planned(settings, [sample.data for sample in samples])
@@ -71,6 +70,7 @@ def run(
         if known is not None:
             plan = known.seeded(plan, selected.parts[0].rows.columns)
         search = Search(samples, plans.of_sides)
+        progress.warn_of_input(sides, settings, search.samples)
         progress.tell_depth(search.samples)
         unused = usage.unused_options(shared, plan, search.finder, has_rounds=find is not scan_levels)
         usage.warn_of_unused(shared, plan, search.finder, unused)

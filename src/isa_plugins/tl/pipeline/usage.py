@@ -40,8 +40,7 @@ def warn_of_unused(settings: Settings, plan: Plan, finder: BaseFinder, unused: d
     if not settings.n_permutations and plan.tissue is None:
         reasons["alpha"] = "n_permutations=0 turns the test off"
     elif finder.noise.is_tested_by_bound and plan.null_keeps_only_strata and len(finder.plain_maps) == 1:
-        needless = "counts are tested by a bound that allows for depth and batch, and needs no shuffled data"
-        reasons = {"null_model": needless, "n_permutations": needless} | reasons
+        reasons.setdefault("null_model", "the test for counts allows for depth and batch without shuffled data")
     if settings.refinement.is_builtin("spatial") and plan.rule.var_direction != "up":
         warn("direction has no effect on the genes here: those of a region are the ones that are high in it.")
     for name, reason in reasons.items():
@@ -55,7 +54,7 @@ def tell_method(sides: Sequence[Settings]) -> None:
     if not causes:
         return
     message = (
-        f"As {' and '.join(dict.fromkeys(causes))} was given, the modules are plain fixed points, without the joint "
+        f"With {' and '.join(dict.fromkeys(causes))}, the modules are plain fixed points, and there is no joint "
         "fit. Pass refinement='joint' to fit them together, or refinement='none' to confirm."
     )
     if any(_is_changed(settings, name) for settings in sides for name in settings.implying_fixed_points):
