@@ -45,8 +45,9 @@ def test_weights_shape_the_fit_itself(analysed, cells):
     assert cells.uns["isa"]["params"]["fit_objective"] > analysed.uns["isa"]["params"]["fit_objective"]
 
 
-@pytest.mark.parametrize("sample_size", [400, 300])
-def test_a_gene_that_the_threshold_forbids_is_in_no_module(cells, sample_size):
+@pytest.mark.parametrize("sample_size", [800, 500])
+def test_a_gene_that_the_threshold_forbids_is_in_no_module(sample_size):
+    cells = samples.cells(n_obs=800)
     cells = cells[:, (cells.X > 0).sum(0).A1 >= 10].copy()
     is_even = np.arange(cells.n_vars) % 2 == 0
 
