@@ -153,4 +153,4 @@ def test_logging_follows_scanpy(bulk, tmp_path):
                 isa.tl.isa(bulk, **PLAIN)
     finally:
         sc.settings.verbosity, sc.settings.logfile = verbosity, logfile
-    assert (tmp_path / "log").read_text().count("continuous: direction ('up', 'both')") == 1
+    assert (tmp_path / "log").read_text().count("kind of data: continuous (told from the values; data_kind") == 1

@@ -37,6 +37,7 @@ _SECOND = (
     "var_threshold",
     "obs_threshold",
     "direction",
+    "data_kind",
     "normalizer",
     "weight",
     "threshold",
@@ -144,6 +145,7 @@ def _add_run(run: argparse.ArgumentParser) -> None:
             help=f"for {what}: numbers, or START:STOP:STEP",
         )
     add("--direction", nargs="+", metavar="WAY", help="up, down or both; or one for genes and one for observations")
+    add("--data-kind", choices=["counts", "continuous"], help="the model of the noise (default: told from the values)")
     for stage in _STAGES:
         several: dict[str, Any] = {"nargs": "+", "action": "extend"} if stage == "seeding" else {}
         add(_flag(stage), metavar="NAME", help=f"a {stage} that `isa-plugins plugins` lists", **several)
@@ -187,7 +189,8 @@ def isa_options(args: argparse.Namespace, other: argparse.Namespace | None = Non
     An ``--option`` may also be for a plugin that only the ``other`` side has.
     """
     elsewhere = [name for stage in _STAGES if getattr(other, stage, None) for name in (stage, getattr(other, stage))]
-    options = {name: getattr(args, name) for name in (*_PLAIN, "polish") if getattr(args, name) is not None}
+    names = (*_PLAIN, "data_kind", "polish")
+    options = {name: getattr(args, name) for name in names if getattr(args, name) is not None}
     if options.get("mask_var", "").lower() == "none":
         options["mask_var"] = None
     for name in ("var_threshold", "obs_threshold"):

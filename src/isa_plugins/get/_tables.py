@@ -191,6 +191,7 @@ def params(adata: Holder, *, key: str = "isa") -> dict[str, Any]:
         return both | {"direction": (ways[0][0], ways[1][0]), "obs_direction": ways[0][1]}
     arguments: dict[str, Any] = {name: stored.get(name) for name in ("layer", "mask_var", "mask_obs", "batch_key")}
     arguments |= {name: np.asarray(stored[name]).item() for name in _NUMBERS if name in stored}
+    arguments["data_kind"] = stored.get("data_kind")
     arguments["direction"] = tuple(map(str, stored["direction"]))
     for name, tuned in zip(("var_threshold", "obs_threshold"), stored["tuned_thresholds"], strict=True):
         arguments[name] = None if tuned else np.asarray(stored[name]).tolist()

@@ -16,7 +16,17 @@ SURE = 0.9
 #: The default keys of modules and of co-modules.
 KEY, PAIR_KEY = "isa", "comodules"
 #: The options of co-modules that each side has for itself.
-OF_A_SIDE = ("var_threshold", "obs_threshold", "direction", "normalizer", "weight", "threshold", "layer", "mask_var")
+OF_A_SIDE = (
+    "var_threshold",
+    "obs_threshold",
+    "direction",
+    "data_kind",
+    "normalizer",
+    "weight",
+    "threshold",
+    "layer",
+    "mask_var",
+)
 #: The entries of ``uns`` that are long tables, with a column ``module``.
 TABLES = ("enrichment", "associations", "batches", "contrasts")
 

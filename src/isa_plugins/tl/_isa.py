@@ -1,7 +1,7 @@
 """The main tool."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 from anndata import AnnData
 from numpy.typing import ArrayLike
@@ -23,6 +23,7 @@ def isa(
     var_threshold: ArrayLike | None = None,
     obs_threshold: ArrayLike | None = None,
     direction: Directions | None = None,
+    data_kind: Literal["counts", "continuous"] | None = None,
     normalizer: Choice | None = None,
     weight: Choice | None = None,
     threshold: Choice | None = None,
@@ -68,8 +69,12 @@ def isa(
         The paper's :math:`t_G` and :math:`t_C`: a number, or a sequence to scan. By default a grid
         is scanned and each module is then moved to the thresholds that fit it.
     direction
-        ``"up"``, ``"down"``, ``"both"``, or a ``(var, obs)`` pair. By default ``"up"`` for data
-        that derives from sparse counts, and ``("up", "both")`` for all other.
+        ``"up"``, ``"down"``, ``"both"``, or a ``(var, obs)`` pair. By default ``"up"`` for counts,
+        and ``("up", "both")`` for continuous data.
+    data_kind
+        ``"counts"`` for cells or spots, also once they are normalized, logged or scaled. ``"continuous"`` for
+        intensities, log ratios and bulk samples. It chooses the model of the noise, and so the test and the fit.
+        By default it is told from the values, and the log names the choice.
     normalizer
         ``"genes_first"`` (default), ``"standard"`` (the paper's) or ``"none"``.
     weight
@@ -167,6 +172,7 @@ def isa(
         var_threshold=var_threshold,
         obs_threshold=obs_threshold,
         direction=direction,
+        data_kind=data_kind,
         normalizer=normalizer,
         weight=weight,
         threshold=threshold,

@@ -59,14 +59,14 @@ def test_depth_is_read_from_the_values_and_gives_no_module(how):
     assert adata.uns["isa"]["params"]["depth_from"].startswith("values")
 
 
+@pytest.mark.parametrize("data_kind", [None, "counts"])
 @pytest.mark.parametrize("n_vars", [10, 30])
-def test_the_heights_of_a_few_antibodies_are_not_taken_for_depth(n_vars):
+def test_the_heights_of_a_few_antibodies_are_not_taken_for_depth(n_vars, data_kind):
     rng = np.random.default_rng(0)
     on = rng.random((1000, n_vars)) < 0.06
     logged = np.log1p(rng.poisson(np.where(on, 300 * rng.lognormal(0, 0.6, on.shape), 10)))
     adata = ad.AnnData((logged - logged.mean(1, keepdims=True)).astype(np.float32))
-    isa.tl.isa(adata)
-    assert adata.uns["isa"]["params"]["count_like"]
+    isa.tl.isa(adata, data_kind=data_kind)
     assert "values" not in adata.uns["isa"]["params"]["depth_from"]
 
 

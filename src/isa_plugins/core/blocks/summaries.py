@@ -5,7 +5,7 @@ missing. They visit only the stored entries, so their callers account for the ze
 Their indices are unsigned, which spares Numba's check for negative ones.
 """
 
-from math import ceil, isnan
+from math import isnan
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,13 +17,6 @@ from ..types import Array, Matrix
 
 #: A dense block is transposed in strips of this many rows, which stay in the cache.
 _STRIP_ROWS = 128
-#: The tails of the genes are judged on at most this many rows and genes, evenly spaced.
-_TAIL_ROWS = 2000
-_TAIL_GENES = 500
-#: A gene needs this many values to show its tails.
-_MIN_TAIL_VALUES = 30
-#: The lower tail lies between the first two of these quantiles, and the upper tail between the last two.
-_TAIL_QUANTILES = (0.02, 0.2, 0.8, 0.98)
 
 
 def canonical(block: Any) -> Matrix:
@@ -183,27 +176,6 @@ def _add_powers(values: Array, indices: Array | None, indptr: Array, groups: Arr
                 sums[1, group, gene] += deviation
                 sums[2, group, gene] += deviation * deviation
                 sums[3, group, gene] += deviation * deviation * deviation
-
-
-def tail_ratio(block: Matrix) -> float:
-    """The length of a gene's lower tail over that of its upper tail, as the median over the genes.
-
-    It is near 0 for counts, which pile up at their minimum. It is 1 if the rows are too few to tell.
-    """
-    row_step = ceil(block.shape[0] / _TAIL_ROWS)
-    gene_step = ceil(block.shape[1] / _TAIL_GENES)
-    thinned = block[::row_step, ::gene_step]
-    if not isinstance(thinned, np.ndarray):
-        thinned = thinned.toarray()
-
-    n_values = (~np.isnan(thinned)).sum(0)
-    has_enough = n_values >= _MIN_TAIL_VALUES
-    if not has_enough.any():
-        return 1.0
-    ordered = np.sort(thinned, axis=0)  # NaN comes last
-    ranks = np.outer(_TAIL_QUANTILES, n_values).astype(int)
-    lowest, low, high, highest = np.take_along_axis(ordered, ranks, axis=0)[:, has_enough]
-    return float(np.median((low - lowest + 1e-30) / (highest - high + 1e-30)))
 
 
 def n_positive(block: Matrix) -> Array:

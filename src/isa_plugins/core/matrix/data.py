@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property, partial
-from typing import Any, Literal, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,20 +16,13 @@ from ..blocks.transformed import Transform, TransformedRows, obs_factors, transf
 from ..types import Array, Matrix
 from . import batches, depth
 from .depth import Depth
+from .kind import Kind, examine, kind_of
 from .needs import Needed
-
-#: Counts are mostly at their gene's minimum, with sampling noise. Levels are that without the noise, as planted blocks
-#: of 0 and 1 are: they have only a few depths, which are the modules.
-Kind: TypeAlias = Literal["counts", "levels", "continuous"]
 
 #: The dense kernel wins from about this share of non-zero entries.
 DENSE_FROM = 0.2
 #: Sparse data with more entries than this stays sparse, whatever its density.
 DENSE_ENTRIES = 2**26
-#: Data in which this share of entries sits at its gene's minimum is taken for counts.
-COUNTS_FROM = 0.2
-#: So is data whose genes have a lower tail this much shorter than the upper. Microarrays stay above 0.4.
-COUNTS_TAIL_RATIO = 0.25
 #: From this many cells, single genes can earn the price of being chosen.
 FEW_CELLS = 50
 #: The columns of ``obs`` in which scanpy and Seurat keep a cell's depth.
@@ -68,6 +61,7 @@ class Data:
         *,
         state: Mapping[str, Any] | None = None,
         needed: Needed | None = None,
+        given_kind: Kind | None = None,
     ) -> None:
         self.rows = X if isinstance(X, Rows) else open_rows(X)
         self.shape = self.rows.shape
@@ -77,6 +71,7 @@ class Data:
         self.batches = group_codes(batches, self.shape[0])
         self.state = {} if state is None else state
         self._needed = Needed.nothing(self.shape) if needed is None else needed
+        self._given_kind = given_kind
         #: The same observations with all genes of the object.
         self._all_genes = self.rows.with_all_columns()
         # The rest is set where data is derived from other data.
@@ -137,18 +132,15 @@ class Data:
     @cached_property
     def kind(self) -> Kind:
         """``"counts"``, ``"levels"`` or ``"continuous"``. A sample or null data has that of its original."""
-        share_at_floor = 1 - self._totals[:, 0].sum() / self.moments().n.sum()
-        if share_at_floor <= COUNTS_FROM:
-            # ComBat and regress_out spread the zeros, but only a little.
-            tail_ratio = np.median(self.rows.map_each(lambda span: summaries.tail_ratio))
-            if not tail_ratio < COUNTS_TAIL_RATIO:
-                return "continuous"
-        n_distinct_totals = len(np.unique(self._totals @ [np.pi, 1]))
-        return "counts" if n_distinct_totals >= min(self.shape[0] / 3, 40) else "levels"
+        if self._given_kind is not None:
+            return self._given_kind
+        examined = examine(self.rows, self.survey.var_min, self.moments())
+        self._totals = examined.totals  # this spares their own pass
+        return kind_of(examined, self.moments().n.sum())
 
     @property
     def count_like(self) -> bool:
-        """Whether most genes are undetected in many cells, as in counts: normalized, logged, scaled or corrected."""
+        """Whether these are counts, also normalized, logged, scaled or corrected; or levels without noise."""
         return self.kind != "continuous"
 
     @property
@@ -221,6 +213,7 @@ class Data:
             self.batches[rows],
             state=self.state,
             needed=self._needed.select(rows, columns),
+            given_kind=self._given_kind,
         )
         part._all_genes = self._all_genes.select(rows)
         return part
@@ -250,6 +243,7 @@ class Data:
     def with_values(self, X: Matrix | Rows) -> "Data":
         """Other values under the same annotations."""
         data = Data(X, self.obs, self.var, self.uns, self.batches, state=self.state, needed=self._needed)
+        data._given_kind = self._given_kind
         data._all_genes = self._all_genes
         data._origin = self._origin
         return data
@@ -304,11 +298,10 @@ class Data:
         return density >= DENSE_FROM and (n_obs * self.shape[1] <= DENSE_ENTRIES or not self.rows.is_sparse)
 
     def _with_same_values(self, X: Matrix | Rows) -> "Data":
-        """A copy that spares itself the pass for the `survey`, if that has been made."""
+        """A copy that spares itself the passes for the `survey` and the `kind`, if those have been made."""
         data = self.with_values(X)
         data._origin = None
-        if "survey" in vars(self):
-            data.survey = self.survey
+        vars(data).update({name: vars(self)[name] for name in ("survey", "kind") if name in vars(self)})
         return data
 
     # Statistics that take a pass

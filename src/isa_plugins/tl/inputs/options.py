@@ -44,6 +44,7 @@ class Options:
     var_threshold: ArrayLike | None = None
     obs_threshold: ArrayLike | None = None
     direction: Directions | Ways | None = None
+    data_kind: str | None = None
     normalizer: Choice | None = None
     weight: Choice | None = None
     threshold: Choice | None = None

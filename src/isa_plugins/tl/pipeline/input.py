@@ -74,9 +74,9 @@ def _usable(adata: AnnData, rows: Array, settings: Settings) -> Data:
     X, var = matrix(adata, settings.layer), frame(adata.var)
     sample_size, null = settings.sample_size, settings.n_permutations > 0
     warn_if_by_columns(X, sample_size)
-    masked = Data(X, frame(adata.obs), var, adata.uns, needed=needed(adata, settings.stages)).select(
-        rows, mask("mask_var", settings.mask_var, var)
-    )
+    needs = needed(adata, settings.stages)
+    whole = Data(X, frame(adata.obs), var, adata.uns, needed=needs, given_kind=settings.data_kind)
+    masked = whole.select(rows, mask("mask_var", settings.mask_var, var))
     memory.check_matrix(masked, sample_size, _first_density(masked), null=null)
     data = usable(masked, at_least=3)
     memory.check_matrix(data, sample_size, data.survey.n_nonzero / data.shape[0] / data.shape[1], null=null)

@@ -77,9 +77,10 @@ def _is_fitted(settings: Settings) -> bool:
 
 def _plan(settings: Settings, data: Data, grid: Grid, obs_direction: Direction) -> Plan:
     way = settings.direction.var, obs_direction
+    source = "as data_kind says" if settings.data_kind else "told from the values; data_kind overrules that"
+    log.info(f"    kind of data: {data.kind} ({source})")
     log.info(
-        f"    {data.shape[0]} observations by {data.shape[1]} genes, "
-        f"{'count-like' if data.count_like else 'continuous'}: direction {way}, "
+        f"    {data.shape[0]} observations by {data.shape[1]} genes: direction {way}, "
         f"normalizer {settings.normalizer.name}, seeding {[stage.name for stage in settings.seedings]}, "
         f"t_G {grid.var.tolist()}, t_C {grid.obs.tolist()}"
     )

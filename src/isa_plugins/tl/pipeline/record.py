@@ -42,6 +42,7 @@ def params_of(adata: AnnData, settings: Settings, data: Data, plan: Plan, unused
         "obs_threshold": plan.grid.obs,
         "tuned_thresholds": np.array(plan.grid.tunable),
         "direction": [plan.rule.var_direction, plan.rule.obs_direction],
+        "data_kind": data.kind if data.kind != "levels" else None,
         "count_like": data.count_like,
         "depth_from": ", ".join(data.depth_model.sources) or "none",
         "tol": plan.rule.tol,

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
+from ...core.matrix.kind import Kind
 from ...core.types import Array
 from ...host import options
 from ...host.registry import BUILTIN
@@ -25,8 +26,9 @@ class Settings:
     fusion: Stage
     refinement: Stage
     null_model: Stage
-    #: Empty, like a None in the next three, while it is left to the data.
+    #: Empty, like a None in the next four, while it is left to the data.
     seedings: Sequence[Stage]
+    data_kind: Kind | None
     direction: Ways
     var_threshold: Array | None
     obs_threshold: Array | None
@@ -76,6 +78,7 @@ def _of_side(adata: AnnData, given: Options) -> Settings:
         refinement=_stage("refinement", given.refinement, "none" if implying else "joint"),
         null_model=_stage("null_model", given.null_model, "matched"),
         seedings=[] if given.seeding is None else _seedings(given.seeding),
+        data_kind=_data_kind(given.data_kind),
         direction=ways,
         var_threshold=None if t_var is None else options.thresholds("var_threshold", t_var),
         obs_threshold=None if t_obs is None else options.thresholds("obs_threshold", t_obs),
@@ -94,6 +97,12 @@ def _of_side(adata: AnnData, given: Options) -> Settings:
         batch_key=given.batch_key,
         implying_fixed_points=implying,
     )
+
+
+def _data_kind(kind: Any) -> Kind | None:
+    if kind is None or (isinstance(kind, str) and kind in ("counts", "continuous")):
+        return kind  # type: ignore[return-value]
+    raise ValueError(f"data_kind must be 'counts', 'continuous', or None to tell it from the values; got {kind!r}.")
 
 
 def _ways(direction: Any) -> Ways:
