@@ -12,6 +12,7 @@ import pytest
 import samples
 
 import isa_plugins as isa
+from isa_plugins.results.layout import FORMAT_VERSION
 
 
 def test_accessors_give_both_sides(comodules):
@@ -141,6 +142,6 @@ def test_the_stored_file_opens(version, tmp_path):
     query = isa.tl.score(samples.bare(mdata["other"]), mdata, copy=True)
     np.testing.assert_allclose(query.obsm["comodules_activity"], mdata["other"].obsm["comodules_activity"], atol=1e-4)
     isa.report(mdata, tmp_path / "a.html")
-    mdata.uns["comodules"]["format_version"] = 4
+    mdata.uns["comodules"]["format_version"] = FORMAT_VERSION + 1
     with pytest.raises(ValueError, match="Upgrade"):
         isa.get.modules(mdata)

@@ -32,7 +32,7 @@ def result(adata):
 
 def test_layout(analysed):
     table = analysed.uns["isa"]["modules"]
-    assert analysed.uns["isa"]["format_version"] == 3
+    assert analysed.uns["isa"]["format_version"] == 4
     assert {m.dtype for m in (analysed.varm["isa"], analysed.obsm["isa"], analysed.obsm["isa_activity"])} == {
         np.dtype("float32")
     }

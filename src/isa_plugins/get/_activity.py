@@ -1,6 +1,7 @@
 """Module activities in the forms that other tools take."""
 
 from copy import deepcopy
+from typing import Literal
 
 import pandas as pd
 from anndata import AnnData
@@ -10,11 +11,26 @@ from ..results.read import Holder, Result, Which, is_embedding
 from ._tables import modules
 
 
-def activity(adata: Holder, module: Which = None, *, key: str = "isa") -> pd.DataFrame:
-    """Observations by modules: z-scores, not thresholded."""
+def activity(
+    adata: Holder, module: Which = None, *, key: str = "isa", measure: Literal["zscore", "expression"] = "zscore"
+) -> pd.DataFrame:
+    """Observations by modules, not thresholded. Observations that were not analysed have 0.
+
+    Parameters
+    ----------
+    measure
+        ``"zscore"`` is each module's activity, standardized across the observations. After a joint fit the modules
+        compete for it, so it can be low where another module explains the same genes.
+
+        ``"expression"`` is the mean of the module's own genes, weighted by their scores, in the units of the data.
+        Other modules have no say in it, and batch effects stay in it. Of co-modules, pass one modality.
+    """
+    if measure not in ("zscore", "expression"):
+        raise ValueError(f"measure must be 'zscore' or 'expression'; got {measure!r}.")
     result = Result(adata, key)
     chosen = result.positions(module)
-    return pd.DataFrame(result.activity[:, chosen], index=adata.obs_names, columns=result.names[chosen])
+    values = result.activity if measure == "zscore" else result.expression
+    return pd.DataFrame(values[:, chosen], index=adata.obs_names, columns=result.names[chosen])
 
 
 def activity_adata(

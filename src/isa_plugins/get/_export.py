@@ -48,9 +48,9 @@ def to_csv(
 ) -> None:
     """Write the tables ``modules``, ``genes``, ``sure_genes``, ``loadings``, ``obs``, ``activity``, and more, as CSV.
 
-    The others are ``enrichment``, ``associations``, ``contrasts``, ``shares``, ``priors``, ``batches`` and
-    ``batch_effects``. Tables that the result lacks are left out. Text that a spreadsheet would take for a formula gets
-    a leading apostrophe. The files are UTF-8 with a byte-order mark, which Excel needs.
+    The others are ``expression``, ``enrichment``, ``associations``, ``contrasts``, ``shares``, ``priors``, ``batches``
+    and ``batch_effects``. Tables that the result lacks are left out. Text that a spreadsheet would take for a formula
+    gets a leading apostrophe. The files are UTF-8 with a byte-order mark, which Excel needs.
     """
     result = Result(adata, key)
     chosen = result.positions(module)
@@ -63,6 +63,7 @@ def to_csv(
         "sure_genes": genes(adata, module, min_confidence=SURE, **naming) if side.has_confidence else None,
         "obs": obs(adata, module, key=key) if result.has_obs_scores else None,
         "activity": activity(adata, module, key=key).rename_axis("obs").reset_index(allow_duplicates=True),
+        "expression": _expression(result, module) if side.has_expression else None,
         **{name: result.table(name, module) if result.has(name) else None for name in TABLES},
         "shares": contrasts(adata, key=key, shares=True) if result.has("shares") else None,
         "priors": priors(adata, key=key).reset_index() if result.has("priors") else None,
@@ -74,6 +75,18 @@ def to_csv(
             if table is not None:
                 temporary = stack.enter_context(replacing(Path(folder, f"{name}.csv")))
                 write_csv(table, temporary)
+
+
+def _expression(result: Result, module: Which) -> pd.DataFrame:
+    """A table like that of the activities. Co-modules have one side below the other, and the column ``mod``."""
+    tables = []
+    for mod, part, _ in result.parts():
+        table = activity(part.adata, module, key=part.key, measure="expression")
+        table = table.rename_axis("obs").reset_index(allow_duplicates=True)
+        if mod:
+            table.insert(1, "mod", mod, allow_duplicates=True)
+        tables.append(table)
+    return pd.concat(tables)
 
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:

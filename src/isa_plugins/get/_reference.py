@@ -50,8 +50,10 @@ def reference(adata: AnnData, module: Which = None, *, key: str = "isa") -> AnnD
     if result.has("enrichment"):
         entries["enrichment"] = storable(result.table("enrichment", chosen.tolist()))
     out = AnnData(np.zeros((0, kept.sum()), np.float32), var=_names(frame(adata.var)[kept]))
-    scores, activity = result.matrix("varm", key)[kept][:, chosen], np.zeros((0, len(chosen)), np.float32)
-    write(out, key, Matrices(scores, loadings, confidence, activity=activity), model, **entries)
+    scores = result.matrix("varm", key)[kept][:, chosen]
+    activity = np.zeros((0, len(chosen)), np.float32)
+    expression = activity.copy() if result.has_expression else None
+    write(out, key, Matrices(scores, loadings, confidence, activity=activity, expression=expression), model, **entries)
     return out
 
 

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from ..core.types import Array
 from ..host.names import listed
-from .layout import ACTIVITY, CONFIDENCE, FORMAT_VERSION, LOADINGS, TABLES, check_name, storable, text_index
+from .layout import ACTIVITY, CONFIDENCE, EXPRESSION, LOADINGS, TABLES, check_name, storable, text_index
 from .model import Model
 from .read import Result, Which
 from .write import assign
@@ -19,6 +19,8 @@ from .write import assign
 Groups = dict[str, list[int]]
 #: What cannot be known of a merged module from its parts.
 _UNKNOWN = ("stability", "variance_explained", "replication", "agreement", "depth_correlation")
+#: The first format version in which a module can be a mix of a fit's profiles.
+_VERSION_OF_MIX = 3
 
 
 def edit(
@@ -90,26 +92,28 @@ def _changed(result: Result, groups: Groups) -> dict[tuple[str, str], Any]:
             table.loc[table.index[merged], "n_obs"] = np.count_nonzero(np.nan_to_num(new["obsm", key][:, merged]), 0)
     entry = _entry(result, groups)
     if model is not None:
-        edited = _model(model, joined, first, std, combined(model.scores, largest=True))
-        scores = result.matrix("varm", key)
-        new["varm", key] = combined(scores, largest=True) if model.fit is not None else _summed(scores, joined, model)
+        edited = _model(model, joined, first, std)
+        new["varm", key] = _summed(result.matrix("varm", key), joined, model)
+        if result.has_expression:
+            new["obsm", key + EXPRESSION] = _expression(result.expression, joined, first, model)
         if result.has_loadings:
             new["varm", key + LOADINGS] = combined(result.loadings)
         if result.has_confidence:
             new["varm", key + CONFIDENCE] = combined(result.confidence, largest=True)
         for k in merged.tolist():  # it is on where any one part would be, with the others off
             own, is_share = joined[:, k], model.fit is not None and model.fit.nonnegative
-            level = model.activity_mean[own] * is_share
+            falls = "obs_direction" in table and table["obs_direction"].iloc[k] == "down"
+            level = model.activity_mean[own] * (is_share and not falls)
             cuts = result.modules["obs_threshold"].to_numpy()[own] * model.activity_std[own] + level - level.sum()
             table.loc[table.index[k], ["obs_threshold", "n_vars"]] = cuts.min() / std[k], edited.var_scores[:, [k]].nnz
         entry["model"] = edited.packed()
         if edited.mix is not None:
-            entry["format_version"] = FORMAT_VERSION
+            entry["format_version"] = max(int(entry["format_version"]), _VERSION_OF_MIX)
     return new | {("uns", key): entry | {"modules": storable(table)}}
 
 
 def _summed(scores: Array, joined: Array, model: Model) -> Array:
-    """Without a fit, activities are linear in the scores, so those add up too."""
+    """The scores of a merged module are the sum of its parts'. So whatever is linear in them adds up too."""
     return (scores @ joined / _peaks(model, joined)).astype(np.float32)
 
 
@@ -117,17 +121,30 @@ def _peaks(model: Model, joined: Array) -> Array:
     return np.where(joined.sum(0) > 1, np.abs(model.scores @ joined).max(0, initial=1e-30), 1)
 
 
-def _model(model: Model, joined: Array, first: Array, std: Array, largest: Array) -> Model:
+def _expression(expression: Array, joined: Array, first: Array, model: Model) -> Array:
+    """The weighted means of the new modules' genes. Those of merged modules follow from their parts', without data."""
+    scores = model.scores[model.var_positions >= 0].astype(float)  # a query may have lacked some genes
+    edited = expression[:, first]
+    for k in np.flatnonzero(joined.sum(0) > 1):
+        parts = joined[:, k]
+        weighted_sum = expression[:, parts] @ np.abs(scores[:, parts]).sum(0)
+        total_weight = np.abs(scores[:, parts].sum(1)).sum()
+        edited[:, k] = weighted_sum / total_weight if total_weight > 0 else 0
+    return edited
+
+
+def _model(model: Model, joined: Array, first: Array, std: Array) -> Model:
     part, mean = model.part(first), model.activity_mean @ joined
     if joined.sum() == len(first):
         return part
+    var_scores = sp.csc_array(_summed(model.scores, joined, model))
     if model.fit is not None:
         mix = model.mixing() @ joined
-        return replace(part, var_scores=sp.csc_array(largest), activity_mean=mean, activity_std=std, mix=mix)
+        return replace(part, var_scores=var_scores, activity_mean=mean, activity_std=std, mix=mix)
     peaks, batches = _peaks(model, joined), model.batches
     return replace(
         part,
-        var_scores=sp.csc_array(_summed(model.scores, joined, model)),
+        var_scores=var_scores,
         activity_mean=mean / peaks,
         activity_std=std / peaks,
         batches=batches and replace(batches, offsets=batches.offsets @ joined / peaks),
@@ -144,6 +161,8 @@ def _table(result: Result, groups: Groups, first: Array, merged: Array) -> pd.Da
         table.loc[name, "p_value"] = parts["p_value"].max()
         for column in table.columns.intersection(["kind", "parent"]):
             table.loc[name, column] = parts[column].iloc[0] if parts[column].nunique() == 1 else ""
+        if "obs_direction" in table and parts["obs_direction"].nunique() > 1:
+            table.loc[name, "obs_direction"] = result.obs_direction
     now = {result.names[k]: name for name, own in groups.items() for k in own}
     for column in table.columns.intersection(["parent", "root"]):
 

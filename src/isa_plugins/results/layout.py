@@ -8,9 +8,12 @@ import pandas as pd
 
 from ..core.types import Array
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 #: Suffixes of a result's key in ``obsm`` and in ``varm``.
-ACTIVITY, LOADINGS, CONFIDENCE = "_activity", "_loadings", "_confidence"
+ACTIVITY = "_activity"
+EXPRESSION = "_expression"
+LOADINGS = "_loadings"
+CONFIDENCE = "_confidence"
 #: From this confidence, plots and the report call a gene sure.
 SURE = 0.9
 #: The default keys of modules and of co-modules.
@@ -39,6 +42,7 @@ class Matrices(NamedTuple):
     confidence: Array | None = None
     obs_scores: Array | None = None
     activity: Array | None = None
+    expression: Array | None = None
 
 
 def check_name(name: object) -> None:

@@ -28,5 +28,10 @@ def _from_2(entry: Mapping[str, Any]) -> Mapping[str, Any]:
     return {**entry, "without_confidence": True}
 
 
+def _from_3(entry: Mapping[str, Any]) -> Mapping[str, Any]:
+    """There was no expression, so what ``obsm`` has under that name is the user's own."""
+    return {**entry, "without_expression": True}
+
+
 #: The step from each version to the next, starting at version 1.
-_STEPS: list[Callable[[Mapping[str, Any]], Mapping[str, Any]]] = [_from_1, _from_2]
+_STEPS: list[Callable[[Mapping[str, Any]], Mapping[str, Any]]] = [_from_1, _from_2, _from_3]

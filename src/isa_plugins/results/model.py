@@ -45,15 +45,19 @@ class Model:
     #: Where these genes stood in ``var``, or -1.
     var_positions: Array
     var_scores: sp.csc_array
+    #: What a missing value counts as in the expression: each gene's mean. Versions 1 to 3 lack it.
+    var_mean: Array | None = None
     #: What turns each module's activity into a z-score.
     activity_mean: Array
     activity_std: Array
     #: None if the normalizer cannot be applied to other observations.
     recipe: Recipe | None
-    #: The joint fit, if there is one, and the column of each module in it.
+    #: The joint fit, if there is one.
     fit: Fit | None
-    columns: Array
-    #: Once modules of a fit were merged: its profiles by modules, 1 where one adds to the other.
+    #: If each module is one profile of the fit: the column of that profile.
+    columns: Array | None = None
+    #: Otherwise, the weight of each profile's activity in each module's. Shape ``(n_profiles, n_modules)``.
+    #: The weights are any real numbers. They overrule ``columns``.
     mix: Array | None = None
     #: Both are None without a ``batch_key``.
     batches: Batches | None
@@ -79,7 +83,7 @@ class Model:
             var_scores=sp.csc_array(self.scores[:, chosen]),
             activity_mean=self.activity_mean[chosen],
             activity_std=self.activity_std[chosen],
-            columns=self.columns[chosen],
+            columns=None if self.columns is None else self.columns[chosen],
             mix=None if self.mix is None else self.mix[:, chosen],
             batches=batches,
         )
@@ -93,10 +97,13 @@ class Model:
             "activity_mean": self.activity_mean,
             "activity_std": self.activity_std,
         }
+        if self.var_mean is not None:
+            entry["var_mean"] = self.var_mean
         if self.recipe is not None:
             entry |= {name: value for name, value in vars(self.recipe).items() if value is not None}
         if self.fit is not None:
-            entry["fit"] = vars(self.fit) | {"columns": self.columns} | ({} if self.mix is None else {"mix": self.mix})
+            of_modules = {"columns": self.columns, "mix": self.mix}
+            entry["fit"] = vars(self.fit) | {name: value for name, value in of_modules.items() if value is not None}
         if self.batches is not None:
             entry["batches"] = vars(self.batches) | {"labels": self.batch_labels, "typical": vars(self.batches.typical)}
         return entry
@@ -110,11 +117,12 @@ def unpacked(entry: Mapping[str, Any]) -> Model:
         var_names=names,
         var_positions=_value(entry["var_positions"]),
         var_scores=sp.csc_array((data, indices, indptr), (len(names), len(indptr) - 1)),
+        var_mean=_value(entry["var_mean"]) if "var_mean" in entry else None,
         activity_mean=_value(entry["activity_mean"]),
         activity_std=_value(entry["activity_std"]),
         recipe=_filled(Recipe, entry) if "var_center" in entry else None,
         fit=None if fit is None else _filled(Fit, fit),
-        columns=np.arange(len(indptr) - 1) if fit is None else _value(fit["columns"]),
+        columns=_value(fit["columns"]) if fit is not None and "columns" in fit else None,
         mix=_value(fit["mix"]) if fit is not None and "mix" in fit else None,
         batches=None if batches is None else _filled(Batches, batches, typical=_filled(Typical, batches["typical"])),
         batch_labels=None if batches is None else _value(batches["labels"]),

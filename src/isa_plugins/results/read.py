@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ..core.types import Array, height
+from ..core.types import Array, Direction, height
 from ..errors import warn
 from ..host.names import annotations, frame, listed, loaded
 from ..host.options import directions
-from .layout import ACTIVITY, CONFIDENCE, KEY, LOADINGS, PAIR_KEY, is_mudata, is_result, plain
+from .layout import ACTIVITY, CONFIDENCE, EXPRESSION, KEY, LOADINGS, PAIR_KEY, is_mudata, is_result, plain
 from .migrations import upgraded
 from .model import Model, unpacked
 
@@ -166,6 +166,27 @@ class Result:
         return self.matrix("obsm", self.key + ACTIVITY)
 
     @property
+    def has_expression(self) -> bool:
+        """Whether the modules' own expression is stored. Format versions 1 to 3, and a MuData, have none."""
+        return not self.has("without_expression") and self.key + EXPRESSION in self.adata.obsm
+
+    @property
+    def expression(self) -> Array:
+        """Observations by modules: the weighted mean of each module's own genes."""
+        if self.sides:
+            raise KeyError(
+                "Co-modules have an expression on each side, in that side's units. "
+                f"Pass one modality, as mdata[{next(iter(self.sides))!r}], and key={self.key!r}."
+            )
+        if self.has("without_expression"):
+            raise KeyError(
+                f"The result {self.key!r} has no expression, as its modules were stored before format version 4. "
+                "Run isa.tl.isa again, or keep the modules with "
+                f"isa.tl.score(adata, adata, key={self.key!r}, key_added='scored') and pass key='scored'."
+            )
+        return self.matrix("obsm", self.key + EXPRESSION)
+
+    @property
     def obs_analysed(self) -> Array:
         """A mask of the observations that have activities. Without modules that cannot be told, and it has all."""
         activity = np.nan_to_num(self.activity)
@@ -188,10 +209,21 @@ class Result:
             return np.nan_to_num(self.obs_scores) != 0
         return self.passing(self.activity)
 
+    @property
+    def obs_direction(self) -> Direction:
+        """The direction of the observations that the run was given. A module may have its own in the table."""
+        _, with_params, _ = self.parts()[0]
+        return directions(with_params.entry("params")["direction"])[1]
+
     def passing(self, z: Array, chosen: Array | slice = slice(None)) -> Array:
         """Whether each of the activities of the ``chosen`` modules passes its threshold."""
         params = self.entry("params")
-        heights = height(z, directions(params["direction"])[1])
+        if "obs_direction" in self.modules:
+            heights = np.empty_like(z)
+            for k, direction in enumerate(self.modules["obs_direction"].to_numpy()[chosen]):
+                heights[:, k] = height(z[:, k], direction)
+        else:
+            heights = height(z, self.obs_direction)
         is_z = params["threshold"] == "zscore" or params["refinement"] == "joint" or self.model.fit is not None
         return heights > (self.modules["obs_threshold"].to_numpy()[chosen] if is_z else 2)
 

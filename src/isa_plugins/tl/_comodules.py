@@ -85,7 +85,7 @@ def comodules(
 
     ``mdata[mod].varm[key_added]``
         For each side, features by co-modules: signed scores, 0 outside. With the loadings, that side's own
-        activities and its entry of ``uns``, the modality holds a whole result, as `isa` writes one.
+        activities and expression, and its entry of ``uns``, the modality holds a whole result, as `isa` writes one.
     ``mdata.obsm[key_added]``
         Observations by co-modules: signed scores, 0 outside the co-module.
     ``mdata.obsm[key_added + "_activity"]``

@@ -27,14 +27,14 @@ def edit(
         Modules to leave out. They still compete in the fit, so no other score changes, here or in `score`.
     merge
         Maps a new name to the modules that it joins. It has their genes and observations, and the sum of their
-        activities. Its stability and explained variance are not known, and are NaN.
+        gene scores and of their activities. Its stability and explained variance are not known, and are NaN.
 
     Returns
     -------
     None, or the copy. Stored tables follow the new names, and lose the rows of dropped and merged modules.
     """
     key = Result(adata, key).key
-    check_writable(adata, key, copy=copy)
+    check_writable(adata, key, copy=copy, with_expression=False)  # an edit takes no new place
     adata = adata.copy() if copy else detached(adata)
     editing.edit(Result(adata, key), rename=rename, drop=drop, merge=merge)
     return adata if copy else None

@@ -149,6 +149,8 @@ def isa(
         Observations by modules: signed scores, 0 outside the module.
     ``.obsm[key_added + "_activity"]``
         Observations by modules: z-scores, not thresholded.
+    ``.obsm[key_added + "_expression"]``
+        Observations by modules: the mean of the module's own genes, weighted by their scores, in the data's units.
     ``.uns[key_added]``
         ``"modules"``, a row per module; ``"variance_explained"``, by all of them;
         ``"params"``, every setting that was used; ``"seeds"``, how the

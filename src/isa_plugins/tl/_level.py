@@ -19,7 +19,7 @@ def level(
     """Store one level of a hierarchy under ``key_added``, as an ordinary result for `get`, `pl` and `tl`."""
     result = Result(adata, key)
     chosen = np.flatnonzero(linked(result)["level"] == scanned_level(result, var_threshold))
-    check_writable(adata, key_added, copy=copy)
+    check_writable(adata, key_added, copy=copy, with_expression=result.has_expression)
     if key_added == key:
         raise ValueError(f"key_added={key!r} would replace the hierarchy. Choose another key.")
     adata = adata.copy() if copy else adata

@@ -9,6 +9,7 @@ import pandas as pd
 from anndata import AnnData
 
 from ..core.blocks.rows import warn_if_by_columns
+from ..core.blocks.transformed import TransformedRows, obs_factors
 from ..core.compute.parallel import threads
 from ..core.compute.vectors import Vectors
 from ..core.fit.transform.apply import apply, in_tissue, project
@@ -19,6 +20,8 @@ from ..core.matrix.scaling import Scaling, checked
 from ..core.matrix.usable import refuse_infinity
 from ..core.operators.projections import View
 from ..core.operators.streaming import streamed
+from ..core.scoring.activities import Batches
+from ..core.scoring.expression import gene_means, own_expression
 from ..core.types import Array
 from ..errors import PluginError, warn
 from ..get import params
@@ -28,7 +31,7 @@ from ..host.needs import needed
 from ..host.stages import Stage, resolve
 from ..results.model import Recipe
 from ..results.read import Holder, Result, Which
-from ..results.write import check_writable, write_scored
+from ..results.write import check_writable, own_result, write_scored
 from .inputs import query as _query
 from .inputs.options import Options
 from .pipeline.input import matrix
@@ -92,6 +95,9 @@ def score(
         Observations by modules, in the reference's standard deviations from its mean.
     ``.obsm[key_added]``
         The same where it passes the reference's threshold, with a largest magnitude of 1, and else 0.
+    ``.obsm[key_added + "_expression"]``
+        Observations by modules: the weighted mean of those of the module's genes that the query has, in its units.
+        A missing value counts as the gene's mean in the reference; before format version 4, as that in the query.
     ``.varm[key_added]``
         The scores of the module genes that were matched.
     ``.uns[key_added]``
@@ -108,9 +114,10 @@ def score(
         )
     X = matrix(query, _query.layer_to_score(query, result, layer, use))
     warn_if_by_columns(X, Options.sample_size)
-    check_writable(query, key_added, copy=copy)
+    weights = model.scores[:, chosen]
+    own = own_result(query, key_added, weights) if isinstance(key_added, str) else None
+    check_writable(query, key_added, copy=copy, with_expression=own is None or not own.has("without_expression"))
     positions = _query.gene_positions(query, result, gene_symbols)
-    weights = result.model.scores[:, chosen]
     genes = np.flatnonzero(positions >= 0)[np.argsort(positions[positions >= 0])]
     missing = (weights[positions < 0] != 0).sum(0) / (weights != 0).sum(0)
     _query.report_missing(result.names[chosen], missing)
@@ -126,14 +133,14 @@ def score(
         data = data.select(columns=positions[genes])
         refuse_infinity(data)
         _query.warn_of_scale(data, result, recipe, genes)
-        view = View(data, _scaling(data, result, recipe, genes, normalizer))
+        views = None if normalizer is None else _normalized(data, result, recipe, genes, normalizer)
+        view = View(data, _scaling(data, result, recipe, genes, views))
         joint, stored = model.fit, model.batches
+        gaps = None if stored is None else _gaps(data, stored, known, genes)
         if joint is not None and spatial is not None and (tissue := spatial.neighbours(data)) is not None:
             raw = in_tissue(for_genes(joint, genes), view, *tissue) @ model.mixing()[:, chosen].astype(np.float32)
-        elif joint is not None and stored is not None:
-            fit, gaps = for_genes(joint, genes), stored.gaps[known][:, genes]
-            if (known < 0).any():
-                gaps[known < 0] = data.gaps(batches, stored.common[genes])[known < 0]
+        elif joint is not None and stored is not None and gaps is not None:
+            fit = for_genes(joint, genes)
             projections = project(fit, view, gaps)
             offsets = _offsets(stored.offsets, stored.typical, fit, projections, data, known)
             raw = aligned(fit, projections, offsets, batches) @ model.mixing()[:, chosen].astype(np.float32)
@@ -146,11 +153,31 @@ def score(
             raw = raw * (len(genes) / len(weights)) ** (0.5 * recipe.standardize_obs) / np.where(present, present, 1)
             if stored is not None:
                 raw = raw - _offsets(stored.offsets[:, chosen], stored.typical, None, raw, data, known)[batches]
+        values = data if views is None else _before_scaling(views[1])
+        means = gene_means(values, gaps) if model.var_mean is None else model.var_mean[genes]
+        expression = own_expression(values, weights[genes], means, gaps)
+    expression[~data.survey.obs_varies] = 0
     activity = (raw - model.activity_mean[chosen]) / model.activity_std[chosen]
     activity *= data.survey.obs_varies[:, None] & (present > 0)
     query = query.copy() if copy else query
-    write_scored(query, key_added, result, chosen, positions, activity.astype(np.float32), missing)
+    activity = activity.astype(np.float32)
+    write_scored(query, key_added, result, chosen, positions, activity=activity, expression=expression, missing=missing)
     return query if copy else None
+
+
+def _gaps(data: Data, stored: Batches, known: Array, genes: Array) -> Array:
+    """A mask of the genes that each batch lacks: as ``stored`` for a known batch, and else from its own values."""
+    gaps = stored.gaps[known][:, genes]
+    is_new = known < 0
+    if is_new.any():
+        gaps[is_new] = data.gaps(data.batches, stored.common[genes])[is_new]
+    return gaps
+
+
+def _before_scaling(view: View) -> Data:
+    """The values that a normalizer made, before it centred and scaled them. They are computed as blocks are read."""
+    factor = obs_factors(view.scaling.obs_factor, view.data.shape[0])
+    return view.data.with_values(TransformedRows.of(view.data.rows, view.scaling.transform, factor))
 
 
 def _offsets(stored: Array, typical: Typical, fit: Fit | None, projections: Array, data: Data, known: Array) -> Array:
@@ -162,7 +189,27 @@ def _offsets(stored: Array, typical: Typical, fit: Fit | None, projections: Arra
     return offsets
 
 
-def _scaling(data: Data, result: Result, recipe: Recipe, genes: Array, stage: Stage | None) -> Scaling:
+def _normalized(data: Data, result: Result, recipe: Recipe, genes: Array, stage: Stage) -> tuple[View, View]:
+    """E_G and E_C of the query, from a normalizer that is given what it fitted to the reference."""
+    side = _scored_side(result)
+    state = {name: values[..., genes] for name, values in (recipe.var_state or {}).items()}
+    data = data.with_state(state | (recipe.state or {}))
+    views = stage.normalize(data)
+    if stage.refits(data, views[side], side):
+        problem = f"{stage} is fitted anew to the query, so a cell's score depends on the other cells."
+        if int(result.entry("format_version")) > 1:
+            raise PluginError(f"{problem} It must give what it fitted as the state of its Scaling, and use data.state.")
+        warn(problem)  # such results have always been scored like this
+    return views
+
+
+def _scored_side(result: Result) -> int:
+    """Which of a normalizer's two matrices gives the activities: E_C with a fit, and else E_G."""
+    return int(result.model.fit is not None)
+
+
+def _scaling(data: Data, result: Result, recipe: Recipe, genes: Array, views: tuple[View, View] | None) -> Scaling:
+    """The reference's centres and scales, after any transform of the normalizer's ``views``."""
     center, scale = recipe.var_center[:, genes], recipe.var_scale[:, genes]
     scaling = Scaling(var_center=center[0], var_scale=scale[0], standardize_obs=recipe.standardize_obs)
     if recipe.groups_from is not None:
@@ -174,17 +221,7 @@ def _scaling(data: Data, result: Result, recipe: Recipe, genes: Array, stage: St
         used, groups = np.unique(groups, return_inverse=True)
         center, scale = (np.vstack([values, values.mean(0)])[used] for values in (center, scale))
         scaling = replace(scaling, groups=groups, var_center=center, var_scale=scale)
-    if stage is not None:
-        side = int(result.model.fit is not None)
-        state = {name: values[..., genes] for name, values in (recipe.var_state or {}).items()}
-        data = data.with_state(state | (recipe.state or {}))
-        view = stage.normalize(data)[side]
-        if stage.refits(data, view, side):
-            problem = f"{stage} is fitted anew to the query, so a cell's score depends on the other cells."
-            if int(result.entry("format_version")) > 1:
-                raise PluginError(
-                    f"{problem} It must give what it fitted as the state of its Scaling, and use data.state."
-                )
-            warn(problem)  # such results have always been scored like this
-        scaling = replace(scaling, transform=view.scaling.transform, obs_factor=view.scaling.obs_factor)
+    if views is not None:
+        own_scaling = views[_scored_side(result)].scaling
+        scaling = replace(scaling, transform=own_scaling.transform, obs_factor=own_scaling.obs_factor)
     return checked(scaling, data.shape)

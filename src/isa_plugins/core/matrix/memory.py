@@ -74,11 +74,11 @@ def can_cache_normalized(data: Data) -> bool:
 def check_output(n_obs: int, widths: Sequence[int], n_modules: int) -> None:
     """Refuse a result that would not fit. ``widths`` is the number of genes of each side.
 
-    Scores and activities are stored dense: for each side, and for two sides also jointly. The genes' statistics need
-    much more while they are computed than once they are stored.
+    Scores, activities and expression are stored dense: for each side, and for two sides also jointly. The genes'
+    statistics need much more while they are computed than once they are stored.
     """
     n_results = 2 * len(widths) - 1
-    obs_bytes = 12 * n_obs * n_results
+    obs_bytes = 16 * n_obs * n_results
     var_bytes = 100 * sum(widths)
     require(
         n_modules * (obs_bytes + var_bytes),

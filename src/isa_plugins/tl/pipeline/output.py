@@ -13,10 +13,11 @@ from anndata import AnnData
 from ...core.driver.plan import Found
 from ...core.matrix.data import Data
 from ...core.operators.projections import View
+from ...core.relations.kinds import kinds
+from ...core.relations.overlaps import overlaps
 from ...core.scoring.activities import Scored
 from ...core.scoring.certainty import Certainty, assess
-from ...core.scoring.kinds import kinds
-from ...core.scoring.overlaps import overlaps
+from ...core.scoring.expression import gene_means, own_expression
 from ...core.scoring.sides import ScoredSides
 from ...core.types import Array
 from ...host.names import labels
@@ -111,21 +112,22 @@ def _of_side(
     """The modules were found in ``part`` of an AnnData of this ``shape``. ``data`` is that part, once normalized."""
     scored = replace(scored, modules=replace(scored.modules, var_scores=sure.var_scores))
     modules, activity, rows, columns = scored.modules, scored.activity, part.rows.rows, part.rows.columns
-    placed = np.ascontiguousarray(activity)
-    if len(rows) < shape[0]:
-        placed = np.zeros((shape[0], len(modules)), np.float32)
-        placed[rows] = activity
+    gaps = None if scored.batches is None else scored.batches.gaps
+    var_mean = gene_means(data, gaps)
+    expression = own_expression(data, modules.var_scores.toarray(), var_mean, gaps)
     matrices = Matrices(
         var_scores=_placed(modules.var_scores, columns, shape[1]),
         loadings=sure.loadings,
         confidence=sure.confidence,
         obs_scores=_placed(modules.obs_scores, rows, shape[0]),
-        activity=placed,
+        activity=_in_rows(activity, rows, shape[0]),
+        expression=_in_rows(expression, rows, shape[0]),
     )
     model = Model(
         var_names=np.asarray(data.var.index.astype(str), dtype=object),
         var_positions=columns,
         var_scores=modules.var_scores,
+        var_mean=var_mean,
         activity_mean=scored.mean,
         activity_std=scored.std,
         recipe=_recipe(data.before_normalizer, scored.view),
@@ -150,6 +152,15 @@ def _of_side(
         table["n_batches"] = by_batch["holds"].to_numpy().reshape(len(table), len(batch_labels)).sum(1)
         entries["batches"] = by_batch
     return Stored(matrices, entries | {"modules": storable(table)})
+
+
+def _in_rows(values: Array, rows: Array, n_obs: int) -> Array:
+    """The values of the analysed ``rows`` among all observations. The others get 0."""
+    if len(rows) == n_obs:
+        return np.ascontiguousarray(values)
+    placed = np.zeros((n_obs, values.shape[1]), np.float32)
+    placed[rows] = values
+    return placed
 
 
 def _placed(scores: sp.csc_array, positions: Array, length: int) -> Array:

@@ -1,0 +1,1 @@
+"""How finished modules relate to each other: their overlaps, parents and kinds."""
