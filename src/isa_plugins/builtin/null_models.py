@@ -9,25 +9,38 @@ import scipy.sparse as sp
 from numba import njit
 
 from ..core.compute.jit import kernel
+from ..core.matrix.batches import centred
 from ..core.matrix.data import Data
+from ..core.matrix.depth import abundance_bands, strata_of, usual_shares
 from ..core.types import Array, Matrix
 
 
 def matched(data: Data, rng: np.random.Generator) -> Matrix:
     """Shuffle each gene, keeping each cell's depth or each sample's level and spread, and the batches."""
     X = data.X
-    if data.count_like or not isinstance(X, np.ndarray):
+    if data.count_like:
         return _shuffle_within(X, data.strata, rng)
+    levels = data.depth_model.levels
+    if not isinstance(X, np.ndarray):
+        return _shuffle_within(X, strata_of(levels[:, :1], data.batches), rng)
 
     mean = data.moments().mean
     if data.batches.any():
         mean = data.moments(data.batches).mean[data.batches]
     std = data.moments().std
     z = ((X - mean) / np.where(std > 0, std, 1)).astype(np.float32)
-    # Samples differ in level and spread even without modules. So both are taken out, and put back after the shuffle.
-    level, spread = _level_and_spread(z)
-    z = _shuffle_within((z - level) / spread, data.batches, rng)
-    return ((z * spread + level) * std + mean).astype(X.dtype)
+    # What samples differ in even without modules is taken out, and put back after the shuffle (Freedman and Lane).
+    # That is each gene's usual trend with the levels, and each sample's mean and spread in each band of abundance.
+    slopes = levels.T @ np.nan_to_num(z)
+    trend = levels @ (slopes * usual_shares(X, data.moments(), data.batches, levels))
+    residuals = z - trend
+    shuffled = np.empty_like(residuals)
+    for genes in abundance_bands(data.moments()):
+        level, spread = _level_and_spread(residuals[:, genes])
+        standardized = np.ascontiguousarray((residuals[:, genes] - level) / spread)
+        shuffled[:, genes] = _shuffle_within(standardized, data.batches, rng) * spread + level
+    shuffled = _with_variance_of(residuals, shuffled, levels, data.batches)
+    return ((shuffled + trend) * std + mean).astype(X.dtype)
 
 
 def shuffle(data: Data, rng: np.random.Generator) -> Matrix:
@@ -38,6 +51,21 @@ def shuffle(data: Data, rng: np.random.Generator) -> Matrix:
 # Neither keeps anything that the test for cells does not allow for already, so that test need not draw from them.
 matched.keeps_only_strata = True  # type: ignore[attr-defined]
 shuffle.keeps_only_strata = True  # type: ignore[attr-defined]
+
+
+def _with_variance_of(residuals: Array, shuffled: Array, levels: Array, batches: Array) -> Array:
+    """The ``shuffled`` columns as residuals again, with the variances that they had.
+
+    A shuffle moves part of a gene's variance onto the levels. Among few samples, null data would then be too quiet.
+    """
+    if not levels.size:
+        return shuffled
+    filled = np.nan_to_num(shuffled)
+    filled = centred(filled - filled.mean(0), batches)
+    filled -= levels @ (levels.T @ filled)
+    filled[np.isnan(shuffled)] = np.nan
+    squares = np.maximum(np.nansum(filled**2, axis=0), 1e-30)
+    return filled * np.sqrt(np.nansum(residuals**2, axis=0) / squares)
 
 
 def _level_and_spread(z: Array) -> tuple[Array, Array]:

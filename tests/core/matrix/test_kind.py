@@ -46,6 +46,8 @@ KINDS = {
     "intensities": (intensities, "continuous"),
     "intensities with a floor": (lambda: np.maximum(intensities(), 6.3), "continuous"),
     "rounded intensities": (lambda: intensities().round(), "continuous"),
+    "intensities filled with a constant": (lambda: np.nan_to_num(with_gaps(intensities()), nan=7), "continuous"),
+    "a deep panel, only logged": (lambda: np.log1p(np.random.default_rng(0).poisson(5, (300, 100))), "counts"),
     "planted blocks": (lambda: np.kron(np.eye(3), np.ones((20, 30))), "levels"),
 }
 

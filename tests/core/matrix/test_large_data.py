@@ -93,6 +93,7 @@ def test_backed(large, tmp_path, dense):
 
 
 @pytest.mark.parametrize("dense", [False, True])
+@pytest.mark.filterwarnings("ignore:Some observations are duplicates")  # one block is repeated
 def test_the_client_holds_less_than_the_data(client, dense):
     """The blocks are made on the workers, so whatever this process allocates has been sent to it."""
     base = samples.cells(n_obs=2000, n_vars=1500, depth=1500).X

@@ -6,6 +6,7 @@ An array named ``batches`` has shape ``(n_obs,)``, and holds each observation's 
 import numpy as np
 import scipy.sparse as sp
 
+from ..blocks.moments import Moments
 from ..compute.jit import fast_kernel
 from ..types import Array
 
@@ -67,23 +68,26 @@ def _centre_rows(rows: Array, batches: Array, sizes: Array, batch_means: Array) 
             rows[row, obs] -= batch_means[np.uint64(batches[obs])]
 
 
-def gaps(n: Array, std: Array, sizes: Array, common: Array) -> Array:
+def gaps(within: Moments, sizes: Array, common: Array) -> Array:
     """A mask of the genes that each batch did not measure. Shape ``(n_batches, n_vars)``.
 
     An outer join of data sets fills such gaps with NaN if the data is dense, and with zeros if it is sparse. Zeros
-    could be real, so constant genes count as gaps only in a batch where many common genes are constant.
+    could be real, so constant genes count as gaps only in a batch where many common genes are constant. A shallow
+    batch misses genes by chance, and then has as many that it detects only once or twice (Good and Turing).
 
     Parameters
     ----------
-    n, std
-        The number of values that are not missing, and their standard deviation. Shape ``(n_batches, n_vars)``.
+    within
+        The genes' moments in each batch. Shape ``(n_batches, n_vars)``.
     sizes
         The number of observations in each batch.
     common
         A mask of the widely detected genes.
     """
+    n, _, std, skew = within
     is_missing = (n == 0) & (sizes[:, None] > 0)
     is_constant = (std == 0) & (n >= MIN_OBS_FOR_GAPS)
-    n_common_constant = is_constant[:, common].sum(1)
-    is_zero_filled = n_common_constant >= max(_MIN_GAP_SHARE * common.sum(), _MIN_GAP_COUNT)
+    is_nearly_constant = skew > np.sqrt(n / 3)  # the skew of k equal counts among n zeros is about sqrt(n / k)
+    n_beyond_chance = is_constant[:, common].sum(1) - is_nearly_constant[:, common].sum(1)
+    is_zero_filled = n_beyond_chance >= max(_MIN_GAP_SHARE * common.sum(), _MIN_GAP_COUNT)
     return is_missing | (is_constant & is_zero_filled[:, None])

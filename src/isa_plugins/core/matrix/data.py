@@ -23,8 +23,6 @@ from .needs import Needed
 DENSE_FROM = 0.2
 #: Sparse data with more entries than this stays sparse, whatever its density.
 DENSE_ENTRIES = 2**26
-#: From this many cells, single genes can earn the price of being chosen.
-FEW_CELLS = 50
 #: The columns of ``obs`` in which scanpy and Seurat keep a cell's depth.
 QC_COLUMNS = ("total_counts", "n_counts", "nCount_RNA", "n_genes_by_counts", "n_genes", "nFeature_RNA")
 
@@ -145,8 +143,8 @@ class Data:
 
     @property
     def of_cells(self) -> bool:
-        """Whether these are counts in 50 observations or more. Fewer are tested and fitted as continuous data is."""
-        return self.kind == "counts" and self.shape[0] >= FEW_CELLS
+        """Whether these are counts, which are tested and fitted as single cells are."""
+        return self.kind == "counts"
 
     @property
     def depth(self) -> Array:
@@ -168,8 +166,13 @@ class Data:
         """Depth as the test sees it, from all that the data offers."""
         if self._imitated is not None:
             return self._imitated.depth_model
-        if self.kind != "counts":
-            return Depth.none(self.batches)
+        model = self._depth_of_counts() if self.kind == "counts" else Depth.none(self.batches)
+        if model.measures.size or self.kind == "levels" or (self.kind == "counts" and sp.issparse(self.X)):
+            return model
+        # Continuous data has levels instead. So may dense counts that show no depth, as those of a few bulk samples.
+        return model.with_levels(depth.shared_levels(self.X, self.moments(), self.batches))
+
+    def _depth_of_counts(self) -> Depth:
         n, mean, std, skew = self.moments()
         # A gene with gaps would make the observations that lack it look shallow.
         is_complete = n == n.max()
@@ -182,8 +185,7 @@ class Data:
 
     def gaps(self, groups: Array, common: Array | None = None) -> Array:
         """Groups by genes: those that a group lacks, as an outer join leaves them."""
-        within = self.moments(groups)
-        return batches.gaps(within.n, within.std, np.bincount(groups), self.common if common is None else common)
+        return batches.gaps(self.moments(groups), np.bincount(groups), self.common if common is None else common)
 
     @cached_property
     def batch_gaps(self) -> Array:

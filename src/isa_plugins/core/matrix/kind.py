@@ -81,7 +81,10 @@ def share_tied(values: Array) -> float:
 
     Equal counts in one cell stay equal when the cell is scaled and logged. Scaling the genes then multiplies their
     heights above their minima by a constant each. So the ratio of two genes' heights is the same in all cells in which
-    their counts are equal. Coarsely rounded values tie too, but as often in single genes, so those ties are subtracted.
+    their counts are equal.
+
+    Values that are coarsely rounded, or filled with a constant, tie too. But they do so as often in single genes, so
+    those ties are subtracted, except where they are those of counts that were only logged.
     """
     heights = values - np.nanmin(values, axis=0)
     log_heights = np.log(np.where(heights > 0, heights, np.nan))
@@ -93,16 +96,29 @@ def share_tied(values: Array) -> float:
 
     is_in_both = ~np.isnan(log_ratios)
     n_possible = np.maximum(is_in_both.sum(0) - 1, 0).sum()
-    n_tied_alone = _n_tied(np.where(is_in_both, first, np.nan))
-    return (_n_tied(log_ratios) - n_tied_alone) / max(n_possible, 1)
+    is_only_logged = _are_logged_counts(heights[:, by_detection[0:-1:2]])
+    n_tied_alone = _n_tied(np.where(is_in_both & ~is_only_logged, first, np.nan))
+    return float((_n_tied(log_ratios) - n_tied_alone).sum()) / max(n_possible, 1)
 
 
-def _n_tied(columns: Array) -> int:
-    """The number of times that a column's commonest value is repeated, summed over the columns. NaN never ties."""
+def _are_logged_counts(heights: Array) -> Array:
+    """Whether each column repeats several values, unlike a filled one, at uneven steps, unlike a rounded one."""
+    steps = np.diff(np.sort(heights, axis=0), axis=0)
+    is_step = steps > 0
+    smallest = steps.min(0, initial=np.inf, where=is_step)
+    is_uneven = (steps > 1.01 * smallest).sum(0) > is_step.sum(0) / 2
+
+    detected = np.where(heights > 0, heights, np.nan)
+    n_repeats = (np.diff(np.sort(detected, axis=0), axis=0) == 0).sum(0)
+    return is_uneven & (n_repeats > 1.5 * _n_tied(detected))
+
+
+def _n_tied(columns: Array) -> Array:
+    """The number of times that each column's commonest value is repeated. NaN never ties."""
     is_tied = np.diff(np.sort(columns, axis=0), axis=0) < _TIE_TOLERANCE
     n_so_far = is_tied.cumsum(0)
     n_before_run = np.maximum.accumulate(np.where(is_tied, 0, n_so_far), axis=0)
-    return int((n_so_far - n_before_run).max(0, initial=0).sum())
+    return (n_so_far - n_before_run).max(0, initial=0)
 
 
 def _are_levels(totals: Array, n_values: int) -> bool:

@@ -1,15 +1,16 @@
 """The one place where the kind of data chooses the method."""
 
 from ..matrix.data import Data
-from .continuous import Continuous, FewCounts
-from .counts import Counts
+from ..significance.coherence import has_power
+from .continuous import Continuous, Levels
+from .counts import Counts, FewCounts
 from .model import NoiseModel
 
 
 def noise_model(data: Data) -> NoiseModel:
     """The model that suits the data."""
-    if data.of_cells:
-        return Counts()
-    if data.count_like:
-        return FewCounts()
+    if data.kind == "counts":
+        return Counts() if has_power(*data.shape) else FewCounts()
+    if data.kind == "levels":
+        return Levels()
     return Continuous()

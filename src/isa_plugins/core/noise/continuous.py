@@ -55,8 +55,8 @@ class Continuous(NoiseModel):
         return np.zeros((data.shape[0], 0))
 
 
-class FewCounts(Continuous):
-    """Counts in too few cells for the bound, and values with a floor. They are tested and fitted as samples are."""
+class Levels(Continuous):
+    """Values with a floor and without noise, such as planted blocks. They are tested and fitted as samples are."""
 
     obs_direction = "up"
     is_near_normal = False

@@ -56,6 +56,16 @@ class Counts(NoiseModel):
         return np.log1p(data.depth[:, None])
 
 
+class FewCounts(Counts):
+    """Counts in so few observations that the bound misses clear modules. Null searches may then admit those too."""
+
+    is_tested_by_bound = False
+
+    def evidence(self, measures: Measures, var: Vectors, obs: Vectors) -> tuple[Array, Array]:
+        """The sum of the genes' z-scores in the module's observations, which null searches can compare."""
+        return measures.evidence(var, obs)
+
+
 def _obs_penalty(prevalence: Array) -> Array:
     """The penalty grows with the log odds against a cell being active. One cell tells little, so it stays low."""
     return np.maximum(0.25 * np.log(0.15 / prevalence), 0.2)

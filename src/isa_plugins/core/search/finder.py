@@ -67,7 +67,7 @@ class Finder(BaseFinder):
     def adjusted_for(self, activities: Array) -> "Finder":
         """A finder for the residuals after regression on depth and the columns ``activities``, with the same test."""
         coherence = self.coherence.adjusted_for(activities)
-        residual = Finder.of(self.data, regressed_on(self.plain, coherence.basis), self.rule, coherence)
+        residual = Finder.of(self.data, regressed_on(self.plain, coherence.fit_basis), self.rule, coherence)
         return replace(residual, null=self.null, trusts_bound=self.trusts_bound)
 
     def for_null_data(self, X: Matrix, normalize: Normalize) -> "Finder":
@@ -92,7 +92,7 @@ class Finder(BaseFinder):
         if not (self.trusts_bound and isinstance(self.null, NullDistribution)):
             return super().tested(modules)
         p_value = p_bound(*self.coherence(Vectors.from_columns(modules.var_scores)))
-        undecided = p_value > self.alpha
+        undecided = (p_value > self.alpha) & (modules.z > 0)  # null searches, too, count only those with evidence
         if self.admits_faint and undecided.any():
             by_null_searches = super().tested(modules[undecided]).p_value
             p_value[undecided] = np.minimum(p_value[undecided], by_null_searches)
@@ -117,4 +117,4 @@ class Finder(BaseFinder):
 
     @property
     def covariates(self) -> Array:
-        return self.coherence.basis
+        return self.coherence.fit_basis

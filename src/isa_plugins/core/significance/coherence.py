@@ -63,6 +63,14 @@ def p_bound(z: Array, chance: Array) -> Array:
     return np.maximum(np.exp(log_bound), np.finfo(float).tiny)
 
 
+def has_power(n_obs: int, n_vars: int) -> bool:
+    """Whether the bound can admit a clear module, which explains half of its genes' variance.
+
+    Each such gene brings ``n_obs / 4`` nats of evidence, and choosing it costs about ``log(n_vars)``.
+    """
+    return bool(n_obs / 4 > np.log(n_vars))
+
+
 class Coherence:
     """Measures the agreement of gene vectors in one normalized matrix, E_C."""
 
@@ -71,15 +79,21 @@ class Coherence:
         self._view = view
         self._batches = batches
         self._layout = BatchLayout(batches)
-        self._trends = depth.trends() if depth.measures.size else _sample_medians(matrix.stored)
+        trends = depth.trends() if depth.measures.size else _sample_medians(matrix.stored)
+        self._trends = np.column_stack([trends, depth.levels])
         self._complexity = (depth.log_detected_genes - depth.log_detected_genes.mean()).astype(np.float32)
+        if not has_power(*matrix.stored.shape):
+            # Among so few, a module's genes cannot be kept out of the number of detected genes, which would explain it.
+            self._complexity[:] = 0
 
         # Sparse data is centred by a low-rank term. Regressing that out is as good as adding it.
         low_rank = varying_within_batches(matrix.left, batches)
         centring = orthonormal_basis(np.column_stack([np.ones(len(batches)), low_rank]))
-        #: Orthonormal columns that span what is not to count as a module. Shape ``(n_obs, n_covariates)``.
+        #: Orthonormal columns that span what is not to count as evidence. Shape ``(n_obs, n_covariates)``.
         self.basis = extended_basis(centring, varying_within_batches(self._trends, batches))
         self._regression = self._layout.regression(self.basis, [self._trends])
+        #: The same without the levels, for searches and fits. A real module may go with a level, and must stay whole.
+        self.fit_basis = extended_basis(centring, varying_within_batches(trends, batches))
 
         # In units of one count, the few counts of a shallow cell do not look large.
         obs_weight = depth.weights().astype(np.float32)
@@ -191,6 +205,7 @@ class Coherence:
         """The same measure, with ``activities`` regressed out of the means too. Shape ``(n_obs, n_activities)``."""
         adjusted = copy(self)
         adjusted.basis = extended_basis(self.basis, varying_within_batches(activities, self._batches))
+        adjusted.fit_basis = extended_basis(self.fit_basis, varying_within_batches(activities, self._batches))
         adjusted._regression = self._layout.regression(adjusted.basis, [self._trends])
         return adjusted
 
@@ -270,7 +285,7 @@ def _noise_variance(obs_variance: Array, depth: Depth) -> Array:
 
 
 def _sample_medians(stored: Matrix) -> Array:
-    """A column with each sample's median, the level that all of its genes share. Sparse data gets no column."""
+    """A column with each sample's median. That of sparse data is 0, so it gets no column, and has only its levels."""
     if isinstance(stored, np.ndarray):
         return np.median(stored, axis=1, keepdims=True)
     return np.zeros((stored.shape[0], 0))

@@ -10,6 +10,7 @@ from ..compute.parallel import pmap, spans
 from ..compute.vectors import Vectors
 from ..isa.iteration import Rule
 from ..matrix.data import Data
+from ..matrix.depth import usual_shares
 from ..operators.projections import Projections
 from ..types import Array, Direction
 from .kernels import MIN_BENNETT_U, bennett_z
@@ -35,8 +36,9 @@ class Evidence:
     The evidence is the weighted sum of the member genes' z-scores in the module's observations. Those were picked to
     suit the genes, which gives a known selection bias even in noise. That bias is subtracted.
 
-    Observation scores are centred within depth strata, so following depth is no evidence. Z-scores are discounted by
-    the gene's skew, so a coincidence in a rarely detected gene counts little.
+    Observation scores are centred within depth strata, and each gene's usual trend with the levels is subtracted, so
+    following depth is no evidence. Z-scores are discounted by the gene's skew, so a coincidence in a rarely detected
+    gene counts little.
     """
 
     def __init__(self, data: Data, maps: Projections, rule: Rule) -> None:
@@ -48,14 +50,18 @@ class Evidence:
         #: Each gene's sum in each stratum. Shape ``(n_strata, n_vars)``.
         self._stratum_sums = maps.to_var.of_sparse(Vectors.from_columns(is_in_stratum))
 
+        self._levels = data.depth_model.levels
+        #: What the levels add to the genes' projections. Shape ``(n_levels, n_vars)``.
+        self._level_scores = _level_scores(data, maps)
+
         variance = maps.for_var.normalized.obs_variance
-        if len(self._stratum_sizes) > 1:
+        stratum_variance = (np.bincount(self._strata, variance) / self._stratum_sizes)[self._strata]
+        if data.depth_model.measures.size:
             # In counts the noise follows depth. A cell that varies more than others of its depth has a strong module.
-            stratum_means = np.bincount(self._strata, variance) / self._stratum_sizes
-            self._noise = stratum_means[self._strata]
+            self._noise = stratum_variance
         else:
             # A sample may vary little only because its modules are off.
-            self._noise = np.maximum(variance, variance.mean())
+            self._noise = np.maximum(variance, stratum_variance)
         self._stratum_noise = np.bincount(self._strata, self._noise)
 
         self._obs_order_statistics = _normal_order_statistics(data.shape[0], rule.obs_direction)
@@ -112,7 +118,18 @@ class Evidence:
 
         scores = self._maps.to_var.of_sparse(obs)
         scores -= means.astype(np.float32).dot(self._stratum_sums)
+        if self._levels.size:
+            scores -= obs.to_columns(len(self._levels)).T @ self._levels @ self._level_scores
         return _Projection(scores, inverse_std.astype(np.float32), skew.astype(np.float32))
+
+
+def _level_scores(data: Data, maps: Projections) -> Array:
+    """The genes' projections on the levels, as far as they are usual."""
+    levels = data.depth_model.levels
+    if not levels.size:
+        return np.zeros((0, data.shape[1]), np.float32)
+    shares = usual_shares(data.X, data.moments(), data.batches, levels)
+    return maps.to_var.of_sparse(Vectors.from_columns(levels)) * shares
 
 
 def skew_corrected(z: Array, skew: Array) -> Array:

@@ -62,7 +62,7 @@ def _depth(data: Data, view: View) -> Depth:
     level = _shared_level(view)
     if level is None:
         return depth
-    return Depth.none(data.batches)._replace(measures=level[:, None])
+    return depth._replace(measures=level[:, None])
 
 
 def _shared_level(view: View) -> Array | None:

@@ -11,6 +11,8 @@ from ...host.names import loaded
 
 #: No logarithm of expression is this large. Unlogged, the top gene also lies this many times above the median one.
 _UNLOGGED = 40, 4
+#: The median gene of raw counts has a variance of more than this times its mean.
+_MIN_DISPERSION = 0.5
 #: Values are signed if this share of the genes go below zero, and unsigned below the second.
 _SIGNED = 0.2, 0.02
 #: Like data differs in its typical value by less than these factors: counts by depth, signed values by what is on.
@@ -24,7 +26,13 @@ def looks_raw(data: Data) -> bool:
     low, high = data.survey.var_min, data.survey.var_max
     if low.min() < 0 or high.max() <= 1:
         return False
-    return bool(data.survey.whole_numbers or high.max() > max(_UNLOGGED[0], _UNLOGGED[1] * np.median(high)))
+    if data.survey.whole_numbers:
+        # Counts vary at least as Poisson noise does. Logs that were rounded to whole numbers vary far less.
+        n, mean, std, _ = data.moments()
+        is_seen = mean > 0
+        dispersion = (std**2 * n / np.maximum(n - 1, 1))[is_seen] / mean[is_seen]
+        return bool(np.median(dispersion) > _MIN_DISPERSION)
+    return bool(high.max() > max(_UNLOGGED[0], _UNLOGGED[1] * np.median(high)))
 
 
 def summary(data: Data) -> Array:

@@ -19,6 +19,7 @@ from ...host.options import n_jobs
 from ...results.read import Result
 from ...results.write import check_writable
 from ..inputs.options import Options
+from ..inputs.repeats import warn_of_repeats
 from ..inputs.sides import naming, observations, tell_disagreement, tell_left_out
 from ..sets.library import GeneSets
 from ..sets.priors import Priors
@@ -82,6 +83,8 @@ def run(
         memory.check_seeds(search.finder.data.shape, plan.n_seeds, *plan.grid.pairs())
         found = find(search.finder, plan, shared.seed, bar.update)
         found = search.look_beyond_sample(found, plan, shared.seed, bar.update)
+        for sample in search.samples:
+            warn_of_repeats(sample.data.before_normalizer, found.modules)
 
         # Score all observations and genes.
         memory.check_output(holder.n_obs, [adata.n_vars for adata in sides.values()], len(found.modules))

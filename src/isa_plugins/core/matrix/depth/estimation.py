@@ -69,6 +69,7 @@ def estimate(
     measures = _principal_components(np.column_stack([size, detection]))
     return Depth(
         measures=measures,
+        levels=np.zeros((n_obs, 0), np.float32),
         log_detected_genes=complexity.values,
         size=size,
         strata=strata_of(measures, batches),

@@ -17,6 +17,8 @@ class Depth(NamedTuple):
     #: Uncorrelated measures of depth on a log scale, the main one first. Shape ``(n_obs, n_measures)``.
     #: There are at most two, and continuous data has none.
     measures: Array
+    #: Where there are no measures: orthonormal columns that span the `levels`. Shape ``(n_obs, n_levels)``.
+    levels: Array
     #: The log of the number of detected genes. Beyond the measures, it tells of a cell's type too.
     log_detected_genes: Array
     #: The log of the size of one count, about its mean. It is 0 where the values do not tell.
@@ -33,11 +35,16 @@ class Depth(NamedTuple):
         no_measures = np.zeros((n_obs, 0))
         return Depth(
             measures=no_measures,
+            levels=np.zeros((n_obs, 0), np.float32),
             log_detected_genes=np.zeros(n_obs),
             size=np.zeros(n_obs),
             strata=strata_of(no_measures, batches),
             sources=(),
         )
+
+    def with_levels(self, levels: Array) -> "Depth":
+        """The same model with ``levels``, if there are any."""
+        return self._replace(levels=levels, sources=("levels",)) if levels.size else self
 
     def trends(self) -> Array:
         """Covariates that span the smooth functions of depth. Shape ``(n_obs, 2 * n_measures + 1)``.

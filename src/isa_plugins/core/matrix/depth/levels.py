@@ -1,0 +1,163 @@
+"""Levels: what depth is to continuous data.
+
+A sample's loading, brightness or library size moves all of its genes, but not all alike. Faint genes meet a floor or a
+pseudocount, and a wider spread moves faint and bright genes apart. As in an MA plot, the bias is a function of a gene's
+abundance. So the genes are cut into bands of like abundance, and a sample's mean in a band is a candidate for a level.
+A module moves those means too. But it moves only its members, so a candidate counts only if nearly all genes follow it.
+
+Log-CPM with a pseudocount, as voom's, shows the library size outright: it sets the value of all genes without counts.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+from ...blocks.moments import Moments
+from ...compute.parallel import spans
+from ...types import Array, Matrix
+from ..batches import centred
+
+#: The most bands, and the fewest genes in one.
+_MAX_BANDS = 8
+_MIN_BAND_SIZE = 50
+#: Nearly all genes follow a level if this quantile of their z-scores is this many standard errors above 0.
+_QUANTILE = 0.2
+_MIN_Z = 3.5
+#: The standard error of that quantile in ``n`` standard normal draws, times ``sqrt(n)``.
+_QUANTILE_ERROR = 1.43
+#: There is at most one level for so many degrees of freedom. Among fewer samples, it would match a module by chance.
+_FREEDOM_PER_LEVEL = 6
+#: A sample's lowest value is its floor if, in the median sample, so many genes have it.
+_MIN_AT_FLOOR = 3
+#: A gene's slope on a level is usual within so many median absolute deviations of that of so many genes like it.
+_USUAL_WITHIN = 6
+_N_ALIKE = 21
+#: So many genes are made dense at a time.
+_CHUNK = 128
+
+
+def abundance_bands(moments: Moments) -> list[Array]:
+    """The positions of the genes in each band, from the faintest up. Without abundances there is one band."""
+    n_vars = len(moments.mean)
+    n_bands = min(n_vars // _MIN_BAND_SIZE, _MAX_BANDS)
+    if n_bands < 2 or not _has_abundance(moments):
+        return [np.arange(n_vars)]
+    # Ties stay together, as nothing but their position could part them.
+    mean = moments.mean.astype(np.float32)
+    edges = np.quantile(mean, np.arange(1, n_bands) / n_bands, method="lower")
+    band = np.searchsorted(edges, mean)
+    return [np.flatnonzero(band == code) for code in np.unique(band)]
+
+
+def shared_levels(X: Matrix, moments: Moments, batches: Array) -> Array:
+    """Orthonormal columns that span the levels, by forward selection. Shape ``(n_obs, n_levels)``.
+
+    The more exact a measure, the earlier it is tried: the floor, the mean of all genes, and then the bands. Each
+    column has a mean of 0 in each batch.
+    """
+    n_obs, n_vars = X.shape
+    max_levels = (n_obs - len(np.unique(batches))) // _FREEDOM_PER_LEVEL
+    bands = abundance_bands(moments)
+    levels = _extended(np.zeros((n_obs, 0), np.float32), _floors(X), batches)
+
+    def candidate(genes: Array) -> tuple[float, Array]:
+        return _candidate(X, moments, genes, batches, levels)
+
+    for choices in ([np.arange(n_vars)], bands if len(bands) > 1 else []):
+        while choices and levels.shape[1] < max_levels:
+            candidates = [candidate(genes) for genes in choices]
+            best = int(np.argmax([z for z, _ in candidates]))
+            z, level = candidates[best]
+            if z < _MIN_Z:
+                break
+            levels = _extended(levels, level[:, None], batches)
+            del choices[best]
+    # Faint genes follow a level only until they have no counts left, so their trends are bent.
+    return _extended(levels, levels[:, :1] ** 2, batches)[:, :max_levels]
+
+
+def usual_shares(X: Matrix, moments: Moments, batches: Array, levels: Array) -> Array:
+    """The share of each gene's slope on each level that is usual, and so no module. Shape ``(n_levels, n_vars)``.
+
+    A level may coincide with a module: scaled to a total, all other genes fall where abundant ones rise. The members
+    then stand out by their slopes. So each slope is winsorized to the range of the genes of like abundance, and 0.
+    """
+    n_vars = X.shape[1]
+    if not levels.size:
+        return np.zeros((0, n_vars), np.float32)
+    z_scores = _residuals(X, moments, np.arange(n_vars), batches, levels[:, :0])
+    slopes = np.hstack([levels.T @ z for z in z_scores]) * moments.std
+
+    if _has_abundance(moments):
+        order = np.lexsort((moments.std, moments.mean.astype(np.float32)))
+        ranks = np.argsort(order)
+        typical = median_filter(slopes[:, order], (1, _N_ALIKE))[:, ranks]
+        deviation = median_filter(np.abs(slopes - typical)[:, order], (1, _N_ALIKE))[:, ranks]
+    else:
+        typical = np.median(slopes, axis=1, keepdims=True)
+        deviation = np.median(np.abs(slopes - typical), axis=1, keepdims=True)
+    lowest = np.minimum(typical - _USUAL_WITHIN * deviation, 0)
+    highest = np.maximum(typical + _USUAL_WITHIN * deviation, 0)
+    usual = slopes.clip(lowest, highest)
+    return np.divide(usual, slopes, out=np.ones_like(usual), where=slopes != 0).astype(np.float32)
+
+
+def _has_abundance(moments: Moments) -> bool:
+    """Whether the genes differ more from each other than they vary.
+
+    In log ratios and scaled data they do not. The means then say nothing of abundance, and may come from the modules.
+    """
+    return bool(moments.mean.var() > np.mean(moments.std**2))
+
+
+def _floors(X: Matrix) -> Array:
+    """A column with each sample's floor, or no column if the samples have no floors of their own."""
+    if isinstance(X, np.ndarray):
+        floor = np.fmin.reduce(X, axis=1, keepdims=True)
+        n_at_floor = (floor == X).sum(1)
+        # Values that tie because they are rounded, or cut off at one limit, give many samples the same floor.
+        if np.median(n_at_floor) >= _MIN_AT_FLOOR and len(np.unique(floor)) > len(floor) / 2:
+            return np.nan_to_num(floor - np.nanmean(floor, dtype=float))
+    return np.zeros((X.shape[0], 0))
+
+
+def _extended(levels: Array, column: Array, batches: Array) -> Array:
+    """The ``levels`` with what ``column`` adds to them and the batches, if anything. It may have no columns."""
+    if not column.size:
+        return levels
+    residual = centred(column - column.mean(), batches)
+    residual = residual - levels @ (levels.T @ residual)
+    length = np.linalg.norm(residual)
+    if length <= 1e-3 * np.linalg.norm(column):
+        return levels
+    return np.column_stack([levels, residual / length]).astype(np.float32)
+
+
+def _candidate(X: Matrix, moments: Moments, genes: Array, batches: Array, levels: Array) -> tuple[float, Array]:
+    """The z-score for nearly all ``genes`` following their sum, beyond the batches and ``levels``; and that sum."""
+    total = np.zeros(X.shape[0])
+    for residuals in _residuals(X, moments, genes, batches, levels):
+        total += residuals.sum(1, dtype=float)
+
+    gene_z = []
+    for residuals in _residuals(X, moments, genes, batches, levels):
+        # A gene is part of the total, so it is compared with the sum of the others.
+        squares = np.square(residuals).sum(0, dtype=float)
+        products = total.astype(np.float32) @ residuals - squares
+        squares_of_others = total @ total - 2 * products - squares
+        correlation = products / np.sqrt(np.maximum(squares * squares_of_others, 1e-6))
+        gene_z.append(correlation * len(total) ** 0.5)
+    quantile = np.quantile(np.concatenate(gene_z), _QUANTILE)
+    return float(quantile * len(genes) ** 0.5 / _QUANTILE_ERROR), total.astype(np.float32)
+
+
+def _residuals(X: Matrix, moments: Moments, genes: Array, batches: Array, levels: Array) -> Iterator[Array]:
+    """The z-scores of ``genes`` after regression on the batches and ``levels``, some columns at a time."""
+    for span in spans(len(genes), _CHUNK):
+        chunk = genes[span]
+        values = X[:, chunk] if isinstance(X, np.ndarray) else X[:, chunk].toarray()
+        std = np.where(moments.std[chunk] > 0, moments.std[chunk], 1)
+        z = np.nan_to_num(((values - moments.mean[chunk]) / std).astype(np.float32), copy=False)
+        z = centred(z, batches)
+        yield z - levels @ (levels.T @ z)
