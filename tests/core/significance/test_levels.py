@@ -38,6 +38,7 @@ NOISE = {
     "voom": lambda rng: voom(counts(rng, flat_rates(rng, 60), 1e6)),
     "unscaled": lambda rng: np.log1p(counts(rng, flat_rates(rng, 60), 1e6)),
     "level": lambda rng: arrays(rng, 0),
+    "floor": lambda rng: np.maximum(arrays(rng, 0), 6),
     "floor and spread": lambda rng: np.maximum(arrays(rng), 6),
     "sparse": thinned_ratios,
 }

@@ -99,6 +99,9 @@ class Coherence:
         obs_weight = depth.weights().astype(np.float32)
         self._noise = _noise_variance(matrix.obs_variance * obs_weight**2, depth)
 
+        # A gene that is mostly at a floor varies only in the brightest samples, so variances may rise with the level.
+        self._level = depth.levels[:, 0] if depth.levels.size else None
+
         order = self._layout.order
         error_share = _COUNT_SIZE_ERROR_SHARE if depth.sources == ("values",) else DEPTH_ERROR_SHARE
         by_gene = transposed(matrix.stored[order] if batches.any() else matrix.stored)
@@ -107,7 +110,7 @@ class Coherence:
 
     def __call__(self, var: Vectors) -> Agreement:
         """The agreement of each gene vector, beyond depth and the batches."""
-        model = self._layout.variance_model(self._noise)
+        model = self._layout.variance_model(self._noise, self._level)
         var = _strongest_first(var)
         # Vectors with the same strongest gene share most of their genes, so they are scored together.
         strongest_gene = np.append(var.indices, 0)[var.indptr[:-1]]
