@@ -22,6 +22,7 @@ from anndata import AnnData
 from . import datasets
 from .core.compute.linalg import centred_unit_columns
 from .core.compute.vectors import Vectors
+from .core.fit.transform.model import readout_of
 from .core.isa.modules import Modules
 from .core.matrix.data import Data
 from .core.matrix.scaling import for_rows, normalize
@@ -160,11 +161,12 @@ def check_refinement(refinement: Choice, adata: AnnData | None = None) -> None:
                 "returned a module whose genes do not follow its activity. Return what context.from_activities does",
             )
         else:
-            activity = fit.solve(context.z_scores @ (fit.var_weight[:, None] * fit.profiles))
+            readout = readout_of(fit, len(modules))
+            activity = fit.solve(context.z_scores @ (fit.var_weight[:, None] * fit.profiles)) @ readout
+            holds_genes = (genes.T @ fit.profiles[:, : len(modules)]).argmax(1) == np.arange(len(modules))
             _expect(
                 stage,
-                np.array_equal((genes.T @ fit.profiles[:, : len(modules)]).argmax(1), np.arange(len(modules)))
-                and activity.std(0)[: len(modules)].all(),
+                (fit.readout is not None or holds_genes.all()) and activity.std(0).all(),
                 "returned a module that its fit does not describe. Give each a profile that holds its genes, in order",
             )
         return genes

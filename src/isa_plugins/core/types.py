@@ -18,3 +18,10 @@ def height(scores: Array, direction: Direction) -> Array:
     if direction == "down":
         return -scores
     return np.abs(scores)
+
+
+def column_heights(columns: Array, directions: Array) -> Array:
+    """The `height` of each column in a direction of its own."""
+    if (directions == "up").all():
+        return columns
+    return np.where(directions == "both", np.abs(columns), np.where(directions == "down", -columns, columns))

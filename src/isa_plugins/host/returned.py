@@ -81,13 +81,17 @@ def refined(result: object, context: Context) -> tuple[Modules, Fit | Array | No
 
 
 def _fit(fit: Fit, n_vars: int, n_modules: int) -> Fit:
-    n_profiles = max(n_modules, np.shape(fit.profiles)[-1])
+    n_profiles = np.shape(fit.profiles)[-1]
+    if fit.readout is None:
+        n_profiles = max(n_profiles, n_modules)
     shapes = {
         "profiles": (n_vars, n_profiles),
         "var_weight": (n_vars,),
         "baseline": (n_vars,),
         "penalty": (n_profiles,),
     }
+    if fit.readout is not None:
+        shapes["readout"] = (n_profiles, n_modules)
     arrays: dict[str, Any] = {name: np.asarray(getattr(fit, name), float) for name in shapes}
     for name, array in arrays.items():
         if array.shape != shapes[name] or not np.isfinite(array).all():

@@ -102,8 +102,8 @@ class Model:
         if self.recipe is not None:
             entry |= {name: value for name, value in vars(self.recipe).items() if value is not None}
         if self.fit is not None:
-            of_modules = {"columns": self.columns, "mix": self.mix}
-            entry["fit"] = vars(self.fit) | {name: value for name, value in of_modules.items() if value is not None}
+            of_fit = vars(self.fit) | {"columns": self.columns, "mix": self.mix}
+            entry["fit"] = {name: value for name, value in of_fit.items() if value is not None}
         if self.batches is not None:
             entry["batches"] = vars(self.batches) | {"labels": self.batch_labels, "typical": vars(self.batches.typical)}
         return entry

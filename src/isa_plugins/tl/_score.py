@@ -145,8 +145,7 @@ def score(
             offsets = _offsets(stored.offsets, stored.typical, fit, projections, data, known)
             raw = aligned(fit, projections, offsets, batches) @ model.mixing()[:, chosen].astype(np.float32)
         elif joint is not None:
-            used = np.flatnonzero((mix := model.mixing()[:, chosen]).any(1))
-            raw = apply(for_genes(joint, genes), view, used) @ mix[used].astype(np.float32)
+            raw = apply(for_genes(joint, genes), view, model.mixing()[:, chosen])
         else:
             raw = streamed(view, view, cache=False).to_obs.of_sparse(Vectors.from_columns(weights[genes])).T
             # Absent genes would have added to the sum, and to the length of a standardized observation.

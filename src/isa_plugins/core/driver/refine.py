@@ -37,8 +37,7 @@ def refine(modules: Modules, finder: BaseFinder, plan: Plan, rng: np.random.Gene
     order = order[~(modules.p_value[order] > plan.alpha)]  # without a test, p-values are NaN
     if fit is None or not len(order):
         return Found(modules[order])
-    unreported = np.setdiff1d(np.arange(len(fit.penalty)), order)  # their profiles still compete
-    fit = reordered(_despite_gaps(fit, context), np.append(order, unreported))
+    fit = reordered(_despite_gaps(fit, context), order)
     return Found(modules[order], fit, None if activity is None else activity[:, order])
 
 
@@ -48,7 +47,10 @@ def _retested(modules: Modules, finder: BaseFinder) -> Modules:
     if modules.var_z is not None:  # a weight function may have made all scores equal, and the test takes them in order
         genes = sp.csc_array(genes.sign().multiply(modules.var_z))
     tested = finder.tested(finder.measured(replace(modules, var_scores=genes)))
-    return replace(modules, z=tested.z, chance=tested.chance, p_value=np.maximum(tested.p_value, modules.p_value))
+    p_value = np.maximum(tested.p_value, modules.p_value)
+    if modules.is_broad is not None:  # a sum of modules is as real as they are
+        p_value = np.where(modules.is_broad, modules.p_value, p_value)
+    return replace(modules, z=tested.z, chance=tested.chance, p_value=p_value)
 
 
 def _despite_gaps(fit: Fit, context: Context) -> Fit:

@@ -6,6 +6,7 @@ Fixed points are found one by one, so related modules blur into each other. Here
 2. **Descend** to a minimum, by steps of ISA on each module's residual.
 3. **Prune** the modules that are not worth their cost or fail the test, and go back to 2 if any went.
 4. **Search** the residual for new proposals, and go back to 1 for as long as the modules grow in number.
+5. **Report** the modules, and beside them the broad ones that their competition has lost.
 """
 
 import numpy as np
@@ -15,11 +16,15 @@ from ..search.carriers import has_several_carriers
 from ..search.context import Context
 from . import report
 from .adding import added, candidates
+from .broad.adding import with_projections, with_sums
+from .broad.fixed_points import Unfitted
+from .broad.module import Broad
 from .descent import MAX_STEPS, descend
 from .members import are_programs, members, significant_in_turn
 from .objective import Problem, State
 from .proposals import Proposer
 from .pruning import pruned
+from .relaxing import relaxed
 from .transform.model import Fit
 
 
@@ -36,7 +41,7 @@ def fit_jointly(fixed_points: Modules, context: Context, max_rounds: int) -> tup
             break
     converged = fit.last_descent_converged and not is_growing
     context.record(n_steps=fit.n_steps, converged=converged, objective=fit.problem.objective(fit.state))
-    return fit.result()
+    return fit.result(fixed_points)
 
 
 class _JointFit:
@@ -97,11 +102,11 @@ class _JointFit:
         is_program = are_programs(state, genes, self.context)
         return state.take(significant_in_turn(genes, is_program, new, self.context))
 
-    def result(self) -> tuple[Modules, Fit | None]:
+    def result(self, fixed_points: Modules) -> tuple[Modules, Fit | None]:
         """The modules and their fit. What one observation, gene or side has of its own is fitted, but not reported."""
         context = self.context
-        if not self.state.n_modules:
-            return self.proposals[:0], None
+        if self.is_pair and not self.state.n_modules:
+            return fixed_points[:0], None
         genes = members(self.problem, self.state, context)
         is_reported = are_programs(self.state, genes, context)
         if self.is_pair:
@@ -111,9 +116,22 @@ class _JointFit:
         if self.is_pair:
             return report.with_shared_observations(modules, context), None
 
-        reported_first = self.state.take(np.argsort(~is_reported, kind="stable"))
-        if self.is_nonnegative:
-            fit = report.nonnegative_fit(reported_first, context)
+        state = self.state.take(np.argsort(~is_reported, kind="stable"))
+        for_scoring = relaxed(self.problem, state)
+        if self.is_nonnegative and len(modules):
+            fit = report.nonnegative_fit(for_scoring, context)
+            modules, fit = with_sums(modules, fit, state, genes.take(is_reported), context)
         else:
-            fit = report.signed_fit(reported_first, self.target.var_weight)
+            fit = report.signed_fit(for_scoring, self.target.var_weight)
+            modules, fit = with_projections(modules, fit, self._unfitted(fixed_points, modules, fit))
         return report.with_thresholds(modules, fit, context), fit
+
+    def _unfitted(self, fixed_points: Modules, modules: Modules, fit: Fit) -> list[Broad]:
+        """The fixed points that are none of the fitted ``modules``."""
+        activities = self.context.activities(fit)[:, : len(modules)]
+        unfitted = Unfitted(modules, activities, self.context, self.problem.var.direction)
+        if self.target.has_diffuse_covariance:
+            unfitted.add_flattened(fixed_points)
+        else:
+            unfitted.add_faint(fixed_points)
+        return unfitted.found

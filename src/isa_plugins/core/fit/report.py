@@ -7,19 +7,17 @@ import scipy.sparse as sp
 
 from ..compute.linalg import centred_unit_columns, standardized_columns, unit_rows
 from ..isa.modules import Modules
-from ..search.carriers import midpoint_thresholds, prevalence
+from ..search.carriers import member_thresholds, midpoint_thresholds, prevalence
 from ..search.context import Context
 from ..search.members import Members, obs_members, peak_at_one
 from ..search.sides import obs_scores_by_side
 from ..types import Array
 from .objective import State
-from .transform.model import Fit
+from .transform.model import Fit, readout_of
 
 #: There can be as many modules as samples, and then signed activities without a ridge are mostly noise.
 _RIDGE = 0.1
-#: An activity's threshold grows by this much with the log odds against its being on, so that rare modules stay clean.
-_PENALTY_PER_LOG_ODDS = 0.6
-#: A module of this prevalence has no threshold.
+#: The activity of a module of this prevalence has no threshold.
 _COMMON = 0.15
 
 
@@ -49,7 +47,8 @@ def nonnegative_fit(state: State, context: Context) -> Fit:
     weight /= np.sqrt(np.mean(weight**2))
     # The shallowest cell in which no module is active.
     baseline = weight * (depth_profile * depth.min() - state.activity.mean(1) @ state.profiles)
-    penalty = _PENALTY_PER_LOG_ODDS * np.log(_COMMON / prevalence(state.activity))
+    # The less common a module, the more evidence it takes to believe that it is on: the log of the prior odds.
+    penalty = np.log(_COMMON / prevalence(state.activity))
     return Fit(
         profiles=unit_rows(np.vstack([state.profiles, depth_profile]) * weight).T,
         var_weight=weight,
@@ -74,7 +73,13 @@ def with_genes(modules: Modules, genes: Members) -> Modules:
 
 def with_thresholds(modules: Modules, fit: Fit, context: Context) -> Modules:
     """The modules with the z-score of the activity from which an observation belongs."""
-    activity = context.activities(fit)[:, : len(modules)]
+    activity = context.activities(fit) @ readout_of(fit, len(modules))
+    thresholds, directions = member_thresholds(activity, context.direction[1])
+    cut = context.cuts.obs
+    if cut.t is None:
+        return replace(modules, obs_threshold=thresholds, obs_direction=directions)
+    if cut.has_default_threshold:
+        return replace(modules, obs_threshold=np.full(len(modules), cut.t))
     return replace(modules, obs_threshold=midpoint_thresholds(activity, context.direction[1]))
 
 

@@ -38,6 +38,10 @@ class Modules:
     p_value: Array
     #: Genes by modules: the z-scores from which a refinement chose the members, if it used `Context.confidence`.
     var_z: sp.csc_array | None = None
+    #: Whether each module stands beside the competition of a fit, as a parent does. None is False for all.
+    is_broad: Array | None = None
+    #: For each fitted module, the direction in which an observation must pass its threshold. None is the run's for all.
+    obs_direction: Array | None = None
 
     def __len__(self) -> int:
         return len(self.n_seeds)

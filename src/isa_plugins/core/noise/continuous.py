@@ -19,6 +19,8 @@ _OBS_PENALTY = 1.5
 _VAR_PENALTY = 2.2
 #: What a module costs for each gene of the data, at most. With much less, diffuse covariance gives module after module.
 _COST_PER_GENE = 0.06
+#: Independent noise seems to have up to this share of diffuse covariance, by chance and through faint modules.
+_LEAST_DIFFUSE = 0.06
 
 
 class Continuous(NoiseModel):
@@ -78,4 +80,5 @@ def _whitened_target(standardized: Standardized) -> Target:
         obs_penalty=_OBS_PENALTY,
         var_penalty=_VAR_PENALTY,
         module_cost=_COST_PER_GENE * values.shape[1] * diffuse_share,
+        has_diffuse_covariance=diffuse_share > _LEAST_DIFFUSE,
     )

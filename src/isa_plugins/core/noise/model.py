@@ -33,6 +33,8 @@ class Target:
     #: What a module adds to the objective by existing, and what each observation that carries it adds.
     module_cost: float = 0.0
     carrier_cost: float = 0.0
+    #: Whether the observations covary across all genes, which whitening has taken out of this matrix.
+    has_diffuse_covariance: bool = False
 
 
 class NoiseModel(ABC):

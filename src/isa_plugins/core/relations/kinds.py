@@ -4,16 +4,13 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
+from ..search.carriers import are_exclusive
 from ..types import Array
 from .overlaps import Overlaps
 
 #: The symbols of human and mouse genes of the mitochondrial genome, and of the ribosome's proteins.
 _MITOCHONDRIAL = r"MT[-._](?:ND[1-6]L?|CO[1-3]|ATP[68]|CYT?B|RNR[12]|T[A-Z][12]?)"
 _RIBOSOMAL = r"RP(?:[LS]\d{1,2}(?:A|X|Y1|AL|A1)?|LP[012]|SA)"
-#: Two modules exclude each other if they share at most this part of the cells that chance would have them share.
-_EXCLUSIVE = 0.3
-#: That can be told only if chance would have them share so many.
-_FEWEST_EXPECTED = 4
 #: A module occurs in another if that has this share of its cells.
 _OCCURS = 0.1
 #: It covers the other if it has this share of that one's cells.
@@ -27,16 +24,20 @@ def kinds(
 ) -> Array:
     """For each module: "identity", "state", "technical", or "" where it cannot be told.
 
-    ``genes`` holds the modules' scores, and ``table`` their ``stability`` and ``depth_correlation``.
+    ``genes`` holds the modules' scores, and ``table`` their ``stability``, ``depth_correlation`` and ``broad``.
     ``names`` has a row for each gene, and any of its columns may hold symbols.
     """
     kind = np.full(genes.shape[1], "", object)
     technical_genes = _MITOCHONDRIAL  # in bulk samples, ribosomes tell of growth
     if has_cells:
         technical_genes += f"|{_RIBOSOMAL}"
-        is_identity, is_state = _identities_and_states(overlaps, table["stability"].to_numpy())
-        kind[is_identity] = "identity"
-        kind[is_state] = "state"
+        # A broad module is a sum of others, and so no evidence of what those are.
+        narrow = np.flatnonzero(~table["broad"].to_numpy())
+        is_identity, is_state = _identities_and_states(overlaps.take(narrow), table["stability"].to_numpy()[narrow])
+        kind[narrow[is_identity]] = "identity"
+        kind[narrow[is_state]] = "state"
+        excludes = are_exclusive(overlaps.shared, overlaps.sizes, overlaps.reach)
+        kind[table["broad"].to_numpy() & excludes[:, narrow[is_identity]].any(1)] = "identity"
         follows_depth = np.abs(table["depth_correlation"].to_numpy()) > _DEPTH
         kind[follows_depth & (kind != "identity")] = "technical"
     weights = genes.power(2)
@@ -52,15 +53,13 @@ def _identities_and_states(overlaps: Overlaps, stability: Array) -> tuple[Array,
     """
     shared = overlaps.shared
     sizes = overlaps.sizes[:, None]
-    expected = sizes * overlaps.reach
-    excludes = (shared <= _EXCLUSIVE * expected) & (expected >= _FEWEST_EXPECTED)
-    excludes |= excludes.T
+    excludes = are_exclusive(shared, overlaps.sizes, overlaps.reach)
     occurs_in = (shared >= _OCCURS * sizes) & (shared < _COVERS * sizes).T
     is_state = np.zeros(len(sizes), bool)
     for k in np.argsort(stability, kind="stable"):
         hosts = occurs_in[k] & ~is_state
         is_state[k] = excludes[np.ix_(hosts, hosts)].any()
-    return excludes[:, ~is_state].any(1), is_state
+    return np.asarray(excludes[:, ~is_state].any(1)), is_state
 
 
 def _matching(names: pd.DataFrame, pattern: str) -> Array:

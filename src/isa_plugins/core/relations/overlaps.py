@@ -1,22 +1,25 @@
 """Which modules act in the same observations.
 
-A module's *members* are the observations that pass its threshold. But a cell that has a second module is left with
-half its share of each, and may miss both thresholds. So an observation is said to *carry* a module from half the
+A module's *members* are the observations that pass its threshold. But a cell that has further modules is left with
+a small share of each, and may miss all thresholds. So an observation is said to *carry* a module from a third of the
 activity of the module's weakest member.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from scipy.stats import binom
 
 from ..compute.parallel import spans
 from ..isa.modules import Modules
-from ..types import Array, Direction, height
+from ..types import Array, column_heights, height
 
 #: Of a module's members, at most this share of the number that chance would give may fail to carry its parent.
 _MAX_OUTSIDE_PARENT = 0.2
 #: A parent has over this many times as many members. Of two modules in the same observations, neither is the parent.
 _MIN_PARENT_RATIO = 1.5
+#: The chance that any small module lies within an unrelated one.
+_ALPHA = 0.05
 #: So many observations are counted at once, which bounds the memory.
 _ROWS_AT_ONCE = 2**16
 
@@ -31,6 +34,10 @@ class Overlaps(NamedTuple):
     #: The share of all observations that carry each module.
     reach: Array
 
+    def take(self, modules: Array) -> "Overlaps":
+        """Those of the modules at these positions."""
+        return Overlaps(self.sizes[modules], self.shared[np.ix_(modules, modules)], self.reach[modules])
+
     def parents(self, eligible: Array) -> Array:
         """For each module, the position of the smallest ``eligible`` one within whose observations it lies, or -1."""
         # In these matrices, rows are children and columns are parents.
@@ -40,7 +47,8 @@ class Overlaps(NamedTuple):
         is_larger = self.sizes > _MIN_PARENT_RATIO * child_sizes
         # An empty module would lie within any other, and any would lie within one that all observations carry.
         is_informative = (child_sizes > 0) & (self.reach < 1)
-        is_candidate = lies_within & is_larger & is_informative & eligible
+        by_chance = binom.sf(self.shared - 1, child_sizes, self.reach.clip(0, 1)) * self.shared.size
+        is_candidate = lies_within & is_larger & is_informative & (by_chance <= _ALPHA) & eligible
 
         parents = np.full(len(self.sizes), -1)
         for child in np.flatnonzero(is_candidate.any(1)):
@@ -49,28 +57,28 @@ class Overlaps(NamedTuple):
         return parents
 
 
-def overlaps(modules: Modules, activity: Array, direction: Direction) -> Overlaps:
-    """The overlaps of the modules, given their ``activity`` of shape ``(n_obs, n_modules)``."""
+def overlaps(modules: Modules, activity: Array, directions: Array) -> Overlaps:
+    """The overlaps of the modules, given their ``activity`` of shape ``(n_obs, n_modules)`` and its directions."""
     n_obs = len(activity)
     n_modules = len(modules)
-    thresholds = _carrying_thresholds(modules, activity, direction)
+    thresholds = _carrying_thresholds(modules, activity, directions)
     is_member = (modules.obs_scores != 0).astype(np.float32).tocsr()
     shared = np.zeros((n_modules, n_modules))
     reach = np.zeros(n_modules)
     for rows in spans(n_obs, _ROWS_AT_ONCE):
-        carries = height(activity[rows], direction) > thresholds
+        carries = column_heights(activity[rows], directions) > thresholds
         shared += is_member[rows].T @ carries
         reach += carries.sum(0) / n_obs
     return Overlaps(modules.n_obs, shared, reach)
 
 
-def _carrying_thresholds(modules: Modules, activity: Array, direction: Direction) -> Array:
-    """For each module, the activity halfway between its inactive observations and its weakest member."""
+def _carrying_thresholds(modules: Modules, activity: Array, directions: Array) -> Array:
+    """For each module, the activity a third of the way from its inactive observations to its weakest member."""
     thresholds = np.zeros(len(modules), np.float32)
     for module in range(len(modules)):
-        heights = height(activity[:, module], direction)
+        heights = height(activity[:, module], directions[module])
         members = modules.obs_scores[:, [module]].indices
         inactive_level = np.quantile(heights, 0.1)
         weakest_member = heights[members].min(initial=np.inf)
-        thresholds[module] = (inactive_level + weakest_member) / 2
+        thresholds[module] = inactive_level + (weakest_member - inactive_level) / 3
     return thresholds

@@ -14,7 +14,7 @@ import numpy as np
 from ..compute.vectors import Vectors
 from ..driver.plan import Found, Plan
 from ..fit.transform.apply import apply, beyond_sample, for_normalized, in_tissue, project
-from ..fit.transform.model import Fit
+from ..fit.transform.model import Fit, readout_of
 from ..fit.transform.offsets import CENTRED, Typical, aligned, learn
 from ..isa.modules import Modules
 from ..matrix import memory
@@ -23,7 +23,7 @@ from ..noise.model import NoiseModel
 from ..operators.projections import Projections, View
 from ..operators.streaming import streamed
 from ..search.finder import Finder
-from ..search.members import obs_members
+from ..search.members import obs_directions, obs_members
 from ..types import Array, Direction
 from .carry import carry
 from .recurrence import Batches, Recurrence, describe_batches, gaps_of_whole, recurrence
@@ -52,6 +52,14 @@ class Scored:
     covariates: Array
     direction: Direction
     noise: NoiseModel
+
+    def children(self, parent: int) -> Array:
+        """The positions of the narrow modules whose sum a broad module is. Most are no such sum, and have none."""
+        fit = self.fit
+        if fit is None or fit.readout is None or not fit.nonnegative or self.modules.is_broad is None:
+            return np.zeros(0, int)
+        is_part = fit.readout.T @ fit.readout[:, parent] > 0
+        return np.flatnonzero(is_part & ~self.modules.is_broad)
 
 
 class _Activities(NamedTuple):
@@ -164,7 +172,8 @@ def _fit_for_whole(fit: Fit, sample: Sample, finder: Finder, view: View) -> Fit:
 def _fitted_activities(
     fit: Fit, n_modules: int, sample: Sample, view: View, plan: Plan, *, in_batches: bool
 ) -> _Activities:
-    """The activities of the fit's first ``n_modules`` profiles. Any further ones, such as depth, are not reported."""
+    """The activities of the fit's modules. It may have further profiles, such as depth, which are not reported."""
+    readout = readout_of(fit, n_modules)
     batches = sample.whole.batches
     if fit.smoothing and plan.tissue is not None:
         activity = in_tissue(fit, view, *plan.tissue)  # it centres the batches itself
@@ -176,19 +185,21 @@ def _fitted_activities(
         offsets = typical.offsets(fit, projections, batches)
         activity = aligned(fit, projections, offsets, batches)
     else:
-        return _Activities(*z_scores(apply(fit, view, np.arange(n_modules))))
-    of_modules = np.ascontiguousarray(activity[:, :n_modules])
+        return _Activities(*z_scores(apply(fit, view, readout)))
+    of_modules = activity @ readout
     return _Activities(*z_scores(of_modules), offsets=offsets, typical=typical)
 
 
 def _with_members(modules: Modules, z: Array, sample: Sample, plan: Plan) -> Modules:
     """Fitted modules over all genes, and with the observations whose activity ``z`` passes their thresholds."""
     thresholds = modules.obs_threshold
+    directions = obs_directions(modules, plan.rule.obs_direction)
     if not sample.is_all:
         # The thresholds are z-scores within the sample, and must become z-scores within the whole.
         sampled_z = z[sample.rows]
-        thresholds = (sampled_z.mean(0) + thresholds * sampled_z.std(0)).round(3)
-    obs_scores = obs_members(z, thresholds, plan.cuts.obs, plan.rule.obs_direction)
+        shift = np.where(directions == "down", -1, 1) * sampled_z.mean(0)
+        thresholds = (shift + thresholds * sampled_z.std(0)).round(3)
+    obs_scores = obs_members(z, thresholds, plan.cuts.obs, directions)
     return replace(_over_all_genes(modules, sample), obs_threshold=thresholds, obs_scores=obs_scores)
 
 

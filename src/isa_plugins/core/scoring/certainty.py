@@ -12,6 +12,7 @@ from ..matrix.sampling import Sample
 from ..matrix.scaling import Scaling
 from ..search.cuts import Cut
 from ..search.members import peak_at_one
+from ..significance.broad_genes import beyond_other_genes, shared_z
 from ..significance.membership import confidence, stability
 from ..types import Array
 from .activities import Scored
@@ -54,7 +55,11 @@ def assess(scored: Scored, given: Rows, sample: Sample, scaling: Scaling, cut: C
     is_joint = scored.fit is not None
     activity = centred(scored.activity, batches)
     regression = regress_all_genes(given, sample.whole, scaling, activity, centred(scored.covariates, batches))
-    z, marginal_z, sign = _directed_z_scores(regression, modules, analysed, joint=is_joint)
+    is_broad = np.zeros(len(modules), bool) if modules.is_broad is None else modules.is_broad
+    competing = ~is_broad & is_joint
+    z, marginal_z, sign = _directed_z_scores(regression, modules, analysed, competing)
+    for k in np.flatnonzero(is_broad).tolist():
+        z[:, k] = _of_broad_module(k, z, marginal_z, scored, regression)
 
     # All cells tell a fit's members better than its sample of them did.
     choose_again = modules.var_z is not None and is_joint and scored.noise.has_cells and not sample.is_all
@@ -71,10 +76,10 @@ def assess(scored: Scored, given: Rows, sample: Sample, scaling: Scaling, cut: C
         shares = cut.shares_to_store(z[analysed].T, chance[analysed].T > 0.5, "up").T
         fresh = peak_at_one(cut.weighed((z * sign)[analysed], shares)).toarray()
         scores = np.where(fresh.any(0), fresh, scores)
-    each_explained, total_explained = regression.variance_explained(analysed)
+    each_explained, total_explained = regression.variance_explained(analysed, is_broad)
     return Certainty(
         var_scores=sp.csc_array(scores),
-        loadings=regression.loadings(joint=is_joint),
+        loadings=regression.loadings(competing),
         confidence=chance,
         stability=stability(z[analysed], chance[analysed], scores != 0),
         variance_explained=each_explained,
@@ -83,16 +88,27 @@ def assess(scored: Scored, given: Rows, sample: Sample, scaling: Scaling, cut: C
 
 
 def _directed_z_scores(
-    regression: Regression, modules: Modules, analysed: Array, *, joint: bool
+    regression: Regression, modules: Modules, analysed: Array, competing: Array
 ) -> tuple[Array, Array, Array]:
     """Every gene's z-score and its marginal one, turned so that members are high; and the sign that turned them."""
-    z, marginal_z = regression.z_scores(joint=joint)
+    z, marginal_z = regression.z_scores(competing)
     of_members = z[analysed] * (modules.var_scores.toarray() != 0)
     enough = _LEAST_SHARE_OF_A_SIGN * np.abs(of_members).sum(0)
     has_rising = np.maximum(of_members, 0).sum(0) >= enough
     has_falling = np.maximum(-of_members, 0).sum(0) >= enough
     sign = np.where(has_rising & has_falling, np.sign(z), np.where(has_rising, 1, -1))
     return z * sign, np.maximum(marginal_z * sign, 0), sign
+
+
+def _of_broad_module(k: int, z: Array, marginal_z: Array, scored: Scored, regression: Regression) -> Array:
+    """Every gene's z-score in a broad module, by the rule that chose its members among the analysed genes."""
+    children = scored.children(k)
+    if len(children):
+        among_children = regression.predictor_covariance[np.ix_(children, children)]
+        weights = np.linalg.lstsq(among_children, regression.predictor_covariance[children, k], rcond=None)[0]
+        return shared_z(z[:, children], np.maximum(weights, 1e-6), marginal_z[:, k])
+    is_baseline = scored.fit is not None and scored.fit.nonnegative
+    return z[:, k] if is_baseline else beyond_other_genes(z[:, k])
 
 
 def _on_scale_of(given_z: Array, z: Array, marginal_z: Array, std: Array, analysed: Array) -> Array:

@@ -37,47 +37,46 @@ class Regression:
     #: The skew of each activity.
     activity_skew: Array
 
-    def loadings(self, *, joint: bool) -> Array:
+    def loadings(self, competing: Array) -> Array:
         """Each gene's slope on each activity, over the root of its standard deviation. Shape ``(n_vars, n_modules)``.
 
-        If ``joint``, the other modules are held constant. A constant gene has loadings of 0.
+        The modules that ``competing`` marks are held constant for each other. A constant gene has loadings of 0.
         """
         modules = slice(self.n_modules)
-        slopes = self.gene_covariance[modules]
-        if joint:
-            slopes = _ridge_slopes(self.predictor_covariance[modules, modules], slopes)
+        slopes = _ridge_slopes(self.predictor_covariance[modules, modules], self.gene_covariance[modules], competing)
         loadings = slopes / _as_divisor(self.std) ** 0.5
         return loadings.T.astype(np.float32, order="C")
 
-    def z_scores(self, *, joint: bool) -> tuple[Array, Array]:
+    def z_scores(self, competing: Array) -> tuple[Array, Array]:
         """Two z-scores of each gene on each activity, given the covariates. Both have shape ``(n_vars, n_modules)``.
 
-        The first is given the other modules too, if ``joint``. The second is for each module alone, and is discounted
-        by Bennett's bound, as a rare gene and a rare module coincide by chance more often than normal ones would.
+        In the first, the modules that ``competing`` marks are given each other. The second is for each module alone,
+        and is discounted by Bennett's bound, as a rare gene and a rare module often coincide by chance.
         """
         activity_covariance, gene_covariance = self._given_covariates()
         activity_scale = np.maximum(np.diag(activity_covariance), 1e-6)[:, None] ** -0.5
         gene_scale = np.sqrt(self.count) / _as_divisor(self.std)
         marginal_z = gene_covariance * activity_scale * gene_scale
         bounded_z = skew_corrected(marginal_z, np.outer(self.activity_skew, self.skew / self.count))
-        if not joint:
-            return marginal_z.T, bounded_z.T
         activity_correlation = activity_covariance * activity_scale * activity_scale.T
-        return _ridge_slopes(activity_correlation, marginal_z).T, bounded_z.T
+        return _ridge_slopes(activity_correlation, marginal_z, competing).T, bounded_z.T
 
-    def variance_explained(self, genes: Array) -> tuple[Array, float]:
+    def variance_explained(self, genes: Array, is_broad: Array) -> tuple[Array, float]:
         """The share of the variance of ``genes`` that each module adds to the others, and that all explain together.
 
-        These are the squared semipartial correlations and R squared. Both are adjusted for what any predictors would
-        explain by chance.
+        These are the squared semipartial correlations and R squared. A broad module adds next to nothing to the narrow
+        ones that it spans, so it gets what it explains alone, and the narrow ones are given only each other.
+        Both results are adjusted for what any predictors would explain by chance.
         """
         modules = slice(self.n_modules)
-        precision = np.linalg.inv(self.predictor_covariance[modules, modules] + 1e-6 * np.eye(self.n_modules))
+        among_modules = self.predictor_covariance[modules, modules]
         covariance = self.gene_covariance[modules][:, genes]
-        slopes = precision @ covariance
         total_variance = np.square(self.std[genes]).sum() + 1e-300
-        r_squared = min((slopes * covariance).sum() / total_variance, 1)
-        added_by_each = np.square(slopes).sum(1) / np.diag(precision) / total_variance
+        ridge = 1e-6 * np.eye(self.n_modules)
+        r_squared = (np.linalg.solve(among_modules + ridge, covariance) * covariance).sum() / total_variance
+        r_squared = min(r_squared, 1)
+        precision = np.linalg.inv(_among(among_modules, ~is_broad) + ridge)
+        added_by_each = np.square(precision @ covariance).sum(1) / np.diag(precision) / total_variance
 
         residual_df = max(self.count.max() - 1 - self.n_modules, 1)
         added_by_chance = (1 - r_squared) / residual_df
@@ -96,10 +95,20 @@ class Regression:
         return activity_covariance, gene_covariance
 
 
-def _ridge_slopes(correlation: Array, marginal_slopes: Array) -> Array:
-    """The slopes of a joint ridge regression, scaled so that uncorrelated predictors keep their marginal slopes."""
-    penalized = correlation + _RIDGE * np.eye(len(correlation))
-    return np.linalg.solve(penalized, marginal_slopes) * (1 + _RIDGE)
+def _ridge_slopes(correlation: Array, marginal_slopes: Array, competing: Array) -> Array:
+    """The slopes of a joint ridge regression on the ``competing`` predictors, and the marginal ones of the others.
+
+    They are scaled so that uncorrelated predictors keep their marginal slopes.
+    """
+    slopes = marginal_slopes.copy()
+    penalized = correlation[np.ix_(competing, competing)] + _RIDGE * np.eye(competing.sum())
+    slopes[competing] = np.linalg.solve(penalized, marginal_slopes[competing]) * (1 + _RIDGE)
+    return slopes
+
+
+def _among(covariance: Array, chosen: Array) -> Array:
+    """The covariance matrix as if all but the ``chosen`` predictors were independent."""
+    return np.where(np.outer(chosen, chosen) | np.eye(len(chosen), dtype=bool), covariance, 0)
 
 
 def _as_divisor(std: Array) -> Array:

@@ -7,6 +7,13 @@ from ..types import Array, Direction, Matrix, height
 
 #: The effective number of observations that a module needs. Two that are nearly equal pass, and one does not.
 _FEWEST_CARRIERS = 1.6
+#: Two modules exclude each other if they share at most this part of the cells that chance would have them share.
+_EXCLUSIVE = 0.3
+#: That can be told only if chance would have them share so many.
+_FEWEST_EXPECTED = 4
+#: An activity has two groups if this share of its variance lies between them. Normal values reach 0.64, and evenly
+#: spread ones 0.75.
+_TWO_GROUPS = 0.75
 
 
 def midpoint_thresholds(activity: Array, direction: Direction) -> Array:
@@ -39,3 +46,50 @@ def prevalence(activity: Array) -> Array:
     second_moment = squares.sum(1).astype(float)
     fourth_moment = (squares * squares).sum(1).astype(float)
     return second_moment**2 / (activity.shape[1] * fourth_moment + 1e-30)
+
+
+def active_levels(activity: Array) -> Array:
+    """Each module's activity in the observations that carry it. ``activity`` has shape ``(n_modules, n_obs)``.
+
+    It is the mean weighted by the squares, which is exact for an activity that is either on or off.
+    """
+    squares = np.square(activity, dtype=float)
+    return (squares * activity).sum(1) / np.maximum(squares.sum(1), 1e-30)
+
+
+def are_exclusive(shared: Array, sizes: Array, carrier_share: Array) -> Array:
+    """Whether each two modules exclude each other, as cell types do. Shape ``(n_modules, n_modules)``.
+
+    ``shared`` counts the members of the row's module that carry the column's. ``sizes`` has the number of each module's
+    members, and ``carrier_share`` the share of all observations that carry it.
+    """
+    expected = sizes[:, None] * carrier_share
+    excludes = (shared <= _EXCLUSIVE * expected) & (expected >= _FEWEST_EXPECTED)
+    return excludes | excludes.T
+
+
+def member_thresholds(activity: Array, direction: Direction) -> tuple[Array, Array]:
+    """For each module, the z-score from which an observation belongs, and the direction in which it must pass that.
+
+    An activity that may go either way often has two groups, such as a subtype and the rest. The members are then the
+    smaller group, wherever the mean happens to lie. ``activity`` has shape ``(n_obs, n_modules)``.
+    """
+    thresholds = midpoint_thresholds(activity, direction)
+    directions = np.full(len(thresholds), direction, object)
+    if direction == "both" and len(thresholds):
+        split, separation = _best_splits(standardized_columns(activity))
+        has_two_groups = separation > _TWO_GROUPS
+        thresholds[has_two_groups] = np.abs(split[has_two_groups]).round(3)
+        directions[has_two_groups] = np.where(split[has_two_groups] >= 0, "up", "down")
+    return thresholds, directions
+
+
+def _best_splits(z: Array) -> tuple[Array, Array]:
+    """Otsu's method: each column's cut with the most variance between the two groups, and that variance."""
+    n_obs = len(z)
+    ascending = np.sort(z, axis=0).astype(float)
+    n_low = np.arange(1, n_obs)[:, None]
+    between = np.square(ascending.cumsum(0)[:-1]) / (n_low * (n_obs - n_low))
+    best = between.argmax(0)
+    columns = np.arange(z.shape[1])
+    return (ascending[best, columns] + ascending[best + 1, columns]) / 2, between[best, columns]

@@ -150,6 +150,11 @@ class Context:
         modules, passed = modules_of_genes(finder, self._grid, var_vectors)
         return modules[passed]
 
+    def measure(self, var_vectors: Matrix) -> Modules:
+        """Like `test`, but every vector becomes a module, whatever its p-value."""
+        modules, _ = modules_of_genes(self._finder, self._grid, var_vectors)
+        return modules
+
     def adds(self, var_vectors: Matrix, others: Matrix) -> Array:
         """For each gene vector, whether its genes agree significantly once the modules ``others`` are allowed for."""
         given = Vectors.from_columns(others)
@@ -160,6 +165,11 @@ class Context:
             activities[k] = self._cached_activity(genes, weights)
         alpha = self._finder.alpha
         return self._finder.p_given(Vectors.from_columns(var_vectors), activities.T, down_to=alpha) <= alpha
+
+    def adds_to(self, var_vectors: Matrix, activities: Array) -> Array:
+        """The same once all of ``activities``, which is observations by modules, are regressed out."""
+        alpha = self._finder.alpha
+        return self._finder.p_given(Vectors.from_columns(var_vectors), activities, every=True, down_to=alpha) <= alpha
 
     # For refinements
 

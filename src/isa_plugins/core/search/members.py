@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..compute.vectors import Vectors
+from ..isa.modules import Modules
 from ..significance.membership import confidence
 from ..types import Array, Direction, height
 from .cuts import Cut
@@ -46,17 +47,23 @@ def gene_members(z: Array, cuts: Sequence[Cut], directions: Sequence[Direction])
     return members
 
 
-def obs_members(z: Array, thresholds: Array, cut: Cut, direction: Direction) -> sp.csc_array:
+def obs_members(z: Array, thresholds: Array, cut: Cut, directions: Direction | Array) -> sp.csc_array:
     """The scores of the observations, from the z-scores of the activities. Both have shape ``(n_obs, n_modules)``.
 
-    By default an observation belongs if it passes its module's threshold.
+    By default an observation belongs if it passes its module's threshold, in the one direction or in its module's.
     """
     columns = []
-    for activity, threshold in zip(z.T, thresholds, strict=True):  # one at a time, as there may be millions
+    directions = np.broadcast_to(np.asarray(directions, object), len(thresholds))
+    for activity, threshold, direction in zip(z.T, thresholds, directions, strict=True):  # there may be millions
         row = activity[None]
         shares = cut.shares_to_store(row, height(row, direction) > threshold, direction)
         columns.append(Vectors.from_columns(cut.weighed(row, shares).T))
     return Vectors.concat(columns).rescaled().to_columns(len(z))
+
+
+def obs_directions(modules: Modules, default: Direction) -> Array:
+    """For each module, the direction in which an observation must pass its threshold."""
+    return np.full(len(modules), default, object) if modules.obs_direction is None else modules.obs_direction
 
 
 def peak_at_one(columns: Array) -> sp.csc_array:

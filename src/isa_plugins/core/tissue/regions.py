@@ -57,7 +57,7 @@ def find_regions(context: Context, graph: sp.csr_array, sections: Array) -> tupl
     is_reported = np.count_nonzero(members.z, axis=0) >= FEWEST_GENES
     activity = fit.solve(smoothed @ directions)
     modules = _modules(members.take(is_reported), activity[:, is_reported], p_value, context)
-    return modules, reordered(fit, np.argsort(~is_reported, kind="stable"))
+    return modules, reordered(fit, np.flatnonzero(is_reported))
 
 
 def _within_sections(values: Array, sections: Array) -> Array:

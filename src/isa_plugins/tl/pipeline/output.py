@@ -13,12 +13,14 @@ from anndata import AnnData
 from ...core.driver.plan import Found
 from ...core.matrix.data import Data
 from ...core.operators.projections import View
+from ...core.relations.families import families, within_families
 from ...core.relations.kinds import kinds
 from ...core.relations.overlaps import overlaps
 from ...core.scoring.activities import Scored
 from ...core.scoring.certainty import Certainty, assess
 from ...core.scoring.expression import gene_means, own_expression
 from ...core.scoring.sides import ScoredSides
+from ...core.search.members import obs_directions
 from ...core.types import Array
 from ...host.names import labels
 from ...results.layout import OF_A_SIDE, Matrices, storable, text_index
@@ -131,18 +133,24 @@ def _of_side(
         activity_mean=scored.mean,
         activity_std=scored.std,
         recipe=_recipe(data.before_normalizer, scored.view),
-        fit=scored.fit,
+        fit=None if scored.fit is None else replace(scored.fit, readout=None),
+        mix=None if scored.fit is None else scored.fit.readout,
         columns=np.arange(len(modules)),
         batches=scored.batches,
         batch_labels=batch_labels,
     )
     table = _table(scored, data.depth).assign(stability=sure.stability, variance_explained=sure.variance_explained)
-    shared = overlaps(modules, activity, scored.direction)
+    directions = obs_directions(modules, scored.direction)
+    table["obs_direction"] = directions
+    table["broad"] = False if modules.is_broad is None else modules.is_broad
+    shared = overlaps(modules, activity, directions)
     are_regions = scored.fit is not None and scored.fit.smoothing > 0
     table["kind"] = kinds(
         modules.var_scores, data.var, shared, table, has_cells=scored.noise.has_cells and not are_regions
     )
-    table["parent"] = np.append(table.index, "")[shared.parents(table["kind"].to_numpy() != "technical")]
+    nested_in = shared.parents(table["kind"].to_numpy() != "technical")
+    parents = within_families(nested_in, families(scored))
+    table["parent"] = np.append(table.index, "")[parents]
     if found.parent is not None and found.basin is not None:
         table = described(table, found.modules, found.parent, found.basin, scored.kept)
     entries = {"model": model.packed(), "variance_explained": sure.total_explained}

@@ -50,11 +50,11 @@ def _mean_and_std(view: View) -> tuple[Array, Array]:
     return center + scale * mean, scale / np.where(inverse_std > 0, inverse_std, np.inf)
 
 
-def apply(fit: Fit, view: View, columns: Array) -> Array:
-    """The reported activities of the profiles ``columns``, in one pass. Shape ``(n_obs, len(columns))``."""
+def apply(fit: Fit, view: View, readout: Array) -> Array:
+    """The modules' activities, in one pass. ``readout`` is profiles by modules."""
 
     def task(span: slice) -> Callable[[Matrix], Array]:
-        return partial(_block_activities, fit, columns, for_rows(view.scaling, span))
+        return partial(_block_activities, fit, readout.astype(np.float32), for_rows(view.scaling, span))
 
     return np.concatenate(view.data.rows.map_each(task))
 
@@ -82,9 +82,9 @@ def in_tissue(fit: Fit, view: View, graph: sp.csr_array, sections: Array) -> Arr
     return reported(replace(fit, baseline=np.zeros_like(fit.baseline)), projections)
 
 
-def _block_activities(fit: Fit, columns: Array, scaling: Scaling, block: Matrix) -> Array:
+def _block_activities(fit: Fit, readout: Array, scaling: Scaling, block: Matrix) -> Array:
     one_batch = np.zeros(block.shape[0], int)
-    return reported(fit, _block_projections(fit, one_batch, {}, scaling, block))[:, columns]
+    return reported(fit, _block_projections(fit, one_batch, {}, scaling, block)) @ readout
 
 
 def _block_projections(fit: Fit, batches: Array, gaps: dict[int, Array], scaling: Scaling, block: Matrix) -> Array:

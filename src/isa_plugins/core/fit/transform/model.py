@@ -38,6 +38,8 @@ class Fit:
     background: float = 0.0
     #: For a refinement with ``neighbours``: how often the projections are averaged over those, before they are solved.
     smoothing: int = 0
+    #: Profiles by modules, if the modules' activities are weighted sums of the profiles' and not simply the first ones.
+    readout: Array | None = None
 
     def solve(self, projections: Array, start: Array | None = None) -> Array:
         """The activities, observations by modules, given ``z @ (var_weight[:, None] * profiles)``.
@@ -76,9 +78,18 @@ def for_genes(fit: Fit, genes: Array) -> Fit:
     return replace(fit, profiles=fit.profiles[genes], var_weight=fit.var_weight[genes], baseline=fit.baseline[genes])
 
 
-def reordered(fit: Fit, order: Array) -> Fit:
-    """The same fit with its profiles in another order."""
+def reordered(fit: Fit, modules: Array) -> Fit:
+    """The same fit with these of its modules first, in this order. The profiles of the others still compete."""
+    if fit.readout is not None:
+        return replace(fit, readout=fit.readout[:, modules])
+    order = np.append(modules, np.setdiff1d(np.arange(len(fit.penalty)), modules))
     return replace(fit, profiles=fit.profiles[:, order], penalty=fit.penalty[order])
+
+
+def readout_of(fit: Fit, n_modules: int) -> Array:
+    """The float32 matrix that takes the activities of the profiles to those of the modules."""
+    readout = np.eye(len(fit.penalty), n_modules) if fit.readout is None else fit.readout
+    return readout.astype(np.float32)
 
 
 def imitating(activities: Array, z_scores: LinearOperator, var_spread: Array) -> Fit:

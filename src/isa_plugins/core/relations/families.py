@@ -1,0 +1,57 @@
+"""Links the narrow modules to the broad ones that span them."""
+
+import numpy as np
+
+from ..scoring.activities import Scored
+from ..types import Array
+
+
+def families(scored: Scored) -> dict[int, Array]:
+    """For each broad module, the positions of its narrow ones.
+
+    In cells those are the modules that it is the sum of. Otherwise they are the smaller modules that have most of their
+    genes in it.
+    """
+    modules = scored.modules
+    if modules.is_broad is None or scored.fit is None:
+        return {}
+    broad = np.flatnonzero(modules.is_broad).tolist()
+    if scored.fit.nonnegative:
+        return {k: scored.children(k) for k in broad}
+    is_member = (modules.var_scores != 0).astype(int)
+    n_shared = (is_member.T @ is_member).toarray()
+    lies_within = (2 * n_shared > modules.n_vars[:, None]) & (modules.n_vars[:, None] < modules.n_vars)
+    return {k: np.flatnonzero(lies_within[:, k] & ~modules.is_broad) for k in broad}
+
+
+def within_families(parents: Array, children: dict[int, Array]) -> Array:
+    """The ``parents``, with each module of a family placed under the smallest family that it is in.
+
+    A module keeps a parent that is itself in that family. -1 is no parent.
+    """
+    parents = parents.copy()
+    parts = [{k} if k not in children else {*children[k].tolist()} for k in range(len(parents))]
+    for k, own_parts in enumerate(parts):
+        above = [broad for broad in children if own_parts and own_parts <= parts[broad] and broad != k]
+        if k in children:
+            above = [broad for broad in above if own_parts < parts[broad]]
+        if not above:
+            continue
+        smallest = min(above, key=lambda broad: len(parts[broad]))
+        has_closer_parent = parents[k] >= 0 and bool(parts[parents[k]]) and parts[parents[k]] < parts[smallest]
+        if not has_closer_parent:
+            parents[k] = smallest
+    return _without_cycles(parents)
+
+
+def _without_cycles(parents: Array) -> Array:
+    """Links by observations and links by genes can contradict each other. The strongest module then has no parent."""
+    for start in range(len(parents)):
+        ancestor = parents[start]
+        for _ in parents:
+            if ancestor in (-1, start):
+                break
+            ancestor = parents[ancestor]
+        if ancestor == start:
+            parents[start] = -1
+    return parents
