@@ -11,7 +11,7 @@ import isa_plugins as isa
 from isa_plugins.results.layout import FORMAT_VERSION
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION))
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 def test_stored_results_open(version, tmp_path):
     adata = ad.read_h5ad(Path(__file__).parents[1] / "stored" / f"format_{version}.h5ad")
     assert adata.uns["isa"]["format_version"] == version

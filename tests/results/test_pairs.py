@@ -134,7 +134,7 @@ def test_a_subset_still_reads_and_a_lost_side_is_named(comodules):
         isa.get.genes(comodules)
 
 
-@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("version", [2, 3, 4])
 def test_the_stored_file_opens(version, tmp_path):
     mdata = mudata.read_h5mu(Path(__file__).parents[1] / "stored" / f"format_{version}.h5mu")
     found = {frozenset(genes) for _, genes in isa.get.genes(mdata).groupby(["module", "mod"], observed=True)["gene"]}
