@@ -27,7 +27,11 @@ def test_formulas_stay_text_and_numbers_stay_numbers(analysed, tmp_path):
     assert tables["genes"]["gene"][:5].tolist() == [f"'{name}" for name in NAMES]
     assert tables["activity"]["M0"].min() == pytest.approx(analysed.obsm["isa_activity"][:, 0].min())
     for table in tables.values():
-        assert not table.select_dtypes(exclude="number").map(lambda cell: cell.strip()[0] in "=+-@").any(axis=None)
+        assert (
+            not table.select_dtypes(exclude=["number", "bool"])
+            .map(lambda cell: cell.strip()[0] in "=+-@")
+            .any(axis=None)
+        )
 
 
 def test_all_loadings_are_exported_with_their_signs(analysed, tmp_path):

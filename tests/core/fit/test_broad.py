@@ -11,12 +11,18 @@ from isa_plugins.core.fit.broad.module import Broad
 from isa_plugins.core.isa.modules import unmeasured
 
 
+def named(X):
+    adata = ad.AnnData(X)
+    adata.var_names = "g" + adata.var_names
+    return adata
+
+
 def counted(active, genes, rng, fold=5):
     """Log-normalized counts in which each active module raises its genes."""
     rate = rng.lognormal(0, 0.5, len(genes)) * fold ** (1.0 * active @ genes.T)
     counts = rng.poisson(rate / rate.sum(1, keepdims=True) * rng.lognormal(np.log(500), 0.3, (len(rate), 1)))
     X = np.log1p(counts / counts.sum(1, keepdims=True) * 1e4).astype(np.float32)
-    return ad.AnnData(sp.csr_matrix(X))
+    return named(sp.csr_matrix(X))
 
 
 def best_match(truth, adata):
@@ -86,7 +92,7 @@ def subtypes(rng, shares, shift, n_markers, diffuse):
     genes = np.arange(2000)[:, None] // n_markers == np.arange(len(shares))
     X = shift * (1.0 * truth @ genes.T) + rng.normal(size=(160, 2000))
     X += diffuse * (rng.normal(size=(160, 40)) / np.arange(6, 46)) @ rng.normal(size=(40, 2000))
-    return ad.AnnData(((X - X.mean(0)) / X.std(0)).astype(np.float32)), truth
+    return named(((X - X.mean(0)) / X.std(0)).astype(np.float32)), truth
 
 
 @pytest.mark.parametrize(("shift", "n_markers", "diffuse"), [(4, 5, 0), (2.5, 60, 2)])

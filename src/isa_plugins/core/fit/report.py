@@ -17,7 +17,7 @@ from .transform.model import Fit, readout_of
 
 #: There can be as many modules as samples, and then signed activities without a ridge are mostly noise.
 _RIDGE = 0.1
-#: The activity of a module of this prevalence has no threshold.
+#: The activity of a module of this prevalence or more has no threshold.
 _COMMON = 0.15
 
 
@@ -48,7 +48,7 @@ def nonnegative_fit(state: State, context: Context) -> Fit:
     # The shallowest cell in which no module is active.
     baseline = weight * (depth_profile * depth.min() - state.activity.mean(1) @ state.profiles)
     # The less common a module, the more evidence it takes to believe that it is on: the log of the prior odds.
-    penalty = np.log(_COMMON / prevalence(state.activity))
+    penalty = np.maximum(np.log(_COMMON / prevalence(state.activity)), 0)
     return Fit(
         profiles=unit_rows(np.vstack([state.profiles, depth_profile]) * weight).T,
         var_weight=weight,

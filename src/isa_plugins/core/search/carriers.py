@@ -77,8 +77,15 @@ def member_thresholds(activity: Array, direction: Direction) -> tuple[Array, Arr
     thresholds = midpoint_thresholds(activity, direction)
     directions = np.full(len(thresholds), direction, object)
     if direction == "both" and len(thresholds):
-        split, separation = _best_splits(standardized_columns(activity))
-        has_two_groups = separation > _TWO_GROUPS
+        z = standardized_columns(activity)
+        split, separation = _best_splits(z)
+        # Observations that lie about as far out on the other side are a third group.
+        towards_members = z * np.where(split >= 0, 1, -1)
+        is_member = towards_members > np.abs(split)
+        level = (towards_members * is_member).sum(0) / np.maximum(is_member.sum(0), 1)
+        of_others = (towards_members * ~is_member).sum(0) / np.maximum((~is_member).sum(0), 1)
+        has_third_group = (towards_members < of_others - 0.75 * (level - of_others)).sum(0) > 0.05 * is_member.sum(0)
+        has_two_groups = (separation > _TWO_GROUPS) & ~has_third_group
         thresholds[has_two_groups] = np.abs(split[has_two_groups]).round(3)
         directions[has_two_groups] = np.where(split[has_two_groups] >= 0, "up", "down")
     return thresholds, directions

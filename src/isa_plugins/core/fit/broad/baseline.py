@@ -16,6 +16,8 @@ from .module import Broad, as_broad, marginal_z, members_by
 
 #: Some cells always miss the module of their type. From this share of the cells on, they are a type of their own.
 _LEAST_UNTYPED = 0.1
+#: The baseline's activity must correlate this well with being one of those cells.
+_FOLLOWS = 0.3
 
 
 def baseline(modules: Modules, shares: Array, context: Context) -> list[Broad]:
@@ -29,10 +31,13 @@ def baseline(modules: Modules, shares: Array, context: Context) -> list[Broad]:
     excludes = are_exclusive(is_member.T.astype(float) @ carries, is_member.sum(0), carries.mean(0))
     is_type = np.asarray(excludes.any(1))
     is_untyped = on[:, is_type].sum(1) < 1 / 2
-    if not is_type.any() or is_untyped.mean() < _LEAST_UNTYPED:
+    if not is_type.any() or not _LEAST_UNTYPED <= is_untyped.mean() < 1:
         return []
     weights = -np.ones(shares.shape[1])
-    genes = members_by(marginal_z(shares @ weights, context), context, "up")
+    activity = shares @ weights
+    if np.corrcoef(activity, is_untyped)[0, 1] < _FOLLOWS:  # those cells have modules, which were not known for types
+        return []
+    genes = members_by(marginal_z(activity, context), context, "up")
     if genes is None:
         return []
     # It may have few genes of its own. But it is as real as the types that set it apart.
