@@ -39,9 +39,8 @@ def with_projections(modules: Modules, fit: Fit, broad: list[Broad]) -> tuple[Mo
     weight = np.where(fit.var_weight > 0, fit.var_weight, np.inf)
     profiles = np.hstack([fit.profiles, unit_rows(np.array([module.weights for module in broad]) / weight).T])
     extended = replace(fit, profiles=profiles, penalty=np.zeros(profiles.shape[1]))
-    return _joined(modules, broad), replace(
-        extended, readout=_without_competition(extended, len(fit.penalty), len(modules))
-    )
+    readout = _without_competition(extended, len(fit.penalty), len(modules))
+    return _joined(modules, broad), replace(extended, readout=readout)
 
 
 def _without_competition(fit: Fit, n_fitted: int, n_narrow: int) -> Array:
