@@ -93,3 +93,18 @@ def test_data_kind_overrules_and_is_recorded(kind):
 def test_an_unknown_kind_is_refused():
     with pytest.raises(ValueError, match="data_kind must be 'counts', 'continuous'"):
         isa.tl.isa(ad.AnnData(np.eye(5)), data_kind="cells")
+
+
+def test_two_groups_of_five_are_found_where_library_size_goes_with_them_by_chance():
+    rng = np.random.default_rng(0)
+    base = rng.lognormal(0, 2.2, 6000)
+    changed = rng.permutation(np.flatnonzero(base > np.median(base)))[:300]
+    rate = np.tile(base, (10, 1))
+    rate[:5, changed[:150]] *= 5
+    rate[5:, changed[150:]] *= 5
+    library_size = 2e7 * np.exp([0.5, 0.3, 0.2, 0, -0.1, 0.2, 0, -0.2, -0.4, -0.5])[:, None]
+    counts = rng.poisson(rng.gamma(20, rate / rate.sum(1, keepdims=True) * library_size / 20))
+    adata = ad.AnnData(np.log2((counts + 0.5) / (counts.sum(1, keepdims=True) + 1) * 1e6).astype(np.float32))
+    isa.tl.isa(adata)
+    truth = np.column_stack([np.isin(np.arange(6000), genes) for genes in np.split(changed, 2)])
+    assert isa.datasets.recovery(truth, adata.varm["isa"]) > 0.6

@@ -33,6 +33,9 @@ _MIN_AT_FLOOR = 3
 #: A gene's slope on a level is usual within so many median absolute deviations of that of so many genes like it.
 _USUAL_WITHIN = 6
 _N_ALIKE = 21
+#: A variance needs more genes than that. Normal values have this median absolute deviation.
+_N_FOR_VARIANCE = 101
+_MAD = 0.6745
 #: So many genes are made dense at a time.
 _CHUNK = 128
 
@@ -89,18 +92,28 @@ def usual_shares(X: Matrix, moments: Moments, batches: Array, levels: Array) -> 
     z_scores = _residuals(X, moments, np.arange(n_vars), batches, levels[:, :0])
     slopes = np.hstack([levels.T @ z for z in z_scores]) * moments.std
 
-    if _has_abundance(moments):
-        order = np.lexsort((moments.std, moments.mean.astype(np.float32)))
-        ranks = np.argsort(order)
-        typical = median_filter(slopes[:, order], (1, _N_ALIKE))[:, ranks]
-        deviation = median_filter(np.abs(slopes - typical)[:, order], (1, _N_ALIKE))[:, ranks]
-    else:
-        typical = np.median(slopes, axis=1, keepdims=True)
-        deviation = np.median(np.abs(slopes - typical), axis=1, keepdims=True)
+    order = np.lexsort((moments.std, moments.mean.astype(np.float32))) if _has_abundance(moments) else None
+    typical = _median_of_alike(slopes, order, _N_ALIKE)
+    deviation = _median_of_alike(np.abs(slopes - typical), order, _N_ALIKE)
     lowest = np.minimum(typical - _USUAL_WITHIN * deviation, 0)
     highest = np.maximum(typical + _USUAL_WITHIN * deviation, 0)
-    usual = slopes.clip(lowest, highest)
+    # Among few samples, a module correlates with a level by chance. Where the slopes are no larger than their standard
+    # errors, as those of abundant genes on the floor, the genes have no trends of their own (empirical Bayes).
+    n_obs, n_levels = levels.shape
+    residual_squares = n_obs * moments.std**2 - np.square(slopes).sum(0)
+    errors = np.sqrt(np.maximum(residual_squares, 1e-30) / max(n_obs - 1 - n_levels, 1))
+    in_errors = np.abs(slopes) / errors
+    variance = np.square(_median_of_alike(in_errors, order, _N_FOR_VARIANCE) / _MAD)
+    reliability = 1 - 1 / np.maximum(variance, 1)
+    usual = typical + reliability * (slopes.clip(lowest, highest) - typical)
     return np.divide(usual, slopes, out=np.ones_like(usual), where=slopes != 0).astype(np.float32)
+
+
+def _median_of_alike(values: Array, order: Array | None, n_alike: int) -> Array:
+    """In each row, every gene's median among the ``n_alike`` next to it in ``order``. Without an order, among all."""
+    if order is None:
+        return np.median(values, axis=1, keepdims=True)
+    return np.stack([median_filter(row, n_alike) for row in values[:, order]])[:, np.argsort(order)]
 
 
 def _has_abundance(moments: Moments) -> bool:
