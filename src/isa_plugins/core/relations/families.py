@@ -32,9 +32,10 @@ def within_families(parents: Array, children: dict[int, Array]) -> Array:
     parents = parents.copy()
     parts = [{k} if k not in children else {*children[k].tolist()} for k in range(len(parents))]
     for k, own_parts in enumerate(parts):
-        above = [broad for broad in children if own_parts and own_parts <= parts[broad] and broad != k]
-        if k in children:
-            above = [broad for broad in above if own_parts < parts[broad]]
+        if k not in children:
+            above = [broad for broad in children if k in parts[broad]]
+        else:
+            above = [broad for broad in children if own_parts and own_parts < parts[broad]]
         if not above:
             continue
         smallest = min(above, key=lambda broad: len(parts[broad]))

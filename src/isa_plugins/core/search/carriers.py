@@ -14,6 +14,10 @@ _FEWEST_EXPECTED = 4
 #: An activity has two groups if this share of its variance lies between them. Normal values reach 0.64, and evenly
 #: spread ones 0.75.
 _TWO_GROUPS = 0.75
+#: A third group lies this far out on the other side, as a share of the distance between the first two.
+_THIRD_GROUP_DISTANCE = 0.75
+#: It has more than this share of the members' number.
+_THIRD_GROUP_SIZE = 0.05
 
 
 def midpoint_thresholds(activity: Array, direction: Direction) -> Array:
@@ -79,13 +83,7 @@ def member_thresholds(activity: Array, direction: Direction) -> tuple[Array, Arr
     if direction == "both" and len(thresholds):
         z = standardized_columns(activity)
         split, separation = _best_splits(z)
-        # Observations that lie about as far out on the other side are a third group.
-        towards_members = z * np.where(split >= 0, 1, -1)
-        is_member = towards_members > np.abs(split)
-        level = (towards_members * is_member).sum(0) / np.maximum(is_member.sum(0), 1)
-        of_others = (towards_members * ~is_member).sum(0) / np.maximum((~is_member).sum(0), 1)
-        has_third_group = (towards_members < of_others - 0.75 * (level - of_others)).sum(0) > 0.05 * is_member.sum(0)
-        has_two_groups = (separation > _TWO_GROUPS) & ~has_third_group
+        has_two_groups = (separation > _TWO_GROUPS) & ~_has_third_group(z, split)
         thresholds[has_two_groups] = np.abs(split[has_two_groups]).round(3)
         directions[has_two_groups] = np.where(split[has_two_groups] >= 0, "up", "down")
     return thresholds, directions
@@ -100,3 +98,14 @@ def _best_splits(z: Array) -> tuple[Array, Array]:
     best = between.argmax(0)
     columns = np.arange(z.shape[1])
     return (ascending[best, columns] + ascending[best + 1, columns]) / 2, between[best, columns]
+
+
+def _has_third_group(z: Array, split: Array) -> Array:
+    """Whether each column also has observations far out on the side opposite to its smaller group."""
+    towards_members = z * np.where(split >= 0, 1, -1)
+    is_member = towards_members > np.abs(split)
+    n_members = is_member.sum(0)
+    mean_of_members = (towards_members * is_member).sum(0) / np.maximum(n_members, 1)
+    mean_of_others = (towards_members * ~is_member).sum(0) / np.maximum(len(z) - n_members, 1)
+    far_out = mean_of_others - _THIRD_GROUP_DISTANCE * (mean_of_members - mean_of_others)
+    return (towards_members < far_out).sum(0) > _THIRD_GROUP_SIZE * n_members

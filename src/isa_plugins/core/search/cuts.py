@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..compute.linalg import row_products
 from ..types import Array, Direction, height
 
 
@@ -95,7 +96,7 @@ class Cuts(NamedTuple):
 
 
 def _root_mean_square(rows: Array) -> Array:
-    mean_square = np.einsum("ij,ij->i", rows, rows) / rows.shape[1]
+    mean_square = row_products(rows, rows) / rows.shape[1]
     return np.sqrt(mean_square + np.float32(1e-30))[:, None]
 
 
