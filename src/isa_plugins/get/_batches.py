@@ -40,7 +40,9 @@ def batch_effects(adata: Holder, *, key: str = "isa", gene_symbols: str | None =
     if (stored := result.model.batches) is None:
         raise KeyError(f".uns[{key!r}] has no batches. Run isa.tl.isa with batch_key=.")
     names, rows = analysed_names(result, gene_symbols), []
-    for effects, gaps, n, sampled in zip(stored.effects, stored.gaps, stored.sizes, stored.sampled, strict=True):
+    all_effects = stored.effects[:, result.model.is_analysed]
+    all_gaps = stored.gaps[:, result.model.is_analysed]
+    for effects, gaps, n, sampled in zip(all_effects, all_gaps, stored.sizes, stored.sampled, strict=True):
         noise = max(1 / max(sampled, 1) - 1 / stored.sampled.sum(), 0)
         sure = effects * (~gaps & (effects**2 > _SURE**2 * noise))
         higher, lower = (np.argsort(-side, kind="stable")[: min(n_top, (side > 0).sum())] for side in (sure, -sure))

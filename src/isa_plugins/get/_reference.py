@@ -8,7 +8,7 @@ import pandas as pd
 from anndata import AnnData
 
 from ..host.names import disguised, frame, labels
-from ..results.genes import analysed
+from ..results.genes import model_genes
 from ..results.layout import Matrices, storable
 from ..results.read import Result, Which
 from ..results.write import write
@@ -17,14 +17,14 @@ from ..results.write import write
 def reference(adata: AnnData, module: Which = None, *, key: str = "isa") -> AnnData:
     """The modules as a small AnnData without observations, which `tl.score` and `tl.match` take in place of ``adata``.
 
-    It has the analysed genes and any others that may belong to a module, the module table, the enrichment, and the
-    model. Nothing of ``obs`` is in it: the labels of batches are hashed, so that known ones are still recognized.
-    Of co-modules, pass one modality and ``key="comodules"``.
+    It has the genes that score the modules and any others that may belong to a module, the module table, the
+    enrichment, and the model. Nothing of ``obs`` is in it: the labels of batches are hashed, so that known ones are
+    still recognized. Of co-modules, pass one modality and ``key="comodules"``.
     """
     result = Result(adata, key)
     if result.sides:
         raise TypeError("Co-modules have two sets of features. Pass one modality, as mdata[name], and key='comodules'.")
-    chosen, positions = result.positions(module), analysed(result)
+    chosen, positions = result.positions(module), model_genes(result)
     kept = np.isin(np.arange(adata.n_vars), positions)
     loadings, confidence = None, None
     if result.has_confidence:

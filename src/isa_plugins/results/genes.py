@@ -11,6 +11,16 @@ from .read import Result
 
 def analysed(result: Result) -> Array:
     """Where each gene that was analysed now stands in ``var``, or -1."""
+    return model_genes(result)[result.model.is_analysed]
+
+
+def analysed_names(result: Result, gene_symbols: str | None) -> pd.Index:
+    """The present names of the genes that were analysed; for those that are gone, the names they had."""
+    return model_names(result, gene_symbols)[result.model.is_analysed]
+
+
+def model_genes(result: Result) -> Array:
+    """The same as `analysed` for all genes of the model, which has the followers too."""
     model, now = result.model, result.adata.var_names
     names, positions = pd.Index(model.var_names), model.var_positions
     kept = positions >= 0
@@ -25,9 +35,11 @@ def analysed(result: Result) -> Array:
     return match(names, now)
 
 
-def analysed_names(result: Result, gene_symbols: str | None) -> pd.Index:
-    """The present names of the genes that were analysed; for those that are gone, the names they had."""
-    positions, now = analysed(result), np.asarray(labels(frame(result.adata.var), gene_symbols), object)
-    if gene_symbols is not None and (gone := (positions < 0).sum()) and not result.is_scored:
-        warn(f"The object was subset after the run, so {gone} analysed genes have no {gene_symbols!r} to match by.")
+def model_names(result: Result, gene_symbols: str | None) -> pd.Index:
+    """The same as `analysed_names` for all genes of the model."""
+    positions = model_genes(result)
+    now = np.asarray(labels(frame(result.adata.var), gene_symbols), object)
+    n_gone = (positions[result.model.is_analysed] < 0).sum()
+    if gene_symbols is not None and n_gone and not result.is_scored:
+        warn(f"The object was subset after the run, so {n_gone} analysed genes have no {gene_symbols!r} to match by.")
     return pd.Index(np.where(positions >= 0, now[positions], result.model.var_names))

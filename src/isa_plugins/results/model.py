@@ -39,7 +39,7 @@ class Recipe:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Model:
-    """The modules over the genes that were analysed, whatever has become of ``var`` since."""
+    """The modules over the genes that score them, whatever has become of ``var`` since."""
 
     var_names: Array
     #: Where these genes stood in ``var``, or -1.
@@ -47,6 +47,8 @@ class Model:
     var_scores: sp.csc_array
     #: What a missing value counts as in the expression: each gene's mean. Versions 1 to 3 lack it.
     var_mean: Array | None = None
+    #: Marks the genes that were not analysed, and only add to the activities. None if there are none.
+    is_follower: Array | None = None
     #: What turns each module's activity into a z-score.
     activity_mean: Array
     activity_std: Array
@@ -67,6 +69,11 @@ class Model:
     def scores(self) -> Array:
         """The gene scores, dense."""
         return self.var_scores.toarray()
+
+    @property
+    def is_analysed(self) -> Array:
+        """Marks the genes among which the modules were sought."""
+        return np.ones(len(self.var_names), bool) if self.is_follower is None else ~self.is_follower
 
     def mixing(self) -> Array:
         """The `mix`, also where each module is one profile of the fit."""
@@ -99,6 +106,8 @@ class Model:
         }
         if self.var_mean is not None:
             entry["var_mean"] = self.var_mean
+        if self.is_follower is not None:
+            entry["is_follower"] = self.is_follower
         if self.recipe is not None:
             entry |= {name: value for name, value in vars(self.recipe).items() if value is not None}
         if self.fit is not None:
@@ -118,6 +127,7 @@ def unpacked(entry: Mapping[str, Any]) -> Model:
         var_positions=_value(entry["var_positions"]),
         var_scores=sp.csc_array((data, indices, indptr), (len(names), len(indptr) - 1)),
         var_mean=_value(entry["var_mean"]) if "var_mean" in entry else None,
+        is_follower=_value(entry["is_follower"]) if "is_follower" in entry else None,
         activity_mean=_value(entry["activity_mean"]),
         activity_std=_value(entry["activity_std"]),
         recipe=_filled(Recipe, entry) if "var_center" in entry else None,

@@ -145,7 +145,7 @@ def _genes(
 ) -> tuple[pd.Index, Array]:
     """The background's names, and its genes by modules, non-zero for those to test."""
     if n_loadings is None and min_confidence is None:
-        return analysed_names(result, gene_symbols), result.model.scores
+        return analysed_names(result, gene_symbols), result.model.scores[result.model.is_analysed]
     varies = result.loadings.any(1) | (not len(result.names))
     heights = np.abs(result.signed_loadings if min_confidence is None else result.sure_loadings(min_confidence))[varies]
     if n_loadings is not None:

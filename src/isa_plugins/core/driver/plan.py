@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
+from ..blocks.rows import Rows
 from ..compute.parallel import pmap
 from ..compute.vectors import Vectors
 from ..fit.transform.model import Fit
@@ -55,6 +56,8 @@ class Plan:
     polish: bool
     #: For a refinement with neighbours, which takes the search's place: the whole data's graph and sections.
     tissue: tuple[sp.csr_array, Array] | None = None
+    #: If the genes that are not analysed may add to the activities: where the analysed data lies among all genes.
+    among_all_genes: Rows | None = None
 
     @property
     def is_adaptive(self) -> bool:

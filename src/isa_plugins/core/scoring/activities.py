@@ -26,6 +26,7 @@ from ..search.finder import Finder
 from ..search.members import obs_directions, obs_members
 from ..types import Array, Direction
 from .carry import carry
+from .followers import Followers, find_followers
 from .recurrence import Batches, Recurrence, describe_batches, gaps_of_whole, recurrence
 from .replication import replication
 
@@ -45,6 +46,8 @@ class Scored:
     #: The matrix from which the activities follow: E_C by the fit, or without one E_G by the gene scores.
     view: View
     fit: Fit | None
+    #: The genes beyond those of ``view`` and ``fit`` that add to the activities.
+    followers: Followers | None = None
     #: Both are None without batches.
     batches: Batches | None
     recurrence: Recurrence | None
@@ -78,10 +81,14 @@ def score_all(
 ) -> Scored:
     """The modules that were ``found`` in a sample, with their activities and members in the whole data."""
     obs_view, var_view = views
+    followers = None
     if found.fit is not None:
         view = var_view
         fit = _fit_for_whole(found.fit, sample, finder, view)
-        activities = _fitted_activities(fit, len(found.modules), sample, view, plan, in_batches=in_batches)
+        if plan.among_all_genes is not None and fit.background:
+            in_sample = plan.context(finder).activities(replace(found.fit, background=0))
+            followers = find_followers(plan.among_all_genes, sample, view, in_sample)
+        activities = _fitted_activities(fit, len(found.modules), sample, view, followers, plan, in_batches=in_batches)
         if found.activity is not None and sample.is_all:
             # The refinement's own activities are stored. The mean and deviation stay those of the fit, for other data.
             activities = activities._replace(z=z_scores(found.activity.copy())[0])
@@ -110,6 +117,7 @@ def score_all(
         replication=replicates,
         view=view,
         fit=fit,
+        followers=followers,
         batches=batches,
         recurrence=recurs,
         covariates=_covariates(sample, finder),
@@ -170,17 +178,22 @@ def _fit_for_whole(fit: Fit, sample: Sample, finder: Finder, view: View) -> Fit:
 
 
 def _fitted_activities(
-    fit: Fit, n_modules: int, sample: Sample, view: View, plan: Plan, *, in_batches: bool
+    fit: Fit, n_modules: int, sample: Sample, view: View, followers: Followers | None, plan: Plan, *, in_batches: bool
 ) -> _Activities:
     """The activities of the fit's modules. It may have further profiles, such as depth, which are not reported."""
     readout = readout_of(fit, n_modules)
     batches = sample.whole.batches
+    gaps = gaps_of_whole(sample)
+    if followers is not None:
+        fit = followers.extended_fit(fit)
+        view = followers.extended_view(view)
+        gaps = followers.merged(gaps, False)
     if fit.smoothing and plan.tissue is not None:
         activity = in_tissue(fit, view, *plan.tissue)  # it centres the batches itself
         offsets = np.zeros((batches.max() + 1, len(fit.penalty)))
         typical = CENTRED
     elif in_batches:
-        projections = project(fit, view, gaps_of_whole(sample))
+        projections = project(fit, view, gaps)
         typical, _ = learn(fit, projections[sample.rows], sample.data.batches)
         offsets = typical.offsets(fit, projections, batches)
         activity = aligned(fit, projections, offsets, batches)

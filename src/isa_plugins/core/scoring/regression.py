@@ -47,6 +47,12 @@ class Regression:
         loadings = slopes / _as_divisor(self.std) ** 0.5
         return loadings.T.astype(np.float32, order="C")
 
+    def standardized_slopes(self) -> Array:
+        """The least-squares slopes of each gene's z-scores on all predictors. Shape ``(n_vars, n_predictors)``."""
+        ridge = 1e-3 * np.eye(len(self.predictor_covariance))
+        slopes = np.linalg.solve(self.predictor_covariance + ridge, self.gene_covariance)
+        return (slopes / _as_divisor(self.std)).T
+
     def z_scores(self, competing: Array) -> tuple[Array, Array]:
         """Two z-scores of each gene on each activity, given the covariates. Both have shape ``(n_vars, n_modules)``.
 

@@ -17,7 +17,7 @@ from ...host import log
 from ...host.names import disguised, frame, labels, listed, match, mismatch_hint
 from ...host.stages import Stage, resolve
 from ...io import read
-from ...results.genes import analysed, analysed_names
+from ...results.genes import analysed_names, model_genes, model_names
 from ...results.layout import is_mudata
 from ...results.model import Recipe
 from ...results.read import Holder, Result
@@ -142,9 +142,9 @@ def layer_to_score(query: AnnData, result: Result, layer: str | None, use: Any) 
 
 
 def gene_positions(query: AnnData, result: Result, gene_symbols: str | None) -> Array:
-    """Where the query has each gene that was analysed, or -1."""
+    """Where the query has each gene of the model, or -1."""
     var, in_reference = frame(query.var), gene_symbols in result.adata.var.columns
-    wanted = analysed_names(result, gene_symbols if in_reference else None)
+    wanted = model_names(result, gene_symbols if in_reference else None)
     names = labels(var, None if in_reference and gene_symbols not in var else gene_symbols)
     if (
         query is not result.adata
@@ -155,10 +155,11 @@ def gene_positions(query: AnnData, result: Result, gene_symbols: str | None) -> 
             "The genes are matched only by running numbers, so their names may have been lost. Unless both objects "
             "have the same genes in the same order, set var_names, or pass gene_symbols=."
         )
-    if query.var_names.equals(result.adata.var_names) and ((positions := analysed(result)) >= 0).all():
+    if query.var_names.equals(result.adata.var_names) and ((positions := model_genes(result)) >= 0).all():
         return positions
     positions = match(wanted, names)
-    if len(ambiguous := wanted[(positions < 0) & wanted.isin(names)].unique()):
+    is_missing = (positions < 0) & result.model.is_analysed
+    if len(ambiguous := wanted[is_missing & wanted.isin(names)].unique()):
         warn(f"These names stand for several genes, and count as missing: {listed(ambiguous)}.")
     if (positions >= 0).sum() < 3:
         raise ValueError(f"The query has almost none of the reference's genes. {mismatch_hint(names, wanted, var)}")

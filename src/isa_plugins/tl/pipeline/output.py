@@ -12,7 +12,6 @@ from anndata import AnnData
 
 from ...core.driver.plan import Found
 from ...core.matrix.data import Data
-from ...core.operators.projections import View
 from ...core.relations.families import families, within_families
 from ...core.relations.kinds import kinds
 from ...core.relations.overlaps import overlaps
@@ -22,15 +21,13 @@ from ...core.scoring.expression import gene_means, own_expression
 from ...core.scoring.sides import ScoredSides
 from ...core.search.members import obs_directions
 from ...core.types import Array
-from ...host.names import labels
 from ...results.layout import OF_A_SIDE, Matrices, storable, text_index
-from ...results.model import Model, Recipe
 from ...results.trees import described
 from ...results.write import Stored, detached, write_run
 from ..inputs import batches
-from ..inputs.scale import looks_raw, summary
 from ..inputs.sides import ALONE
 from .input import Selected
+from .model import model_of
 from .searching import Search
 
 #: The settings that only the modalities record.
@@ -59,7 +56,7 @@ def assembled(
         part = selected.parts[i]
         sample = search.samples[i]
         sure = assess(scored.sides[i], part.rows, sample, search.views[i][1].scaling, search.plans[i].cuts.var[0])
-        stored[mod] = _of_side(adata.shape, part, sample.whole, found, scored.sides[i], sure, selected.batch_labels)
+        stored[mod] = _of_side(adata, part, sample.whole, found, scored.sides[i], sure, selected.batch_labels)
         stored[mod].entries["params"] = params[i]
     if len(sides) == 1:
         return Output(stored[ALONE], {})
@@ -103,7 +100,7 @@ def _of_both(n_obs: int, selected: Selected, scored: ScoredSides, sides: Mapping
 
 
 def _of_side(
-    shape: tuple[int, int],
+    adata: AnnData,
     part: Data,
     data: Data,
     found: Found,
@@ -111,34 +108,21 @@ def _of_side(
     sure: Certainty,
     batch_labels: Array | None,
 ) -> Stored:
-    """The modules were found in ``part`` of an AnnData of this ``shape``. ``data`` is that part, once normalized."""
+    """The modules were found in ``part`` of ``adata``. ``data`` is that part, once normalized."""
     scored = replace(scored, modules=replace(scored.modules, var_scores=sure.var_scores))
     modules, activity, rows, columns = scored.modules, scored.activity, part.rows.rows, part.rows.columns
     gaps = None if scored.batches is None else scored.batches.gaps
     var_mean = gene_means(data, gaps)
     expression = own_expression(data, modules.var_scores.toarray(), var_mean, gaps)
     matrices = Matrices(
-        var_scores=_placed(modules.var_scores, columns, shape[1]),
+        var_scores=_placed(modules.var_scores, columns, adata.n_vars),
         loadings=sure.loadings,
         confidence=sure.confidence,
-        obs_scores=_placed(modules.obs_scores, rows, shape[0]),
-        activity=_in_rows(activity, rows, shape[0]),
-        expression=_in_rows(expression, rows, shape[0]),
+        obs_scores=_placed(modules.obs_scores, rows, adata.n_obs),
+        activity=_in_rows(activity, rows, adata.n_obs),
+        expression=_in_rows(expression, rows, adata.n_obs),
     )
-    model = Model(
-        var_names=np.asarray(data.var.index.astype(str), dtype=object),
-        var_positions=columns,
-        var_scores=modules.var_scores,
-        var_mean=var_mean,
-        activity_mean=scored.mean,
-        activity_std=scored.std,
-        recipe=_recipe(data.before_normalizer, scored.view),
-        fit=None if scored.fit is None else replace(scored.fit, readout=None),
-        mix=None if scored.fit is None else scored.fit.readout,
-        columns=np.arange(len(modules)),
-        batches=scored.batches,
-        batch_labels=batch_labels,
-    )
+    model = model_of(scored, data, columns, adata.var_names, var_mean, batch_labels)
     table = _table(scored, data.depth).assign(stability=sure.stability, variance_explained=sure.variance_explained)
     directions = obs_directions(modules, scored.direction)
     table["obs_direction"] = directions
@@ -194,27 +178,3 @@ def _table(scored: Scored, depth: Array) -> pd.DataFrame:
         "depth_correlation": (activity @ depth_z / len(depth)).astype(float),
     }
     return pd.DataFrame(columns, index=text_index([f"M{i}" for i in range(len(modules))], "module"))
-
-
-def _recipe(data: Data, view: View) -> Recipe | None:
-    """That of ``view``, if it can be applied to other observations."""
-    scaling, names = view.scaling, None
-    center, scale = np.asarray(scaling.var_center), np.asarray(scaling.var_scale)
-    if view.data is not data or (len(center) > 1 and scaling.groups_from not in data.obs):
-        return None
-    if len(center) > 1:
-        used, first = np.unique(np.asarray(scaling.groups), return_index=True)
-        center, scale = center[used], scale[used]
-        names = np.asarray(labels(data.obs.iloc[first], scaling.groups_from), dtype=object)
-    return Recipe(
-        var_center=center,
-        var_scale=scale,
-        standardize_obs=bool(scaling.standardize_obs),
-        has_transform=scaling.transform is not None or scaling.obs_factor is not None,
-        values=summary(data),
-        state={name: np.array(value) for name, value in scaling.state.items()} or None,
-        var_state={name: np.array(value) for name, value in scaling.var_state.items()} or None,
-        raw_counts=looks_raw(data),
-        groups_from=None if names is None else scaling.groups_from,
-        group_labels=names,
-    )

@@ -68,6 +68,8 @@ def run(
         # Fill in the defaults, and normalize.
         plans = planned(settings, [sample.data for sample in samples])
         plan = replace(plans.plan, tissue=tissue)
+        if shared.has_followers:
+            plan = replace(plan, among_all_genes=selected.parts[0].rows)
         if known is not None:
             plan = known.seeded(plan, selected.parts[0].rows.columns)
         search = Search(samples, plans.of_sides)

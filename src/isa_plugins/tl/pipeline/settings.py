@@ -54,6 +54,12 @@ class Settings:
         own = self.normalizer, self.weight, self.threshold, self.fusion, self.refinement, self.null_model
         return [*own, *self.seedings]
 
+    @property
+    def has_followers(self) -> bool:
+        """Whether genes outside the mask may add to the activities. Any mask but the variable genes keeps them out."""
+        is_usual_mask = isinstance(self.mask_var, str) and self.mask_var == Default.highly_variable.value
+        return is_usual_mask and self.refinement.is_builtin("joint")
+
 
 def checked(sides: Sequence[AnnData], given: Sequence[Options]) -> list[Settings]:
     """Each side's settings. All share one seed, and who sets a threshold on any side asks for fixed points."""

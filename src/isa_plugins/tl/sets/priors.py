@@ -69,7 +69,8 @@ class Priors:
                 name += "'"
             names.setdefault(k, name)
         edit(result, rename={old[k]: name for k, name in names.items()})
-        table, analysed = table.set_index("first"), set(self.genes[result.model.var_positions])
+        table = table.set_index("first")
+        analysed = set(self.genes[result.model.var_positions[result.model.is_analysed]])
         sizes = pd.Series((pair[1].weights != 0).sum(0)[table["second"]], table.index)
         columns = {
             "prior": pd.Series(terms),
