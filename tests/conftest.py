@@ -1,3 +1,4 @@
+import gc
 import os
 
 import matplotlib.pyplot as plt
@@ -84,3 +85,9 @@ def reloaded(request, tmp_path):
         return isa.io.read(path)
 
     return reload
+
+
+def pytest_collection_finish():
+    # The collector would otherwise walk through all that was imported, again and again.
+    gc.freeze()
+    gc.set_threshold(50_000)

@@ -120,7 +120,8 @@ def isa(
         The layer to analyse instead of ``X``. ``.raw`` is never read.
     mask_var, mask_obs
         A boolean array, or the name of a boolean column. ``mask_var`` defaults to
-        ``var["highly_variable"]`` where that exists; None means all genes.
+        ``var["highly_variable"]`` where that exists; None means all genes. In cells, the genes that are not highly
+        variable still add to the activities. Any other mask keeps its genes out of them.
     mask, use
         The same as scanpy 1.13 names them: ``"var.chosen"``, ``"obs.chosen"``, a boolean array of the genes or a
         reference of ``anndata.acc``; and ``"X"``, ``"layers.scaled"`` or its accessor.

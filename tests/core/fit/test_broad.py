@@ -51,6 +51,7 @@ def test_genes_that_patients_share_are_their_parent(patients):
     assert correlations.min() > 0.9
     assert list(table["broad"].iloc[modules]) == [False] * 6 + [True] * 2
     assert list(table["parent"].iloc[modules[:6]]) == list(table.index[np.repeat(modules[6:], 3)])
+    assert all(modules[6 + child // 3] > modules[child] for child in range(6))
     assert isa.datasets.recovery(genes[:, 6:], adata.varm["isa"][:, modules[6:]]) > 0.85
 
 
@@ -59,6 +60,7 @@ def test_a_parent_leaves_its_children_their_loadings_and_is_scored_like_them(pat
     modules, _ = best_match(active, adata)
     loadings = adata.varm["isa_loadings"][:, modules]
     assert (loadings[genes] > 0).all()
+    assert np.median(loadings[genes[:, 0], 6]) < 0.3 * np.median(loadings[genes[:, 6], 6])
     query = isa.tl.score(adata[::3].copy(), isa.get.reference(adata), key_added="scored", copy=True)
     np.testing.assert_allclose(query.obsm["scored_activity"], query.obsm["isa_activity"], atol=1e-3)
 
@@ -125,3 +127,17 @@ def test_a_projection_beside_a_signed_fit_changes_none_of_its_activities():
     activities = solved(both) @ both.readout
     np.testing.assert_allclose(activities[:, :2], solved(fit)[:, :2], atol=1e-4)
     assert np.corrcoef(activities[:, 2], z @ genes)[0, 1] == pytest.approx(1)
+
+
+def test_a_fit_that_may_not_search_asks_for_no_further_seeds():
+    X = np.random.default_rng(0).normal(size=(100, 600))
+    X[:20, :30] += 2
+    calls = []
+
+    def seeding(context, n_seeds, rng):
+        calls.append(n_seeds)
+        return 1.0 * (np.arange(600) < 30)[:, None]
+
+    seeding.adaptive = True
+    isa.tl.isa(named(X), refinement={"name": "joint", "max_rounds": 0}, seeding=seeding, max_rounds=1, n_permutations=0)
+    assert len(calls) == 1

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 import isa_plugins as isa
 from isa_plugins.core.blocks import rows
+from isa_plugins.core.seeds.subtypes import last_subtype_seeds
 
 
 def counts(active, n_vars=400, size=20):
@@ -60,3 +61,20 @@ def test_subtypes_name_their_parents():
     assert list(table["parent"]) == ["", "", "", "", *table.index[:2], ""]
     lines = [text.get_text().partition(":")[0] for text in isa.pl.tree(adata, show=False).texts]
     assert lines[lines.index(table.index[0]) + 1] == table.index[4]
+
+
+def test_the_last_subtype_of_a_type_is_seeded_by_the_cells_that_the_others_leave():
+    cell = np.arange(900)
+    subtype = np.where(cell < 300, np.minimum(cell // 135, 2), -1)
+    adata = counts(np.column_stack([cell < 300, subtype[:, None] == np.arange(3)]))
+    seeds = []
+
+    def capture(modules, context):
+        for known in (3, 4):
+            seeds.append(last_subtype_seeds(adata.obsm["truth"].T[:known].astype(np.float32), context).T)
+        return modules, None
+
+    isa.tl.isa(adata, refinement=capture)
+    (of_last,), of_none = seeds
+    assert adata.varm["truth"][np.argsort(-of_last)[:15], 3].all()
+    assert len(of_none) == 0

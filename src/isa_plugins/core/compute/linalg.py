@@ -4,6 +4,11 @@ import numpy as np
 
 from ..types import Array
 
+#: The median absolute deviation of normal values, in standard deviations.
+NORMAL_MAD = 0.6745
+#: The penalty of `ridge_slopes`. It keeps similar predictors from getting large slopes of opposite signs.
+_RIDGE = 0.1
+
 
 def row_products(first: Array, second: Array) -> Array:
     """The inner product of each pair of rows. Shape ``(n_rows,)``."""
@@ -65,3 +70,12 @@ def orthonormalizing_matrix(products: Array) -> Array:
     eigenvalues, eigenvectors = np.linalg.eigh(products * np.outer(scale, scale))
     kept = eigenvalues > 1e-8
     return scale[:, None] * eigenvectors[:, kept] / np.sqrt(eigenvalues[kept])
+
+
+def ridge_slopes(correlation: Array, marginal_slopes: Array) -> Array:
+    """The slopes of a ridge regression on standardized predictors, from those on each predictor alone.
+
+    Both have a row for each predictor. They are scaled so that uncorrelated predictors keep their marginal slopes.
+    """
+    penalized = correlation + _RIDGE * np.eye(len(correlation))
+    return (1 + _RIDGE) * np.linalg.solve(penalized, marginal_slopes)

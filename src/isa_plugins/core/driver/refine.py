@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from ..fit.transform.model import Fit, imitating, reordered
+from ..fit.transform.model import Fit, imitating, parts_of, reordered
 from ..fit.transform.offsets import across_gaps
 from ..isa.modules import Modules
 from ..search.base import BaseFinder
@@ -33,12 +33,24 @@ def refine(modules: Modules, finder: BaseFinder, plan: Plan, rng: np.random.Gene
     if fit is not None and finder.noise.is_tested_by_bound and plan.tissue is None:
         modules = _retested(modules, finder)
 
-    order = np.argsort(-modules.z, kind="stable")
+    order = _strongest_first(modules, fit)
     order = order[~(modules.p_value[order] > plan.alpha)]  # without a test, p-values are NaN
     if fit is None or not len(order):
         return Found(modules[order])
     fit = reordered(_despite_gaps(fit, context), order)
     return Found(modules[order], fit, None if activity is None else activity[:, order])
+
+
+def _strongest_first(modules: Modules, fit: Fit | None) -> Array:
+    """The order of the modules. A sum of modules adds nothing to its parts, so it follows the last of them."""
+    rank = modules.z.copy()
+    n_parts = np.zeros(len(modules), int)
+    for k in range(len(modules)):
+        parts = parts_of(k, fit, modules.is_broad)
+        if len(parts):
+            rank[k] = modules.z[parts].min()
+            n_parts[k] = len(parts)
+    return np.lexsort((n_parts, -rank))
 
 
 def _retested(modules: Modules, finder: BaseFinder) -> Modules:

@@ -41,7 +41,7 @@ def fit_jointly(fixed_points: Modules, context: Context, max_rounds: int) -> tup
             break
     converged = fit.last_descent_converged and not is_growing
     context.record(n_steps=fit.n_steps, converged=converged, objective=fit.problem.objective(fit.state))
-    return fit.result(fixed_points)
+    return fit.result(fixed_points, max_rounds)
 
 
 class _JointFit:
@@ -102,7 +102,7 @@ class _JointFit:
         is_program = are_programs(state, genes, self.context)
         return state.take(significant_in_turn(genes, is_program, new, self.context))
 
-    def result(self, fixed_points: Modules) -> tuple[Modules, Fit | None]:
+    def result(self, fixed_points: Modules, max_rounds: int) -> tuple[Modules, Fit | None]:
         """The modules and their fit. What one observation, gene or side has of its own is fitted, but not reported."""
         context = self.context
         if self.is_pair and not self.state.n_modules:
@@ -123,15 +123,16 @@ class _JointFit:
             modules, fit = with_sums(modules, fit, state, genes.take(is_reported), context)
         else:
             fit = report.signed_fit(for_scoring, self.target.var_weight)
-            modules, fit = with_projections(modules, fit, self._unfitted(fixed_points, modules, fit))
+            unfitted = self._unfitted(fixed_points, modules, fit, max_rounds)
+            modules, fit = with_projections(modules, fit, unfitted)
         return report.with_thresholds(modules, fit, context), fit
 
-    def _unfitted(self, fixed_points: Modules, modules: Modules, fit: Fit) -> list[Broad]:
+    def _unfitted(self, fixed_points: Modules, modules: Modules, fit: Fit, max_rounds: int) -> list[Broad]:
         """The fixed points that are none of the fitted ``modules``."""
         activities = self.context.activities(fit)[:, : len(modules)]
         unfitted = Unfitted(modules, activities, self.context, self.problem.var.direction)
         if self.target.has_diffuse_covariance:
             unfitted.add_flattened(fixed_points)
         else:
-            unfitted.add_faint(fixed_points)
+            unfitted.add_faint(fixed_points, max_rounds)
         return unfitted.found

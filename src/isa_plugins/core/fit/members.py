@@ -5,7 +5,7 @@ import numpy as np
 from ..compute.linalg import gram
 from ..search.carriers import has_several_carriers
 from ..search.context import Context
-from ..search.members import FEWEST_GENES, Members, gene_members
+from ..search.members import FEWEST_GENES, Members, eliminated_backwards, gene_members
 from ..types import Array
 from .objective import Problem, State
 
@@ -34,9 +34,8 @@ def are_programs(state: State, genes: Members, context: Context) -> Array:
 
 def significant_in_turn(genes: Members, kept: Array, order: Array, context: Context) -> Array:
     """The mask ``kept`` without the modules that fail the test given the others. Those in ``order`` are tested."""
-    kept = kept.copy()
-    for k in order:
-        if kept[k]:
-            kept[k] = False
-            kept[k] = context.adds(genes.z[:, [k]], genes.z[:, kept])[0]
-    return kept
+
+    def passes(k: int, others: Array) -> bool:
+        return bool(context.adds(genes.z[:, [k]], genes.z[:, others])[0])
+
+    return eliminated_backwards(kept, order, passes)

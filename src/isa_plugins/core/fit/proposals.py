@@ -8,7 +8,7 @@ from ..isa.modules import Modules
 from ..search.context import Context
 from ..seeds.common import peaks
 from ..seeds.noise_level import looks_like_noise
-from ..seeds.subtypes import subtype_seeds
+from ..seeds.subtypes import last_subtype_seeds, subtype_seeds
 from ..types import Array, height
 from .adding import promising
 from .members import members
@@ -55,13 +55,15 @@ class Proposer:
         return self._significant_by_null_searches(state, genes)
 
     def _seeds(self, state: State) -> sp.csc_array | None:
-        """Those of the adaptive seedings and, in cells, those of the subtypes of each new module."""
+        """Those of the adaptive seedings and, in cells, those of the subtypes of the modules."""
         seeds = self._context.seeds(state.activity.T)
         if seeds is None or not self._has_types:
             return seeds
         is_new = ~np.isin(state.origin, self._searched_within)
         self._searched_within = state.origin
-        return sp.hstack([seeds, sp.csc_array(subtype_seeds(state.activity, is_new, self._context))], format="csc")
+        within_new = subtype_seeds(state.activity, is_new, self._context)
+        of_last = last_subtype_seeds(state.activity, self._context)
+        return sp.hstack([seeds, sp.csc_array(within_new), sp.csc_array(of_last)], format="csc")
 
     def _genes_of_baseline(self, state: State) -> Array:
         """The genes that fall where any module rises, as one column or none.

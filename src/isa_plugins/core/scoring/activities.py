@@ -14,7 +14,7 @@ import numpy as np
 from ..compute.vectors import Vectors
 from ..driver.plan import Found, Plan
 from ..fit.transform.apply import apply, beyond_sample, for_normalized, in_tissue, project
-from ..fit.transform.model import Fit, readout_of
+from ..fit.transform.model import Fit, parts_of, readout_of
 from ..fit.transform.offsets import CENTRED, Typical, aligned, learn
 from ..isa.modules import Modules
 from ..matrix import memory
@@ -57,12 +57,8 @@ class Scored:
     noise: NoiseModel
 
     def children(self, parent: int) -> Array:
-        """The positions of the narrow modules whose sum a broad module is. Most are no such sum, and have none."""
-        fit = self.fit
-        if fit is None or fit.readout is None or not fit.nonnegative or self.modules.is_broad is None:
-            return np.zeros(0, int)
-        is_part = fit.readout.T @ fit.readout[:, parent] > 0
-        return np.flatnonzero(is_part & ~self.modules.is_broad)
+        """The positions of the modules whose sum this one is, if any."""
+        return parts_of(parent, self.fit, self.modules.is_broad)
 
 
 class _Activities(NamedTuple):

@@ -58,8 +58,11 @@ def assess(scored: Scored, given: Rows, sample: Sample, scaling: Scaling, cut: C
     is_broad = np.zeros(len(modules), bool) if modules.is_broad is None else modules.is_broad
     competing = ~is_broad & is_joint
     z, marginal_z, sign = _directed_z_scores(regression, modules, analysed, competing)
+    loadings = regression.loadings(competing)
     for k in np.flatnonzero(is_broad).tolist():
         z[:, k] = _of_broad_module(k, z, marginal_z, scored, regression)
+        if len(scored.children(k)):
+            loadings[:, k] *= _shared_part(z[:, k], marginal_z[:, k])
 
     # All cells tell a fit's members better than its sample of them did.
     choose_again = modules.var_z is not None and is_joint and scored.noise.has_cells and not sample.is_all
@@ -79,7 +82,7 @@ def assess(scored: Scored, given: Rows, sample: Sample, scaling: Scaling, cut: C
     each_explained, total_explained = regression.variance_explained(analysed, is_broad)
     return Certainty(
         var_scores=sp.csc_array(scores),
-        loadings=regression.loadings(competing),
+        loadings=loadings,
         confidence=chance,
         stability=stability(z[analysed], chance[analysed], scores != 0),
         variance_explained=each_explained,
@@ -109,6 +112,11 @@ def _of_broad_module(k: int, z: Array, marginal_z: Array, scored: Scored, regres
         return shared_z(z[:, children], np.maximum(weights, 1e-6), marginal_z[:, k])
     is_baseline = scored.fit is not None and scored.fit.nonnegative
     return z[:, k] if is_baseline else beyond_other_genes(z[:, k])
+
+
+def _shared_part(z: Array, marginal_z: Array) -> Array:
+    """The share of each gene's rise with a parent that it has in every child. A gene that does not rise gets 1."""
+    return np.divide(z, marginal_z, out=np.ones_like(z), where=marginal_z > 0).clip(0, 1)
 
 
 def _on_scale_of(given_z: Array, z: Array, marginal_z: Array, std: Array, analysed: Array) -> Array:

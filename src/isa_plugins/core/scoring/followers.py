@@ -93,7 +93,7 @@ def find_followers(given: Rows, sample: Sample, view: View, activity: Array) -> 
     if not len(chosen):
         return None
     sampled = Data(of_others.select(columns=chosen), batches=batches).loaded()
-    is_complete = ~sampled.batch_gaps.any(0)
+    is_complete = np.asarray(~sampled.batch_gaps.any(0))
     chosen = chosen[is_complete]
     sampled = sampled.select(columns=is_complete)
     if not len(chosen):

@@ -13,12 +13,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..blocks.rows import Rows
+from ..compute.linalg import ridge_slopes
 from ..compute.parallel import pmap, spans
 from ..significance.evidence import skew_corrected
 from ..types import Array, Matrix
-
-#: The ridge penalty, which keeps modules with similar activities from getting large loadings of opposite signs.
-_RIDGE = 0.1
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -43,7 +41,9 @@ class Regression:
         The modules that ``competing`` marks are held constant for each other. A constant gene has loadings of 0.
         """
         modules = slice(self.n_modules)
-        slopes = _ridge_slopes(self.predictor_covariance[modules, modules], self.gene_covariance[modules], competing)
+        slopes = _competing_slopes(
+            self.predictor_covariance[modules, modules], self.gene_covariance[modules], competing
+        )
         loadings = slopes / _as_divisor(self.std) ** 0.5
         return loadings.T.astype(np.float32, order="C")
 
@@ -65,7 +65,7 @@ class Regression:
         marginal_z = gene_covariance * activity_scale * gene_scale
         bounded_z = skew_corrected(marginal_z, np.outer(self.activity_skew, self.skew / self.count))
         activity_correlation = activity_covariance * activity_scale * activity_scale.T
-        return _ridge_slopes(activity_correlation, marginal_z, competing).T, bounded_z.T
+        return _competing_slopes(activity_correlation, marginal_z, competing).T, bounded_z.T
 
     def variance_explained(self, genes: Array, is_broad: Array) -> tuple[Array, float]:
         """The share of the variance of ``genes`` that each module adds to the others, and that all explain together.
@@ -101,14 +101,10 @@ class Regression:
         return activity_covariance, gene_covariance
 
 
-def _ridge_slopes(correlation: Array, marginal_slopes: Array, competing: Array) -> Array:
-    """The slopes of a joint ridge regression on the ``competing`` predictors, and the marginal ones of the others.
-
-    They are scaled so that uncorrelated predictors keep their marginal slopes.
-    """
+def _competing_slopes(correlation: Array, marginal_slopes: Array, competing: Array) -> Array:
+    """The slopes of a joint ridge regression on the ``competing`` predictors, and the marginal ones of the others."""
     slopes = marginal_slopes.copy()
-    penalized = correlation[np.ix_(competing, competing)] + _RIDGE * np.eye(competing.sum())
-    slopes[competing] = np.linalg.solve(penalized, marginal_slopes[competing]) * (1 + _RIDGE)
+    slopes[competing] = ridge_slopes(correlation[np.ix_(competing, competing)], marginal_slopes[competing])
     return slopes
 
 

@@ -52,15 +52,6 @@ def prevalence(activity: Array) -> Array:
     return second_moment**2 / (activity.shape[1] * fourth_moment + 1e-30)
 
 
-def active_levels(activity: Array) -> Array:
-    """Each module's activity in the observations that carry it. ``activity`` has shape ``(n_modules, n_obs)``.
-
-    It is the mean weighted by the squares, which is exact for an activity that is either on or off.
-    """
-    squares = np.square(activity, dtype=float)
-    return (squares * activity).sum(1) / np.maximum(squares.sum(1), 1e-30)
-
-
 def are_exclusive(shared: Array, sizes: Array, carrier_share: Array) -> Array:
     """Whether each two modules exclude each other, as cell types do. Shape ``(n_modules, n_modules)``.
 

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from ..compute.linalg import centred_unit_columns, standardized_columns
+from ..compute.linalg import centred_unit_columns, ridge_slopes, standardized_columns
 from ..compute.vectors import Vectors
 from ..isa.modules import Modules, unmeasured
 from ..noise.standardized import Standardized
@@ -15,10 +15,7 @@ from .base import BaseFinder
 from .carriers import has_several_carriers, midpoint_thresholds
 from .cuts import Cuts
 from .grid import Grid
-from .members import FEWEST_GENES, gene_members, obs_members, peak_at_one
-
-#: Keeps factors with similar activities from giving a gene large z-scores of opposite signs.
-_RIDGE = 0.1
+from .members import FEWEST_GENES, eliminated_backwards, gene_members, obs_members, peak_at_one
 
 
 def modules_of_genes(finder: BaseFinder, grid: Grid, var_vectors: Matrix) -> tuple[Modules, Array]:
@@ -86,8 +83,7 @@ def _gene_z(finder: BaseFinder, standardized: Standardized, activities: Array) -
     """Each gene's z-score in a ridge regression on all the activities. Shape ``(n_vars, n_factors)``."""
     design = centred_unit_columns(standardized.residual_columns(activities)).astype(np.float32)
     alone = standardized.z_scores.T @ design
-    correlations = design.T @ design + _RIDGE * np.eye(design.shape[1])
-    z = (1 + _RIDGE) * np.linalg.solve(correlations, alone.T).T
+    z = ridge_slopes(design.T @ design, alone.T).T
     return finder.noise.credible_z(z, lambda: finder.var_z(Vectors.from_columns(design)).T)
 
 
@@ -95,10 +91,9 @@ def _significant_given_others(finder: BaseFinder, modules: Modules, passed: Arra
     """A mask of the modules that still pass given the others. The weakest are the first to go."""
     var = Vectors.from_columns(modules.var_scores)
     activities = finder.activities(var)
-    kept = passed.copy()
-    for k in np.argsort(modules.z, kind="stable"):
-        if kept[k]:
-            kept[k] = False
-            p_value = finder.p_given(var.part(slice(k, k + 1)), activities[:, kept], down_to=finder.alpha)
-            kept[k] = p_value[0] <= finder.alpha
-    return kept
+
+    def passes(k: int, others: Array) -> bool:
+        p_value = finder.p_given(var.part(slice(k, k + 1)), activities[:, others], down_to=finder.alpha)
+        return bool(p_value[0] <= finder.alpha)
+
+    return eliminated_backwards(passed, np.argsort(modules.z, kind="stable"), passes)

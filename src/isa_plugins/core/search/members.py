@@ -1,6 +1,6 @@
 """Which genes and observations belong to a module that was fitted, and with which scores."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -64,6 +64,19 @@ def obs_members(z: Array, thresholds: Array, cut: Cut, directions: Direction | A
 def obs_directions(modules: Modules, default: Direction) -> Array:
     """For each module, the direction in which an observation must pass its threshold."""
     return np.full(len(modules), default, object) if modules.obs_direction is None else modules.obs_direction
+
+
+def eliminated_backwards(kept: Array, order: Array, passes: Callable[[int, Array], bool]) -> Array:
+    """The mask ``kept`` without the modules that fail a test, which those in ``order`` take in turn.
+
+    ``passes`` gets a module's position, and a mask of the others that are still kept.
+    """
+    kept = kept.copy()
+    for k in order:
+        if kept[k]:
+            kept[k] = False
+            kept[k] = passes(k, kept)
+    return kept
 
 
 def peak_at_one(columns: Array) -> sp.csc_array:

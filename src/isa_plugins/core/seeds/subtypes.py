@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ..compute.linalg import project_out
+from ..compute.linalg import gram, project_out
+from ..fit.transform.model import active_levels
 from ..search.carriers import prevalence
 from ..search.context import Context
 from ..types import Array, Matrix
@@ -47,6 +48,26 @@ def subtype_seeds(activity: Array, chosen: Array, context: Context) -> Array:
             seeds[genes] = peaks(vectors * skew_signs(vectors))
             parts.append(seeds)
     return np.hstack(parts)
+
+
+def last_subtype_seeds(activity: Array, context: Context) -> Array:
+    """For each module with subtypes, the genes of its cells that have none of them. Shape ``(n_vars, n_seeds)``.
+
+    The last subtype leaves no residual: its genes pass for those of the whole type.
+    """
+    is_on = activity > active_levels(activity)[:, None] / 2
+    n_cells = is_on.sum(1)
+    n_shared = gram(is_on.astype(np.float32))
+    has_as_subtype = (n_shared > n_cells / 2) & (n_cells[:, None] > n_cells)
+    contrasts = []
+    for k in np.flatnonzero(has_as_subtype.any(1)):
+        is_left = is_on[k] & ~is_on[has_as_subtype[k]].any(0)
+        share_left = is_left.sum() / n_cells[k]
+        if 0 < share_left < 1 / 2:
+            contrasts.append(is_left - share_left * is_on[k])
+    if not contrasts:
+        return np.zeros((context.data.shape[1], 0), np.float32)
+    return peaks(context.z_scores.T @ context.residual(np.array(contrasts, np.float32).T))
 
 
 def _cell_groups(activity: Array, chosen: Array) -> list[Array]:

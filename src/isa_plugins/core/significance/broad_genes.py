@@ -5,16 +5,14 @@ Nearly every gene correlates a little with a broad activity, so plain z-scores w
 
 import numpy as np
 
+from ..compute.linalg import NORMAL_MAD
 from ..types import Array
-
-#: The median absolute deviation of normal values, in standard deviations.
-_MAD = 0.6745
 
 
 def beyond_other_genes(z: Array) -> Array:
     """One module's z-scores against an empirical null (Efron 2004): the median and spread of all genes' z-scores."""
     centred = z - np.median(z)
-    return centred / max(np.median(np.abs(centred)) / _MAD, 1)
+    return centred / max(np.median(np.abs(centred)) / NORMAL_MAD, 1)
 
 
 def shared_z(z_of_children: Array, weights: Array, marginal_z: Array) -> Array:

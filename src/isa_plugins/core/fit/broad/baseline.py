@@ -9,9 +9,10 @@ from dataclasses import replace
 import numpy as np
 
 from ...isa.modules import Modules
-from ...search.carriers import active_levels, are_exclusive
+from ...search.carriers import are_exclusive
 from ...search.context import Context
 from ...types import Array
+from ..transform.model import active_levels
 from .module import Broad, as_broad, marginal_z, members_by
 
 #: Some cells always miss the module of their type. From this share of the cells on, they are a type of their own.

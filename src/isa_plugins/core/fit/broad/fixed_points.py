@@ -4,6 +4,8 @@ The fit loses them in two ways. Where samples covary across all genes, whitening
 along with that covariance. Where they do not, a module may be too faint to pay the fit's penalties.
 """
 
+from itertools import product
+
 import numpy as np
 from scipy.special import ndtri
 
@@ -25,8 +27,6 @@ _OWN_GENES = 0.25
 _MORE_THAN_A_TAIL = 10
 #: Fixed points that correlate this well lead to the same members, so only the strongest is tried.
 _REPEAT = 0.7
-#: The most searches for faint modules.
-_MAX_ROUNDS = 8
 
 
 class Unfitted:
@@ -60,10 +60,10 @@ class Unfitted:
             if np.mean(correlation[is_member] > closest_narrow[is_member]) >= _OWN_GENES:
                 self._add(fixed_points[[k]], genes)
 
-    def add_faint(self, fixed_points: Modules) -> None:
+    def add_faint(self, fixed_points: Modules, max_rounds: int) -> None:
         """Add the fixed points that are significant given all modules so far, and search on as the paper does."""
         self._add_significant(fixed_points)
-        for _ in range(_MAX_ROUNDS):
+        for _ in range(max_rounds):
             n_before = len(self.found)
             self._add_significant(self._further_fixed_points())
             if len(self.found) == n_before:
@@ -84,14 +84,15 @@ class Unfitted:
     def _further_fixed_points(self) -> Modules:
         """The significant ones that seeds from the residual lead to, strongest first.
 
-        Null searches can vouch for them only if that residual looks like noise.
+        Null searches can vouch for them only if that residual looks like noise. Without a test there are none, as
+        noise would give ever more.
         """
         context = self._context
         explained, _ = np.linalg.qr(self._activities)
         seeds = context.seeds(self._activities) if looks_like_noise(context, explained) else None
         if seeds is None:
             return context.found[:0]
-        pairs = [(t_var, t_obs) for t_var in context.var_thresholds for t_obs in context.obs_thresholds]
+        pairs = product(context.var_thresholds, context.obs_thresholds)
         found = Modules.concat([context.iterate(seeds, *pair)[0] for pair in pairs])
         found = found[found.p_value <= context.alpha]
         found = found[np.argsort(found.chance - found.z, kind="stable")]

@@ -12,12 +12,12 @@ import numpy as np
 from scipy.stats import poisson
 
 from ...compute.linalg import gram
-from ...search.carriers import active_levels
 from ...search.context import Context
 from ...search.members import Members
 from ...significance.broad_genes import shared_z
 from ...types import Array
 from ..objective import State
+from ..transform.model import active_levels
 from .module import Broad, as_broad, marginal_z, members_by
 
 #: The common part must be this share of its modules' profiles, in sums of squares.

@@ -73,6 +73,15 @@ def reported(fit: Fit, projections: Array) -> Array:
     return leaky.astype(np.float32)
 
 
+def active_levels(activity: Array) -> Array:
+    """Each module's activity in the observations that carry it. ``activity`` has shape ``(n_modules, n_obs)``.
+
+    It is the mean weighted by the squares, which is exact for an activity that is either on or off.
+    """
+    squares = np.square(activity, dtype=float)
+    return (squares * activity).sum(1) / np.maximum(squares.sum(1), 1e-30)
+
+
 def for_genes(fit: Fit, genes: Array) -> Fit:
     """The same fit for data that has only some of the genes."""
     return replace(fit, profiles=fit.profiles[genes], var_weight=fit.var_weight[genes], baseline=fit.baseline[genes])
@@ -90,6 +99,14 @@ def readout_of(fit: Fit, n_modules: int) -> Array:
     """The float32 matrix that takes the activities of the profiles to those of the modules."""
     readout = np.eye(len(fit.penalty), n_modules) if fit.readout is None else fit.readout
     return readout.astype(np.float32)
+
+
+def parts_of(module: int, fit: Fit | None, is_broad: Array | None) -> Array:
+    """The positions of the narrow modules whose sum a broad module is. Most are no such sum, and have none."""
+    if fit is None or fit.readout is None or not fit.nonnegative or is_broad is None or not is_broad[module]:
+        return np.zeros(0, int)
+    is_part = fit.readout.T @ fit.readout[:, module] > 0
+    return np.flatnonzero(is_part & ~is_broad)
 
 
 def imitating(activities: Array, z_scores: LinearOperator, var_spread: Array) -> Fit:

@@ -13,7 +13,7 @@ import numpy as np
 from ...compute.parallel import spans
 from ...matrix.batches import centred, means
 from ...types import Array
-from .model import Fit, reported
+from .model import Fit, active_levels, reported
 
 #: Rounds of the two steps.
 _ROUNDS = 6
@@ -93,9 +93,7 @@ def across_gaps(fit: Fit, activity: Array, batches: Array, gaps: Array) -> Fit:
 
 def _typical(activity: Array, projections: Array, batches: Array) -> Typical:
     """Regress the projections on the modules' states, within the batches."""
-    squares = np.square(activity, dtype=float)
-    active_level = (squares * activity).sum(0) / np.maximum(squares.sum(0), 1e-30)
-    on = active_level / 2
+    on = active_levels(activity.T) / 2
     states = _states(activity, on)
     within = states - means(states, batches, _PRIOR_CELLS)[batches]
     levels = np.linalg.solve(within.T @ states + 1e-3 * np.eye(len(on) + 1), within.T @ projections)

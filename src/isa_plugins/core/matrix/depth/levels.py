@@ -14,6 +14,7 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from ...blocks.moments import Moments
+from ...compute.linalg import NORMAL_MAD
 from ...compute.parallel import spans
 from ...types import Array, Matrix
 from ..batches import centred
@@ -33,9 +34,8 @@ _MIN_AT_FLOOR = 3
 #: A gene's slope on a level is usual within so many median absolute deviations of that of so many genes like it.
 _USUAL_WITHIN = 6
 _N_ALIKE = 21
-#: A variance needs more genes than that. Normal values have this median absolute deviation.
+#: A variance needs more genes than that.
 _N_FOR_VARIANCE = 101
-_MAD = 0.6745
 #: So many genes are made dense at a time.
 _CHUNK = 128
 
@@ -103,7 +103,7 @@ def usual_shares(X: Matrix, moments: Moments, batches: Array, levels: Array) -> 
     residual_squares = n_obs * moments.std**2 - np.square(slopes).sum(0)
     errors = np.sqrt(np.maximum(residual_squares, 1e-30) / max(n_obs - 1 - n_levels, 1))
     in_errors = np.abs(slopes) / errors
-    variance = np.square(_median_of_alike(in_errors, order, _N_FOR_VARIANCE) / _MAD)
+    variance = np.square(_median_of_alike(in_errors, order, _N_FOR_VARIANCE) / NORMAL_MAD)
     reliability = 1 - 1 / np.maximum(variance, 1)
     usual = typical + reliability * (slopes.clip(lowest, highest) - typical)
     return np.divide(usual, slopes, out=np.ones_like(usual), where=slopes != 0).astype(np.float32)
