@@ -51,7 +51,7 @@ def test_noise_gives_next_to_nothing_unless_the_test_is_off(kind):
         return gaussian if kind == "gaussian" else samples.cells(programs=(), rng=seed)
 
     assert sum(isa.tl.isa(noise(seed), copy=True).varm["isa"].shape[1] for seed in range(10)) <= 2
-    assert isa.tl.isa(noise(0), n_permutations=0, fusion="correlation", copy=True).varm["isa"].shape[1] > 20
+    assert isa.tl.isa(noise(0), n_permutations=0, fusion="correlation", n_seeds=9, copy=True).varm["isa"].shape[1] > 20
 
 
 @pytest.fixture(scope="module")

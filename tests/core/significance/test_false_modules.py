@@ -130,7 +130,7 @@ def test_replication_tells_modules_from_chance_groups(analysed, tmp_path):
 
 def test_without_the_test_noise_gives_fixed_points():
     noise = samples.cells(programs=())
-    assert isa.tl.isa(noise, n_permutations=0, refinement="none", copy=True).varm["isa"].shape[1] > 3
+    assert isa.tl.isa(noise, n_permutations=0, refinement="none", max_rounds=2, copy=True).varm["isa"].shape[1] > 3
 
 
 def test_a_null_model_that_keeps_everything_leaves_no_module(cells):

@@ -58,7 +58,7 @@ def _identities_and_states(overlaps: Overlaps, stability: Array) -> tuple[Array,
     is_state = np.zeros(len(sizes), bool)
     for k in np.argsort(stability, kind="stable"):
         hosts = occurs_in[k] & ~is_state
-        is_state[k] = excludes[np.ix_(hosts, hosts)].any()
+        is_state[k] = excludes[hosts].any(0)[hosts].any()
     return np.asarray(excludes[:, ~is_state].any(1)), is_state
 
 

@@ -47,8 +47,10 @@ class Overlaps(NamedTuple):
         is_larger = self.sizes > _MIN_PARENT_RATIO * child_sizes
         # An empty module would lie within any other, and any would lie within one that all observations carry.
         is_informative = (child_sizes > 0) & (self.reach < 1)
-        by_chance = binom.sf(self.shared - 1, child_sizes, self.reach.clip(0, 1)) * self.shared.size
-        is_candidate = lies_within & is_larger & is_informative & (by_chance <= _ALPHA) & eligible
+        is_candidate = lies_within & is_larger & is_informative & eligible
+        rows, columns = np.nonzero(is_candidate)
+        by_chance = binom.sf(self.shared[rows, columns] - 1, self.sizes[rows], self.reach[columns].clip(0, 1))
+        is_candidate[rows, columns] = by_chance * self.shared.size <= _ALPHA
 
         parents = np.full(len(self.sizes), -1)
         for child in np.flatnonzero(is_candidate.any(1)):
