@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 import isa_plugins as isa
 from isa_plugins.core.fit.broad.adding import with_projections
+from isa_plugins.core.fit.broad.baseline import _are_types
 from isa_plugins.core.fit.broad.module import Broad
 from isa_plugins.core.isa.modules import unmeasured
 
@@ -141,3 +142,12 @@ def test_a_fit_that_may_not_search_asks_for_no_further_seeds():
     seeding.adaptive = True
     isa.tl.isa(named(X), refinement={"name": "joint", "max_rounds": 0}, seeding=seeding, max_rounds=1, n_permutations=0)
     assert len(calls) == 1
+
+
+def test_programs_that_avoid_each_other_by_chance_are_no_types():
+    on = np.random.default_rng(0).random((1000, 11)) < 0.1
+    assert not _are_types(1.0 * on, alpha=0.05).any()
+    on[np.flatnonzero(on[:, 0] & on[:, 1])[2:], 1] = False
+    assert not _are_types(1.0 * on, alpha=0.05).any()
+    on[:, :2] = np.eye(3, dtype=bool)[np.arange(1000) % 3, :2]
+    assert list(np.flatnonzero(_are_types(1.0 * on, alpha=0.05))) == [0, 1]

@@ -7,6 +7,7 @@ Its activity is the share of a cell that all modules leave.
 from dataclasses import replace
 
 import numpy as np
+from scipy.stats import binom
 
 from ...isa.modules import Modules
 from ...search.carriers import are_exclusive
@@ -27,10 +28,7 @@ def baseline(modules: Modules, shares: Array, context: Context) -> list[Broad]:
     ``shares`` has their activities, and then those of unreported ones. The result has a weight for each of its columns.
     """
     on = shares / active_levels(shares.T)
-    is_member = on > 1 / 2
-    carries = on > 1 / 4  # a cell with a second module has half the share of each
-    excludes = are_exclusive(is_member.T.astype(float) @ carries, is_member.sum(0), carries.mean(0))
-    is_type = np.asarray(excludes.any(1))
+    is_type = _are_types(on, context.alpha)
     is_untyped = on[:, is_type].sum(1) < 1 / 2
     if not is_type.any() or not _LEAST_UNTYPED <= is_untyped.mean() < 1:
         return []
@@ -45,3 +43,14 @@ def baseline(modules: Modules, shares: Array, context: Context) -> list[Broad]:
     p_value = modules.p_value[is_type[: len(modules)]].max(initial=0, keepdims=True)
     module = replace(context.measure(genes.z), p_value=p_value)
     return [Broad(as_broad(module, genes), weights)]
+
+
+def _are_types(on: Array, alpha: float) -> Array:
+    """Whether each module excludes another, more than any pair would by chance. ``on`` is 1 where a module is on."""
+    is_member = on > 1 / 2
+    carries = on > 1 / 4  # a cell with a second module has half the share of each
+    shared = is_member.T.astype(float) @ carries
+    sizes = is_member.sum(0)
+    p_value = binom.cdf(shared, sizes[:, None], carries.mean(0))
+    is_significant = np.minimum(p_value, p_value.T) * p_value.size <= alpha
+    return np.asarray((are_exclusive(shared, sizes, carries.mean(0)) & is_significant).any(1))

@@ -46,6 +46,7 @@ class Unfitted:
         self._direction = direction
         #: The activities of the fit's modules, and of those found since.
         self._activities = centred_unit_columns(activities)
+        self._n_narrow_of_gene = np.count_nonzero(modules.var_scores.toarray(), axis=1)
         self._sums_of_genes = self._activity(modules.var_scores.toarray())
 
     def add_flattened(self, fixed_points: Modules) -> None:
@@ -56,6 +57,8 @@ class Unfitted:
             if genes is None or not self._stand_out(genes, len(fixed_points)):
                 continue
             is_member = genes.z[:, 0] != 0
+            if (self._n_narrow_of_gene[is_member] > 1).all():  # it is only where modules overlap
+                continue
             correlation = np.abs(self._correlations(self._activity(genes.z))[:, 0])
             if np.mean(correlation[is_member] > closest_narrow[is_member]) >= _OWN_GENES:
                 self._add(fixed_points[[k]], genes)
