@@ -10,7 +10,8 @@ from ..core.isa.modules import Modules
 from ..core.matrix.data import Data
 from ..core.search.context import Context
 from ..core.tissue import graph as tissue
-from ..core.tissue.regions import find_regions
+from ..core.tissue import stacking
+from ..core.tissue.spatial_fit import SpatialFit
 from ..core.types import Array
 
 
@@ -42,7 +43,7 @@ class Joint:
 
 @dataclass(frozen=True)
 class Spatial:
-    """Find the modules that vary in space, in place of the search.
+    """Fit the modules together, keep those that vary in space, and add the regions that only neighbours show.
 
     ``key`` names coordinates in ``obsm`` or, with ``graph``, a graph in ``obsp``. ``library_key`` names the sections.
     """
@@ -56,6 +57,10 @@ class Spatial:
         """What it reads beside the values."""
         return {"obsp" if self.graph else "obsm": [self.key], "obs": [self.library_key] if self.library_key else []}
 
+    def explores(self, context: Context) -> bool:
+        """It searches its residual, as `Joint` does."""
+        return True
+
     def neighbours(self, data: Data) -> tuple[sp.csr_array, Array]:
         """The matrix that averages over neighbours, and a code for each observation's section."""
         sections = tissue.sections_of(data.obs, self.library_key)
@@ -64,8 +69,15 @@ class Spatial:
         links = tissue.nearest(data.obsm[self.key], sections)
         is_whole = data.origin[0] is data
         if self.library_key is None and is_whole:
-            tissue.warn_if_stacked(links, data.obsm[self.key], data.obs)
+            stacking.warn_if_coinciding(data.obsm[self.key])
         return tissue.averaging(links, sections), sections
 
     def __call__(self, modules: Modules, context: Context) -> tuple[Modules, Fit | None]:
-        return find_regions(context, *self.neighbours(context.data))
+        fit = None
+        if len(modules):
+            modules, fit = Joint()(modules, context)
+        graph, sections = self.neighbours(context.data)
+        in_tissue = SpatialFit(modules, fit, context, graph, sections)
+        if self.library_key is None:
+            stacking.warn_if_stacked(graph, context.data.obs, context.data.uns, in_tissue.cell_activities)
+        return in_tissue.result()

@@ -91,7 +91,8 @@ def _fit(fit: Fit, n_vars: int, n_modules: int) -> Fit:
         "penalty": (n_profiles,),
     }
     if fit.readout is not None:
-        shapes["readout"] = (n_profiles, n_modules)
+        n_regions = 0 if fit.tissue is None else len(fit.tissue.region_steps)
+        shapes["readout"] = (n_profiles + n_regions, n_modules)
     arrays: dict[str, Any] = {name: np.asarray(getattr(fit, name), float) for name in shapes}
     for name, array in arrays.items():
         if array.shape != shapes[name] or not np.isfinite(array).all():

@@ -29,7 +29,7 @@ def spatial(
     """Activities at their places and true proportions: a column for each module, and a row for each section.
 
     The keys are by default those of the run. ``library_id`` chooses sections, and ``size`` scales the dots.
-    Of three dimensions the first two are drawn. Beside an image in ``uns["spatial"]``, y points down.
+    Of three dimensions the first two are drawn. As in an image and in squidpy, y points down.
     """
     result = Result(adata, key)
     run, embeddings = result.entry("params"), result.embeddings
@@ -67,7 +67,7 @@ def spatial(
             middle, reach = (places[rows].min(0) + places[rows].max(0)) / 2, 0.52 * spans.max(0)
             low, high = middle - reach, middle + reach
             panel.set(aspect="equal", xticks=[], yticks=[], xlim=(low[0], high[0]), ylim=(low[1], high[1]))
-            panel.yaxis.set_inverted("spatial" in adata.uns)
+            panel.yaxis.set_inverted(True)
             panel.spines[:].set_visible(False)
             panel.set_ylabel(_canvas.plain(name, 24) if position == chosen[0] else "", fontsize=8)
         column[0].set_title(_canvas.plain(titles[position], 26), fontsize=9)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..core.fit.transform.model import Fit
+from ..core.fit.transform.model import Fit, Tissue
 from ..core.fit.transform.offsets import Typical
 from ..core.scoring.activities import Batches
 from ..core.types import Array
@@ -111,8 +111,7 @@ class Model:
         if self.recipe is not None:
             entry |= {name: value for name, value in vars(self.recipe).items() if value is not None}
         if self.fit is not None:
-            of_fit = vars(self.fit) | {"columns": self.columns, "mix": self.mix}
-            entry["fit"] = {name: value for name, value in of_fit.items() if value is not None}
+            entry["fit"] = _fields(vars(self.fit) | {"columns": self.columns, "mix": self.mix})
         if self.batches is not None:
             entry["batches"] = vars(self.batches) | {"labels": self.batch_labels, "typical": vars(self.batches.typical)}
         return entry
@@ -131,12 +130,26 @@ def unpacked(entry: Mapping[str, Any]) -> Model:
         activity_mean=_value(entry["activity_mean"]),
         activity_std=_value(entry["activity_std"]),
         recipe=_filled(Recipe, entry) if "var_center" in entry else None,
-        fit=None if fit is None else _filled(Fit, fit),
+        fit=None if fit is None else _fit(fit),
         columns=_value(fit["columns"]) if fit is not None and "columns" in fit else None,
         mix=_value(fit["mix"]) if fit is not None and "mix" in fit else None,
         batches=None if batches is None else _filled(Batches, batches, typical=_filled(Typical, batches["typical"])),
         batch_labels=None if batches is None else _value(batches["labels"]),
     )
+
+
+def _fields(values: Mapping[str, Any]) -> dict[str, Any]:
+    """The values that are not None, with a tissue and its fit as mappings too."""
+    given = {name: value for name, value in values.items() if value is not None}
+    return {name: _fields(vars(value)) if isinstance(value, Fit | Tissue) else value for name, value in given.items()}
+
+
+def _fit(entry: Mapping[str, Any]) -> Fit:
+    if "tissue" not in entry:
+        return _filled(Fit, entry)
+    tissue = entry["tissue"]
+    regions = _filled(Fit, tissue["regions"]) if "regions" in tissue else None
+    return _filled(Fit, entry, tissue=_filled(Tissue, tissue, regions=regions))
 
 
 def _filled(kind: Any, entry: Mapping[str, Any], **given: Any) -> Any:

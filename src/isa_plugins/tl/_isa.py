@@ -115,7 +115,8 @@ def isa(
         only between batches is set aside, even if it is a condition. See `get.batches` and `get.batch_effects`.
     spatial_key, library_key
         Coordinates in ``obsm``, or a graph in ``obsp`` such as squidpy's; and the column of ``obs`` with the sections.
-        The result then has only the modules that vary in space. They come from the refinement ``"spatial"`` alone.
+        The result then has only the modules that vary in space, each smoothed at its own scale, and the regions that
+        only neighbours show. The table gains ``morans_i``, ``spatial_p_value`` and ``n_neighbours``.
     layer
         The layer to analyse instead of ``X``. ``.raw`` is never read.
     mask_var, mask_obs
@@ -161,10 +162,8 @@ def isa(
     if spatial_key is not None:
         if not isinstance(spatial_key, str):
             raise TypeError("spatial_key must be a key. Put the coordinates into .obsm, or the graph into .obsp.")
-        if any(option is not None for option in (refinement, priors, seeding, fusion, var_threshold, obs_threshold)):
-            raise ValueError(
-                "spatial_key replaces the search: leave out priors, thresholds, seeding, fusion and refinement."
-            )
+        if refinement is not None:
+            raise ValueError("spatial_key stands for the refinement 'spatial', so leave out refinement.")
         matrix(adata, layer)
         refinement = in_space(adata, spatial_key, library_key)
     elif library_key is not None:

@@ -12,9 +12,10 @@ from ..core.blocks.rows import warn_if_by_columns
 from ..core.blocks.transformed import TransformedRows, obs_factors
 from ..core.compute.parallel import threads
 from ..core.compute.vectors import Vectors
-from ..core.fit.transform.apply import apply, in_tissue, project
-from ..core.fit.transform.model import Fit, for_genes
+from ..core.fit.transform.apply import apply, project
+from ..core.fit.transform.model import Fit, for_genes, reported
 from ..core.fit.transform.offsets import Typical, aligned
+from ..core.fit.transform.tissue import region_activities, with_neighbours, within_sections
 from ..core.matrix.data import Data
 from ..core.matrix.scaling import Scaling, checked
 from ..core.matrix.usable import refuse_infinity
@@ -22,6 +23,7 @@ from ..core.operators.projections import View
 from ..core.operators.streaming import streamed
 from ..core.scoring.activities import Batches
 from ..core.scoring.expression import gene_means, own_expression
+from ..core.tissue.stacking import warn_if_stacked
 from ..core.types import Array
 from ..errors import PluginError, warn
 from ..get import params
@@ -85,7 +87,6 @@ def score(
         query is one new batch.
     spatial_key, library_key
         For modules of a tissue: the query's coordinates or graph, and its sections; by default as in the reference.
-        Activities are then relative to each section's mean.
 
     Returns
     -------
@@ -137,15 +138,9 @@ def score(
         view = View(data, _scaling(data, result, recipe, genes, views))
         joint, stored = model.fit, model.batches
         gaps = None if stored is None else _gaps(data, stored, known, genes)
-        if joint is not None and spatial is not None and (tissue := spatial.neighbours(data)) is not None:
-            raw = in_tissue(for_genes(joint, genes), view, *tissue) @ model.mixing()[:, chosen].astype(np.float32)
-        elif joint is not None and stored is not None and gaps is not None:
-            fit = for_genes(joint, genes)
-            projections = project(fit, view, gaps)
-            offsets = _offsets(stored.offsets, stored.typical, fit, projections, data, known)
-            raw = aligned(fit, projections, offsets, batches) @ model.mixing()[:, chosen].astype(np.float32)
-        elif joint is not None:
-            raw = apply(for_genes(joint, genes), view, model.mixing()[:, chosen])
+        if joint is not None:
+            mixing = model.mixing()[:, chosen].astype(np.float32)
+            raw = _fitted(for_genes(joint, genes), mixing, view, stored, known, gaps, spatial)
         else:
             raw = streamed(view, view, cache=False).to_obs.of_sparse(Vectors.from_columns(weights[genes])).T
             # Absent genes would have added to the sum, and to the length of a standardized observation.
@@ -162,6 +157,33 @@ def score(
     activity = activity.astype(np.float32)
     write_scored(query, key_added, result, chosen, positions, activity=activity, expression=expression, missing=missing)
     return query if copy else None
+
+
+def _fitted(
+    fit: Fit, mixing: Array, view: View, stored: Batches | None, known: Array, gaps: Array | None, spatial: Stage | None
+) -> Array:
+    """The modules' activities by their joint fit, before they become z-scores."""
+    data = view.data
+    neighbours = None if spatial is None else spatial.neighbours(data)
+    if neighbours is None and stored is None:
+        return apply(fit, view, mixing)
+    if neighbours is not None and fit.tissue is None:
+        return within_sections(fit, view, *neighbours) @ mixing
+
+    gaps = np.zeros((1, data.shape[1]), bool) if gaps is None else gaps
+    projections = project(fit, view, gaps)
+    if stored is None:
+        activity = reported(fit, projections)
+    else:
+        offsets = _offsets(stored.offsets, stored.typical, fit, projections, data, known)
+        activity = aligned(fit, projections, offsets, data.batches)
+    if neighbours is None or fit.tissue is None:
+        return activity @ mixing
+
+    graph, sections = neighbours
+    if not sections.any():
+        warn_if_stacked(graph, data.obs, data.uns, activity)
+    return with_neighbours(fit.tissue, activity, region_activities(fit.tissue, view, gaps, graph), graph, mixing)
 
 
 def _gaps(data: Data, stored: Batches, known: Array, genes: Array) -> Array:

@@ -54,7 +54,7 @@ class Plan:
     alpha: float
     max_rounds: int
     polish: bool
-    #: For a refinement with neighbours, which takes the search's place: the whole data's graph and sections.
+    #: For a refinement with neighbours: the whole data's graph and sections.
     tissue: tuple[sp.csr_array, Array] | None = None
     #: If the genes that are not analysed may add to the activities: where the analysed data lies among all genes.
     among_all_genes: Rows | None = None
@@ -63,6 +63,10 @@ class Plan:
     def is_adaptive(self) -> bool:
         """Whether any seeding can propose something new once there are modules."""
         return any(seeder.is_adaptive for seeder in self.seeders)
+
+    def replaces_search(self, finder: BaseFinder) -> bool:
+        """Whether the refinement is called without a search. One with neighbours is, unless it asks for a start."""
+        return self.tissue is not None and not self.explores(self.context(finder))
 
     def context(self, finder: BaseFinder, **state: Any) -> Context:
         """What this search's plugins see."""

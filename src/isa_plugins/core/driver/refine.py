@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from ..fit.transform.model import Fit, imitating, parts_of, reordered
+from ..fit.transform.model import Fit, imitating, parts_of, readout_of, reordered
 from ..fit.transform.offsets import across_gaps
 from ..isa.modules import Modules
 from ..search.base import BaseFinder
@@ -30,8 +30,8 @@ def refine(modules: Modules, finder: BaseFinder, plan: Plan, rng: np.random.Gene
     if isinstance(fit, np.ndarray):
         activity = fit
         fit = imitating(activity, context.z_scores, context.var_spread) if len(modules) else None
-    if fit is not None and finder.noise.is_tested_by_bound and plan.tissue is None:
-        modules = _retested(modules, finder)
+    if fit is not None and finder.noise.is_tested_by_bound and not plan.replaces_search(finder):
+        modules = _retested(modules, finder, fit)
 
     order = _strongest_first(modules, fit)
     order = order[~(modules.p_value[order] > plan.alpha)]  # without a test, p-values are NaN
@@ -53,7 +53,7 @@ def _strongest_first(modules: Modules, fit: Fit | None) -> Array:
     return np.lexsort((n_parts, -rank))
 
 
-def _retested(modules: Modules, finder: BaseFinder) -> Modules:
+def _retested(modules: Modules, finder: BaseFinder, fit: Fit) -> Modules:
     """A fit may have changed the genes. They must pass on their own, and so must what was tested before."""
     genes = modules.var_scores
     if modules.var_z is not None:  # a weight function may have made all scores equal, and the test takes them in order
@@ -62,7 +62,9 @@ def _retested(modules: Modules, finder: BaseFinder) -> Modules:
     p_value = np.maximum(tested.p_value, modules.p_value)
     if modules.is_broad is not None:  # a sum of modules is as real as they are
         p_value = np.where(modules.is_broad, modules.p_value, p_value)
-    return replace(modules, z=tested.z, chance=tested.chance, p_value=p_value)
+    is_region = readout_of(fit, len(modules))[len(fit.penalty) :].any(0)  # those have a test of their own
+    z = np.where(is_region, modules.z, tested.z)
+    return replace(modules, z=z, chance=np.where(is_region, modules.chance, tested.chance), p_value=p_value)
 
 
 def _despite_gaps(fit: Fit, context: Context) -> Fit:

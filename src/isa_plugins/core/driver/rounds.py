@@ -19,7 +19,7 @@ from .refine import MOST_TESTED, SAME, refine
 def search(finder: BaseFinder, plan: Plan, seed: int, advance: Advance) -> Found:
     """Find the modules of the data in ``finder``, strongest first."""
     rng, null_rngs = plan.generators(seed)
-    if plan.tissue is not None:
+    if plan.replaces_search(finder):
         return refine(Modules.empty(*finder.data.shape), finder, plan, rng, advance)
     candidates, finder = both(
         partial(plan.scan, finder, plan.context(finder), rng, advance),
@@ -29,7 +29,7 @@ def search(finder: BaseFinder, plan: Plan, seed: int, advance: Advance) -> Found
         modules = _start_of_fit(candidates, finder, plan, rng, advance)
     else:
         modules = _rounds(candidates, finder, plan, rng, advance)
-    if not len(modules):
+    if not len(modules) and plan.tissue is None:  # in a tissue, neighbours may show what no single cell does
         return Found(modules)
     return refine(modules, finder, plan, rng, advance)
 

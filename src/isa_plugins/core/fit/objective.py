@@ -79,6 +79,8 @@ class Problem:
     #: What a module costs by existing, and what each observation that carries it adds.
     module_cost: float = 0.0
     carrier_cost: float = 0.0
+    #: The share of what all modules explain in as many observations that a module must add.
+    relative_cost: float = _RELATIVE_COST
     #: Where the penalty of an activity depends on its prevalence: that function.
     obs_penalty_by_prevalence: Callable[[Array], Array] | None = None
 
@@ -125,7 +127,7 @@ class Problem:
 
     def module_costs(self, activity: Array, value: float) -> Array:
         """What each module costs, in a state of this ``value``."""
-        cost_if_everywhere = self.carrier_cost * activity.shape[1] - _RELATIVE_COST * value
+        cost_if_everywhere = self.carrier_cost * activity.shape[1] - self.relative_cost * value
         return self.module_cost + prevalence(activity) * cost_if_everywhere
 
     def objective(self, state: State) -> float:

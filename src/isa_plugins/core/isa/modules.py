@@ -42,6 +42,8 @@ class Modules:
     is_broad: Array | None = None
     #: For each fitted module, the direction in which an observation must pass its threshold. None is the run's for all.
     obs_direction: Array | None = None
+    #: In a tissue, a row for each module: its Moran's I, its spatial p-value, and the size of its neighbourhoods.
+    in_space: Array | None = None
 
     def __len__(self) -> int:
         return len(self.n_seeds)

@@ -45,6 +45,12 @@ class Standardized:
         """The z-scores less each batch's mean. Shape ``(n_obs, n_vars)``."""
         return side_by_side([ZScores(maps, self.data.batches) for maps in self._maps], self.sides)
 
+    def with_batch_means(self, var_vectors: Array) -> Array:
+        """``z_scores @ var_vectors``, except that the batches keep their means."""
+        if not isinstance(self.z_scores, ZScores):
+            raise ValueError("it fits one matrix, and co-modules have two")
+        return self.z_scores.times_with_batch_means(var_vectors)
+
     @cached_property
     def z_squares(self) -> LinearOperator:
         """The squares of the z-scores, with the batches' means left in."""

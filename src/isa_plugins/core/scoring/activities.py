@@ -13,9 +13,10 @@ import numpy as np
 
 from ..compute.vectors import Vectors
 from ..driver.plan import Found, Plan
-from ..fit.transform.apply import apply, beyond_sample, for_normalized, in_tissue, project
-from ..fit.transform.model import Fit, parts_of, readout_of
+from ..fit.transform.apply import apply, beyond_sample, for_normalized, project
+from ..fit.transform.model import Fit, on_both_fits, parts_of, readout_of, reported
 from ..fit.transform.offsets import CENTRED, Typical, aligned, learn
+from ..fit.transform.tissue import region_activities, with_neighbours, within_sections
 from ..isa.modules import Modules
 from ..matrix import memory
 from ..matrix.sampling import Sample
@@ -42,6 +43,8 @@ class Scored:
     activity: Array
     mean: Array
     std: Array
+    #: In a tissue: the same z-scores before the cells' modules were smoothed. Genes are judged by these.
+    unsmoothed: Array | None = None
     replication: Array
     #: The matrix from which the activities follow: E_C by the fit, or without one E_G by the gene scores.
     view: View
@@ -70,6 +73,8 @@ class _Activities(NamedTuple):
     #: With batches: each batch's offsets, and the levels against which they were measured. See `Batches`.
     offsets: Array = np.zeros((0, 0))
     typical: Typical = CENTRED
+    #: See `Scored.unsmoothed`.
+    unsmoothed: Array | None = None
 
 
 def score_all(
@@ -80,7 +85,7 @@ def score_all(
     followers = None
     if found.fit is not None:
         view = var_view
-        fit = _fit_for_whole(found.fit, sample, finder, view)
+        fit = on_both_fits(lambda own: _fit_for_whole(own, sample, finder, view), found.fit)
         if plan.among_all_genes is not None and fit.background:
             in_sample = plan.context(finder).activities(replace(found.fit, background=0))
             followers = find_followers(plan.among_all_genes, sample, view, in_sample)
@@ -110,6 +115,7 @@ def score_all(
         activity=activities.z,
         mean=activities.mean,
         std=activities.std,
+        unsmoothed=activities.unsmoothed,
         replication=replicates,
         view=view,
         fit=fit,
@@ -185,7 +191,7 @@ def _fitted_activities(
         view = followers.extended_view(view)
         gaps = followers.merged(gaps, False)
     if fit.smoothing and plan.tissue is not None:
-        activity = in_tissue(fit, view, *plan.tissue)  # it centres the batches itself
+        activity = within_sections(fit, view, *plan.tissue)  # it centres the batches itself
         offsets = np.zeros((batches.max() + 1, len(fit.penalty)))
         typical = CENTRED
     elif in_batches:
@@ -193,10 +199,20 @@ def _fitted_activities(
         typical, _ = learn(fit, projections[sample.rows], sample.data.batches)
         offsets = typical.offsets(fit, projections, batches)
         activity = aligned(fit, projections, offsets, batches)
+    elif fit.tissue is not None:
+        activity = reported(fit, project(fit, view, gaps))
+        offsets = np.zeros((0, 0))
+        typical = CENTRED
     else:
         return _Activities(*z_scores(apply(fit, view, readout)))
-    of_modules = activity @ readout
-    return _Activities(*z_scores(of_modules), offsets=offsets, typical=typical)
+    if fit.tissue is None or plan.tissue is None:
+        return _Activities(*z_scores(activity @ readout), offsets=offsets, typical=typical)
+
+    graph, _ = plan.tissue
+    of_regions = region_activities(fit.tissue, view, gaps, graph)
+    of_modules = with_neighbours(fit.tissue, activity, of_regions, graph, readout)
+    unsmoothed, _, _ = z_scores(np.hstack([activity, of_regions]) @ readout)
+    return _Activities(*z_scores(of_modules), offsets=offsets, typical=typical, unsmoothed=unsmoothed)
 
 
 def _with_members(modules: Modules, z: Array, sample: Sample, plan: Plan) -> Modules:

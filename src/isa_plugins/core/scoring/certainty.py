@@ -53,7 +53,7 @@ def assess(scored: Scored, given: Rows, sample: Sample, scaling: Scaling, cut: C
     analysed = given.columns
     batches = sample.whole.batches
     is_joint = scored.fit is not None
-    activity = centred(scored.activity, batches)
+    activity = centred(scored.activity if scored.unsmoothed is None else scored.unsmoothed, batches)
     regression = regress_all_genes(given, sample.whole, scaling, activity, centred(scored.covariates, batches))
     is_broad = np.zeros(len(modules), bool) if modules.is_broad is None else modules.is_broad
     competing = ~is_broad & is_joint

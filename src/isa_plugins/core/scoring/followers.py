@@ -47,13 +47,23 @@ class Followers:
         """The fit over the scoring genes. Its penalties are in standard errors, which grow with the profiles."""
         profiles = self.merged(fit.profiles.T, self.profiles.T).T
         growth = np.linalg.norm(profiles, axis=0) / (np.linalg.norm(fit.profiles, axis=0) + 1e-30)
+        tissue = fit.tissue
+        if tissue is not None and tissue.regions is not None:
+            tissue = replace(tissue, regions=self._with_no_say(tissue.regions))
         return replace(
             fit,
+            tissue=tissue,
             profiles=profiles,
             var_weight=self.merged(fit.var_weight, self.var_weight),
             baseline=self.merged(fit.baseline, self.baseline),
             penalty=fit.penalty * growth,
         )
+
+    def _with_no_say(self, fit: Fit) -> Fit:
+        """Another fit over the scoring genes, which the followers add nothing to."""
+        profiles = self.merged(fit.profiles.T, 0).T
+        var_weight = self.merged(fit.var_weight, 0)
+        return replace(fit, profiles=profiles, var_weight=var_weight, baseline=self.merged(fit.baseline, 0))
 
     def extended_view(self, view: View) -> View:
         """The normalized matrix of the scoring genes, to which the `extended_fit` applies."""

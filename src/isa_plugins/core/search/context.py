@@ -22,7 +22,6 @@ from ..matrix.data import Data
 from ..noise.model import NoiseModel
 from ..noise.standardized import Standardized
 from ..operators.projections import Projection
-from ..operators.z_scores import ZScores
 from ..significance.membership import confidence
 from ..types import Array, Direction, Matrix
 from .base import BaseFinder
@@ -225,10 +224,9 @@ class Context:
 
     def activities(self, fit: Fit, start: Array | None = None) -> Array:
         """Observations by profiles: what `Fit.solve` gives for this data, once the batches' offsets are out."""
-        z_scores = self.z_scores
-        if not isinstance(z_scores, ZScores):
-            raise ValueError("it fits one matrix, and co-modules have two")
-        projections = z_scores.times_with_batch_means(fit.var_weight[:, None] * fit.profiles)
+        if not len(fit.penalty):
+            return np.zeros((self.data.shape[0], 0), np.float32)
+        projections = self.standardized.with_batch_means(fit.var_weight[:, None] * fit.profiles)
         batches = self.data.batches
         if batches.any():
             _, offsets = learn(fit, projections, batches, start)

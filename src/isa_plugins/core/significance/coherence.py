@@ -267,10 +267,12 @@ def _genes(by_gene: Matrix, obs_weight: Array, trend_basis: Array, error_share: 
         indices.flags.writeable = False  # as those of a sparse matrix are, so that one compilation serves both
     scale = np.sqrt(error_share * np.mean(obs_weight**2, dtype=float))
     depth_loadings = (scale * (by_gene @ trend_basis)).astype(np.float32, order="C")
-    return kernels.Genes(values, indices, indptr, is_dense, obs_weight, depth_loadings, _penalties(by_gene.shape[0]))
+    return kernels.Genes(
+        values, indices, indptr, is_dense, obs_weight, depth_loadings, selection_penalties(by_gene.shape[0])
+    )
 
 
-def _penalties(n_vars: int) -> Array:
+def selection_penalties(n_vars: int) -> Array:
     """In nats, the penalty for choosing 1, 2, ... of ``n_vars`` genes and fitting their effects."""
     k = np.arange(1, min(_MAX_GENES, n_vars) + 1)
     log_binomial = gammaln(n_vars + 1) - gammaln(k + 1) - gammaln(n_vars - k + 1)

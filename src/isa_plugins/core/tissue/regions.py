@@ -1,81 +1,151 @@
-"""Modules that form regions: each observation borrows from its neighbours before the threshold."""
+"""The joint fit once more, with scores that come from the neighbours.
+
+A region may be too faint for a single cell, or be a mixture of several types. So here an observation's activity is the
+thresholded mean score of the observations around it. Its own values have no say in that, and what the fit explains of
+them is therefore a prediction: a type that is scattered at random explains nothing.
+"""
+
+from dataclasses import replace
 
 import numpy as np
-import scipy.sparse as sp
 
-from ..compute.linalg import centred_unit_columns, standardized_columns
-from ..fit.transform.model import Fit, reordered
-from ..isa.modules import Modules
-from ..matrix.batches import means
-from ..search.carriers import midpoint_thresholds
+from ..fit.adding import added, candidates
+from ..fit.descent import descend
+from ..fit.objective import Problem, State
+from ..fit.pruning import pruned
+from ..noise.model import Target
 from ..search.context import Context
-from ..search.members import FEWEST_GENES, Members, gene_members, obs_members, peak_at_one
+from ..seeds.common import least_skewed_genes, peaks
+from ..significance.coherence import DEPTH_ERROR_SHARE, Agreement, p_bound
 from ..types import Array
-from .clusters import region_centres
-from .graph import smooth
-from .patterns import best_scale, spatial_patterns
+from .nuisance import Nuisance
+from .region_seeds import region_seeds
+from .region_test import agreement_with_neighbours, strongest_genes
+from .scales import Neighbourhoods
 
-#: The most genes that are searched for patterns. The time grows with their square.
-_MOST_GENES = 2000
-#: The profiles of all regions add up to nothing, so they need a ridge.
-_RIDGE = 0.05
-#: An activity starts at this share of its region's level.
-_ONSET = 0.1
-
-
-def find_regions(context: Context, graph: sp.csr_array, sections: Array) -> tuple[Modules, Fit | None]:
-    """Find the gene patterns that vary in space, smooth their scores, and cluster the observations by those."""
-    n_obs, n_vars = context.data.shape
-    genes = np.sort(np.argsort(context.data.moments().skew, kind="stable")[:_MOST_GENES])
-    selection = np.zeros((n_vars, len(genes)), np.float32)
-    selection[genes, np.arange(len(genes))] = 1
-    values = _within_sections(context.residual(context.z_scores @ selection), sections)
-    patterns, p_value = spatial_patterns(values, graph, sections, context.alpha)
-    if not patterns.size:
-        return Modules.empty(n_obs, n_vars), None
-
-    scores = values @ patterns
-    n_steps, self_weight = best_scale(scores, graph)
-    smoothed = smooth(graph, scores, n_steps)
-    centres = region_centres(smoothed, most=patterns.shape[1] + 1)
-    levels = np.linalg.norm(centres, axis=1)
-    directions = (centres / levels[:, None]).T
-    fit = Fit(
-        profiles=selection @ patterns @ directions,
-        var_weight=np.ones(n_vars),
-        baseline=np.zeros(n_vars),
-        penalty=_ONSET * levels,
-        ridge=_RIDGE,
-        smoothing=n_steps,
-    )
-
-    # A gene is judged by the activities of the neighbours alone, or it would be credited with its own noise.
-    of_neighbours = fit.solve((smoothed - self_weight * scores) @ directions)
-    of_neighbours = centred_unit_columns(_within_sections(context.residual(of_neighbours), sections))
-    z = np.minimum(context.z_scores.T @ of_neighbours, np.maximum(context.var_z(of_neighbours), 0))
-    members = gene_members(z.astype(np.float32), context.cuts.var, ["up"])
-    is_reported = np.count_nonzero(members.z, axis=0) >= FEWEST_GENES
-    activity = fit.solve(smoothed @ directions)
-    modules = _modules(members.take(is_reported), activity[:, is_reported], p_value, context)
-    return modules, reordered(fit, np.flatnonzero(is_reported))
+#: Regions are sought in neighbourhoods of this many steps, which reach some fifty cells.
+_STEPS = 4
+#: The penalties of an activity and of a gene's weight, in standard errors.
+_OBS_PENALTY = 0.5
+_VAR_PENALTY = 2.3
+#: A region must add this share of what all explain in as many observations. Clumps of one type stay below it.
+_RELATIVE_COST = 0.05
+#: Seeds come from this many of the most widely detected genes, whose values are held as a dense matrix.
+_SEEDING_GENES = 2000
+#: The steps that a seed takes before it is judged, and the most searches of the residual.
+_SEED_STEPS = 4
+_MAX_ROUNDS = 12
 
 
-def _within_sections(values: Array, sections: Array) -> Array:
-    return np.ascontiguousarray(values - means(values, sections)[sections], np.float32)
+class RegionFit:
+    """Finds the regions of one tissue."""
 
+    def __init__(self, context: Context, neighbourhoods: Neighbourhoods, nuisance: Nuisance) -> None:
+        self._context = context
+        self._neighbourhoods = neighbourhoods
+        self._nuisance = nuisance
+        self._seeding_genes = least_skewed_genes(context, _SEEDING_GENES)
+        self._seeding_values = nuisance.residuals(self._values(self._seeding_genes))
+        self.problem = self._problem()
+        self.state = State.empty(*context.data.shape)
 
-def _modules(members: Members, activity: Array, p_value: float, context: Context) -> Modules:
-    n_vars, n_modules = members.z.shape
-    thresholds = midpoint_thresholds(activity, "up")
-    return Modules(
-        var_scores=peak_at_one(members.scores),
-        obs_scores=obs_members(standardized_columns(activity), thresholds, context.cuts.obs, "up"),
-        var_threshold=np.full(n_modules, np.nan),
-        obs_threshold=thresholds,
-        n_seeds=np.zeros(n_modules, int),
-        n_iter=np.full(n_modules, np.nan),
-        z=np.linalg.norm(members.z, axis=0).astype(float),
-        chance=np.sqrt(2 * np.log(n_vars) * np.count_nonzero(members.z, axis=0)),
-        p_value=np.full(n_modules, p_value),
-        var_z=sp.csc_array(members.heights),
-    )
+    def grow(self, first_seeds: Array) -> None:
+        """Add, descend, prune and search, for as long as the regions grow in number. Seeds are columns."""
+        seeds = np.hstack([first_seeds, self._seeds()])
+        for _ in range(_MAX_ROUNDS):
+            grown = self._with_new(seeds)
+            if grown.n_modules == self.state.n_modules:
+                return
+            n_before = self.state.n_modules
+            self.state = self._backfit(grown)
+            if self.state.n_modules <= n_before:
+                return
+            seeds = self._seeds()
+
+    def agreement(self, state: State) -> Agreement:
+        """The evidence for each region of ``state``, in the residual of the others."""
+        positions = np.arange(state.n_modules)
+        each = [self._agreement(state.profiles[k], state.take(positions != k)) for k in positions]
+        return Agreement(*np.reshape(each, (-1, 2)).T)
+
+    def _with_new(self, seeds: Array) -> State:
+        """The state with the regions that the seeds lead to, if they are worth their cost and pass the test."""
+        state = self.state
+        offered = candidates(self.problem, state, np.ascontiguousarray(seeds.T, np.float32), _SEED_STEPS)
+        grown = added(self.problem, state, offered, origin=np.arange(seeds.shape[1]))
+        is_kept = np.ones(grown.n_modules, bool)
+        for k in range(state.n_modules, grown.n_modules):
+            is_kept[k] = p_bound(*self._agreement(grown.profiles[k], state))[0] <= self._context.alpha
+        return grown.take(is_kept)
+
+    def _backfit(self, state: State) -> State:
+        """Descend and prune in turn. Once all are worth their cost, the weakest goes if it fails the test."""
+        while state.n_modules:
+            state, _ = descend(self.problem, state)
+            if not state.n_modules:
+                break
+            survivors, _ = pruned(self.problem, state)
+            if survivors.n_modules == state.n_modules:
+                p_values = p_bound(*self.agreement(state))
+                if p_values.max() <= self._context.alpha:
+                    break
+                survivors = state.take(np.arange(state.n_modules) != p_values.argmax())
+            state = survivors
+        return state
+
+    def _seeds(self) -> Array:
+        """Those of the residual, and the genes that fall wherever a region is on."""
+        explained, _ = np.linalg.qr(self._centred(self.state.activity).T)
+        residuals = self._seeding_values - explained @ (explained.T @ self._seeding_values)
+        of_seeding_genes = region_seeds(residuals, self._of_neighbours)
+        seeds = np.zeros((self._context.data.shape[1], of_seeding_genes.shape[1]), np.float32)
+        seeds[self._seeding_genes] = of_seeding_genes
+        falling = -self.problem.var.project(self.state.activity.sum(0, keepdims=True)).T
+        return np.hstack([seeds, peaks(falling)])
+
+    def _agreement(self, profile: Array, others: State) -> Agreement:
+        genes = strongest_genes(profile)
+        values = self._values(genes)
+        residuals = self._nuisance.residuals(values) - self._centred(others.activity).T @ others.profiles[:, genes]
+        uncertain = DEPTH_ERROR_SHARE * self._nuisance.explained(values)
+        weights = profile[genes]
+        return agreement_with_neighbours(
+            residuals * weights, uncertain * weights, len(profile), self._step, self._nuisance
+        )
+
+    def _step(self, scores: Array) -> Array:
+        """The neighbours' mean ``scores``, soft-thresholded. Both have a column for each gene vector."""
+        means = self._of_neighbours(scores)
+        return np.maximum(means - _OBS_PENALTY * means.std(0), 0)
+
+    def _problem(self) -> Problem:
+        z_scores = self._context.z_scores
+
+        def to_obs(profiles: Array) -> Array:
+            scores = self._nuisance.residuals(z_scores @ profiles.T)
+            return self._centred(self._of_neighbours(scores).T)
+
+        def to_var(activity: Array) -> Array:
+            return (z_scores.T @ self._nuisance.contrasts(activity.T)).T
+
+        target = Target(
+            to_obs=to_obs,
+            to_var=to_var,
+            var_weight=np.ones(self._context.data.shape[1], np.float32),
+            obs_penalty=_OBS_PENALTY / self._neighbourhoods.scales[_STEPS].n_others ** 0.5,
+            var_penalty=_VAR_PENALTY,
+        )
+        problem = Problem.of(target, self._context)
+        obs = replace(problem.obs, residual=self._centred, direction="up")
+        return replace(problem, obs=obs, relative_cost=_RELATIVE_COST)
+
+    def _values(self, genes: Array) -> Array:
+        """The z-scores of some genes. Shape ``(n_obs, n_genes)``."""
+        selection = (np.arange(self._context.data.shape[1])[:, None] == genes).astype(np.float32)
+        return self._context.z_scores @ selection
+
+    def _of_neighbours(self, columns: Array) -> Array:
+        return self._neighbourhoods.of_others(columns, _STEPS)
+
+    def _centred(self, rows: Array) -> Array:
+        return np.ascontiguousarray(self._nuisance.centred(rows.T).T)

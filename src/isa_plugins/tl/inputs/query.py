@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from ...core.fit.transform.model import is_in_space
 from ...core.matrix.data import Data
 from ...core.types import Array
 from ...errors import warn
@@ -90,8 +91,8 @@ def batches_of(query: AnnData, result: Result, batch_key: str | None) -> tuple[A
 
 def spatial_for(query: AnnData, result: Result, spatial_key: str | None, library_key: str | None) -> Stage | None:
     """For modules of a tissue, the refinement that knows the query's neighbours."""
-    fit, run = result.model.fit, result.entry("params")
-    if fit is None or not fit.smoothing:
+    run = result.entry("params")
+    if not is_in_space(result.model.fit):
         if spatial_key is not None or library_key is not None:
             raise ValueError("The reference was analysed without spatial_key, so its modules have no scale in space.")
         return None

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from anndata import AnnData
 
 from ...core.driver.plan import Found
+from ...core.fit.transform.model import is_in_space
 from ...core.matrix.data import Data
 from ...core.relations.families import families, within_families
 from ...core.relations.kinds import kinds
@@ -128,7 +129,9 @@ def _of_side(
     table["obs_direction"] = directions
     table["broad"] = False if modules.is_broad is None else modules.is_broad
     shared = overlaps(modules, activity, directions)
-    are_regions = scored.fit is not None and scored.fit.smoothing > 0
+    if modules.in_space is not None:
+        table[["morans_i", "spatial_p_value", "n_neighbours"]] = modules.in_space
+    are_regions = is_in_space(scored.fit)
     table["kind"] = kinds(
         modules.var_scores, data.var, shared, table, has_cells=scored.noise.has_cells and not are_regions
     )

@@ -24,7 +24,7 @@ def params_of(adata: AnnData, settings: Settings, data: Data, plan: Plan, unused
     params: dict[str, Any] = {stage.kind: stage.name for stage in stages}
     if len(settings.seedings) > 1:
         params["seeding"] = [stage.name for stage in settings.seedings]
-    if settings.refinement.is_builtin("joint"):
+    if settings.refinement.is_builtin("joint", "spatial"):
         params["fit_threshold"] = "soft" if plan.cuts.obs.has_default_threshold else settings.threshold.name
     if settings.refinement.is_builtin("spatial"):
         spatial: Any = settings.refinement.implementation

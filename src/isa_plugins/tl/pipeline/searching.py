@@ -61,6 +61,8 @@ class Search:
         """Whether there are cells beyond the sample, and a refinement that could search them."""
         if len(self.samples) > 1 or self.samples[0].is_all or not self.finder.noise.has_cells:
             return False
+        if plan.tissue is not None:  # single cells would come without their neighbours
+            return False
         return plan.is_adaptive and plan.explores(plan.context(self.finder))
 
     def _normalized(self, side: int, sample: Sample) -> tuple[Sample, Finder]:

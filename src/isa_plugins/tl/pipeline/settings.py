@@ -58,7 +58,7 @@ class Settings:
     def has_followers(self) -> bool:
         """Whether genes outside the mask may add to the activities. Any mask but the variable genes keeps them out."""
         is_usual_mask = isinstance(self.mask_var, str) and self.mask_var == Default.highly_variable.value
-        return is_usual_mask and self.refinement.is_builtin("joint")
+        return is_usual_mask and self.refinement.is_builtin("joint", "spatial")
 
 
 def checked(sides: Sequence[AnnData], given: Sequence[Options]) -> list[Settings]:

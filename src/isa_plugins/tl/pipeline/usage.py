@@ -9,17 +9,14 @@ from ...host import log
 from ..inputs.options import Options
 from .settings import Settings
 
-#: What a refinement with neighbours replaces.
+#: What a refinement in the place of the search leaves unused.
 _OF_THE_ROUNDS = ("fusion", "null_model", "n_permutations", "max_rounds")
-#: What the built-in one does not need either.
-_OF_THE_ITERATION = ("seeding", "n_seeds", "tol", "max_iter", "polish")
 
 
 def unused_options(settings: Settings, plan: Plan, finder: BaseFinder, *, has_rounds: bool) -> dict[str, str]:
     """The options that cannot shape this run, each with the reason."""
-    if plan.tissue is not None:
-        names = _OF_THE_ROUNDS + _OF_THE_ITERATION if settings.refinement.is_builtin("spatial") else _OF_THE_ROUNDS
-        return dict.fromkeys(names, "modules in space are found and tested without the search for fixed points")
+    if plan.replaces_search(finder):
+        return dict.fromkeys(_OF_THE_ROUNDS, "this refinement works in space, without the search for fixed points")
     unused = {}
     if not settings.n_permutations:
         unused["null_model"] = "n_permutations=0 turns the test off"
@@ -41,8 +38,6 @@ def warn_of_unused(settings: Settings, plan: Plan, finder: BaseFinder, unused: d
         reasons["alpha"] = "n_permutations=0 turns the test off"
     elif finder.noise.is_tested_by_bound and plan.null_keeps_only_strata and len(finder.plain_maps) == 1:
         reasons.setdefault("null_model", "the test for counts allows for depth and batch without shuffled data")
-    if settings.refinement.is_builtin("spatial") and plan.rule.var_direction != "up":
-        warn("direction has no effect on the genes here: those of a region are the ones that are high in it.")
     for name, reason in reasons.items():
         if _is_changed(settings, name):
             warn(f"{name} has no effect here: {reason}.")
@@ -65,7 +60,7 @@ def tell_method(sides: Sequence[Settings]) -> None:
 
 def tell_if_fit_cannot_search(plan: Plan, finder: BaseFinder) -> None:
     """Say if the refinement would search its residual, but has no seeding to do that with."""
-    if plan.tissue is None and not plan.is_adaptive and plan.explores(plan.context(finder)):
+    if not plan.is_adaptive and plan.explores(plan.context(finder)):
         log.info(
             "    No seeding is adaptive, so the joint fit does not search on, and keeps to the modules that the seeds "
             "lead to. Add 'spectral' and 'partners' to the seeding to find the others too."

@@ -5,9 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-import scipy.sparse as sp
 
-from ...matrix.batches import means
 from ...matrix.scaling import Scaling, for_rows, normalize
 from ...operators.projections import View
 from ...types import Array, Matrix
@@ -62,24 +60,14 @@ def apply(fit: Fit, view: View, readout: Array) -> Array:
 def project(fit: Fit, view: View, gaps: Array) -> Array:
     """What `Fit.solve` takes, in one pass. ``gaps`` is batches by genes, and marks the genes that a batch lacks."""
     batches = view.data.batches
+    if not len(fit.penalty):
+        return np.zeros((len(batches), 0), np.float32)
 
     def task(span: slice) -> Callable[[Matrix], Array]:
         block_gaps = {batch: gaps[batch] for batch in np.unique(batches[span]) if gaps[batch].any()}
         return partial(_block_projections, fit, batches[span], block_gaps, for_rows(view.scaling, span))
 
     return np.concatenate(view.data.rows.map_each(task))
-
-
-def in_tissue(fit: Fit, view: View, graph: sp.csr_array, sections: Array) -> Array:
-    """The activities of all profiles, from projections that are centred in each section and batch, and smoothed."""
-    batches = view.data.batches
-    n_batches = batches.max() + 1
-    projections = project(fit, view, np.zeros((n_batches, view.data.shape[1]), bool))
-    _, groups = np.unique(sections * n_batches + batches, return_inverse=True)
-    projections = np.ascontiguousarray(projections - means(projections, groups)[groups], np.float32)
-    for _ in range(fit.smoothing):
-        projections = graph @ projections
-    return reported(replace(fit, baseline=np.zeros_like(fit.baseline)), projections)
 
 
 def _block_activities(fit: Fit, readout: Array, scaling: Scaling, block: Matrix) -> Array:

@@ -1,6 +1,7 @@
 """The state of a finished fit."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
@@ -40,6 +41,16 @@ class Fit:
     smoothing: int = 0
     #: Profiles by modules, if the modules' activities are weighted sums of the profiles' and not simply the first ones.
     readout: Array | None = None
+    #: For the package's own refinement in space, and it may change. `readout` then has a row for each region too.
+    tissue: "Tissue | None" = None
+
+    @staticmethod
+    def empty(n_vars: int) -> "Fit":
+        """A fit without profiles."""
+        zeros = np.zeros(n_vars)
+        return Fit(
+            profiles=np.zeros((n_vars, 0)), var_weight=zeros, baseline=zeros, penalty=zeros[:0], nonnegative=False
+        )
 
     def solve(self, projections: Array, start: Array | None = None) -> Array:
         """The activities, observations by modules, given ``z @ (var_weight[:, None] * profiles)``.
@@ -51,6 +62,33 @@ class Fit:
         if self.nonnegative and self.background:
             return activity / (activity.sum(1, keepdims=True) + np.float32(self.background))
         return activity
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Tissue:
+    """How the activities of a fit borrow from the neighbours."""
+
+    #: For each profile of the fit, the steps by which its activity is smoothed.
+    steps: Array
+    #: The fit of the regions, which do not compete with those profiles, and the steps of each region.
+    regions: Fit | None = None
+    region_steps: Array = field(default_factory=lambda: np.zeros(0))
+    #: With batches: the fields of the regions' `Typical`.
+    typical_on: Array | None = None
+    typical_levels: Array | None = None
+
+
+def on_both_fits(change: Callable[[Fit], Fit], fit: Fit) -> Fit:
+    """The changed fit. That of its regions, if it has any, is changed likewise."""
+    changed = change(fit)
+    if fit.tissue is None or fit.tissue.regions is None:
+        return changed
+    return replace(changed, tissue=replace(fit.tissue, regions=change(fit.tissue.regions)))
+
+
+def is_in_space(fit: Fit | None) -> bool:
+    """Whether it takes the neighbours to apply the fit."""
+    return fit is not None and (fit.smoothing > 0 or fit.tissue is not None)
 
 
 def normal_equations(fit: Fit, projections: Array) -> tuple[Array, Array]:
@@ -84,7 +122,13 @@ def active_levels(activity: Array) -> Array:
 
 def for_genes(fit: Fit, genes: Array) -> Fit:
     """The same fit for data that has only some of the genes."""
-    return replace(fit, profiles=fit.profiles[genes], var_weight=fit.var_weight[genes], baseline=fit.baseline[genes])
+
+    def cut(own: Fit) -> Fit:
+        return replace(
+            own, profiles=own.profiles[genes], var_weight=own.var_weight[genes], baseline=own.baseline[genes]
+        )
+
+    return on_both_fits(cut, fit)
 
 
 def reordered(fit: Fit, modules: Array) -> Fit:
