@@ -6,6 +6,11 @@ from ..matrix.batches import centred
 from ..types import Array
 from .scales import Neighbourhoods
 
+#: A covariate that keeps less than this length within the groups is constant there.
+_NEGLIGIBLE = 1e-2
+#: The weight of an ordinary regression. It takes over for a covariate in which neighbours do not differ.
+_GLOBAL_SHARE = 1e-3
+
 
 class Nuisance:
     """A regression on covariates that may themselves differ between regions.
@@ -16,7 +21,7 @@ class Nuisance:
     Parameters
     ----------
     covariates
-        Columns of like length.
+        Columns of length 1.
     groups
         A code for each observation's section and batch.
     """
@@ -24,11 +29,13 @@ class Nuisance:
     def __init__(self, covariates: Array, groups: Array, neighbourhoods: Neighbourhoods) -> None:
         graph = neighbourhoods.graph
         self._groups = groups
-        self.covariates = centred(covariates, groups).astype(np.float32)
+        axes, lengths, _ = np.linalg.svd(centred(covariates, groups), full_matrices=False)
+        #: Orthonormal columns that span the covariates within the groups.
+        self.covariates = axes[:, lengths > _NEGLIGIBLE].astype(np.float32)
         local = self.covariates - graph @ self.covariates
-        of_local = np.linalg.pinv(local.astype(float), 1e-2).T
+        instruments = local - graph.T @ local + _GLOBAL_SHARE * self.covariates
         #: Its inner products with a column are that column's slopes.
-        self.estimator = (of_local - graph.T @ of_local).astype(np.float32)
+        self.estimator = (instruments @ np.linalg.inv(self.covariates.T @ instruments)).astype(np.float32)
 
     def centred(self, columns: Array) -> Array:
         """The columns less the mean of each group."""

@@ -64,8 +64,7 @@ def _blind_profiles(state: State, nuisance: Nuisance, context: Context) -> Array
     A new observation has no known covariates to regress out.
     """
     slopes = context.z_scores.T @ nuisance.estimator
-    effects = slopes @ np.linalg.qr(nuisance.covariates).R.T
-    directions, singular_values, _ = np.linalg.svd(effects, full_matrices=False)
+    directions, singular_values, _ = np.linalg.svd(slopes, full_matrices=False)
     directions = directions[:, singular_values**2 > context.data.shape[0]]  # the others vary less than one gene does
     profiles = unit_rows(state.profiles).T
     return profiles - directions @ (directions.T @ profiles)
