@@ -5,19 +5,35 @@ strongest down. Each gets a z-score for its covariance with the activity that th
 Each is also regressed on those before it, as the genes of a scattered cell type would else repeat one chance result.
 """
 
-from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from ..compute.linalg import row_lengths
-from ..significance.coherence import Agreement, selection_penalties
+from ..significance.coherence import DEPTH_ERROR_SHARE, Agreement, p_bound, selection_penalties
 from ..significance.evidence import skew_corrected
 from ..types import Array
 from .nuisance import Nuisance
+from .scales import Neighbourhoods
 
 #: Only this many of a region's strongest genes are scored.
 _MAX_GENES = 64
+#: The scales that are tried in turn. A faint region needs a wide one, which takes longer.
+_TESTED_STEPS = (4, 16, 64)
+#: An activity is the neighbours' mean score beyond this many of its standard deviations.
+_THRESHOLD = 0.5
+
+
+class WeightedGenes(NamedTuple):
+    """A region's `strongest_genes`, each times its entry of the profile. The arrays have shape ``(n_obs, n_genes)``."""
+
+    #: What the nuisance and the other regions leave of them.
+    residuals: Array
+    #: What the regression on the covariates has taken out.
+    explained: Array
+    #: The number of genes from which they were chosen.
+    n_vars: int
 
 
 def strongest_genes(profile: Array) -> Array:
@@ -26,34 +42,39 @@ def strongest_genes(profile: Array) -> Array:
 
 
 def agreement_with_neighbours(
-    weighted: Array, explained: Array, n_vars: int, step: Callable[[Array], Array], nuisance: Nuisance
+    genes: WeightedGenes, neighbourhoods: Neighbourhoods, nuisance: Nuisance, alpha: float
 ) -> Agreement:
-    """The evidence for one region, and its penalty.
-
-    Parameters
-    ----------
-    weighted
-        The residuals of the `strongest_genes`, times their entries of the profile. Shape ``(n_obs, n_genes)``.
-    explained
-        Likewise, as much of those genes as the regression on depth may have left.
-    n_vars
-        The number of genes from which they were chosen.
-    step
-        Takes columns of scores to the activities that the neighbours give.
-    """
-    n_genes = weighted.shape[1]
+    """The evidence for one region and its penalty, at the first scale at which it is significant, or else the last."""
+    n_genes = genes.residuals.shape[1]
+    agreement = Agreement(np.zeros(1), np.ones(1))
     if n_genes < 2:
-        return Agreement(np.zeros(1), np.ones(1))
-    activities = nuisance.centred(step(weighted.cumsum(1)[:, :-1]))
-    activities /= row_lengths(nuisance.contrasts(activities).T).T
-    decorrelating = _decorrelating(weighted)[:, 1:]
-    innovations = weighted @ decorrelating
-    z = (innovations * activities).sum(0) - np.abs((explained @ decorrelating * activities).sum(0))
-    skew = (activities * activities * activities).sum(0) * (innovations * innovations * innovations).mean(0)
-    penalties = selection_penalties(n_vars)[:n_genes]
-    evidence = np.square(np.maximum(skew_corrected(z, skew), 0)).cumsum() / 2
-    best = [np.argmax(evidence - penalties[1:])]
-    return Agreement(np.sqrt(2 * evidence[best]), np.sqrt(2 * penalties[1:][best]))
+        return agreement
+    running_totals = genes.residuals.cumsum(1)[:, :-1]
+    decorrelating = _decorrelating(genes.residuals)[:, 1:]
+    innovations = genes.residuals @ decorrelating
+    explained = genes.explained @ decorrelating
+    penalties = selection_penalties(genes.n_vars)[1:n_genes] + np.log(len(_TESTED_STEPS))
+    for steps in _TESTED_STEPS:
+        scores = neighbourhoods.of_others(running_totals, steps)
+        activities = nuisance.centred(np.maximum(scores - _THRESHOLD * scores.std(0), 0))
+        activities /= row_lengths(nuisance.contrasts(activities).T).T
+        z = (innovations * activities).sum(0) - _doubt((explained * activities).sum(0))
+        skew = (activities * activities * activities).sum(0) * (innovations * innovations * innovations).mean(0)
+        evidence = np.square(np.maximum(skew_corrected(z, skew), 0)).cumsum() / 2
+        best = [np.argmax(evidence - penalties)]
+        agreement = Agreement(np.sqrt(2 * evidence[best]), np.sqrt(2 * penalties[best]))
+        if p_bound(*agreement)[0] <= alpha:
+            break
+    return agreement
+
+
+def _doubt(of_depth: Array) -> Array:
+    """How much of each z-score may come from the regression on depth, which has taken ``of_depth`` out of it.
+
+    Depth is measured with error, so a share of its effect may be left. And a gene may go with depth only because deep
+    cells are of another type. So whatever the regression has added to a z-score does not count at all.
+    """
+    return np.maximum(DEPTH_ERROR_SHARE * of_depth, -of_depth)
 
 
 def _decorrelating(columns: Array) -> Array:

@@ -16,11 +16,11 @@ from ..fit.pruning import pruned
 from ..noise.model import Target
 from ..search.context import Context
 from ..seeds.common import least_skewed_genes, peaks
-from ..significance.coherence import DEPTH_ERROR_SHARE, Agreement, p_bound
+from ..significance.coherence import Agreement, p_bound
 from ..types import Array
 from .nuisance import Nuisance
 from .region_seeds import region_seeds
-from .region_test import agreement_with_neighbours, strongest_genes
+from .region_test import WeightedGenes, agreement_with_neighbours, strongest_genes
 from .scales import Neighbourhoods
 
 #: Regions are sought in neighbourhoods of this many steps, which reach some fifty cells.
@@ -107,16 +107,9 @@ class RegionFit:
         genes = strongest_genes(profile)
         values = self._values(genes)
         residuals = self._nuisance.residuals(values) - self._centred(others.activity).T @ others.profiles[:, genes]
-        uncertain = DEPTH_ERROR_SHARE * self._nuisance.explained(values)
-        weights = profile[genes]
-        return agreement_with_neighbours(
-            residuals * weights, uncertain * weights, len(profile), self._step, self._nuisance
-        )
-
-    def _step(self, scores: Array) -> Array:
-        """The neighbours' mean ``scores``, soft-thresholded. Both have a column for each gene vector."""
-        means = self._of_neighbours(scores)
-        return np.maximum(means - _OBS_PENALTY * means.std(0), 0)
+        explained = self._nuisance.explained(values)
+        weighted = WeightedGenes(residuals * profile[genes], explained * profile[genes], n_vars=len(profile))
+        return agreement_with_neighbours(weighted, self._neighbourhoods, self._nuisance, self._context.alpha)
 
     def _problem(self) -> Problem:
         z_scores = self._context.z_scores
