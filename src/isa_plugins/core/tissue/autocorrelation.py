@@ -1,4 +1,4 @@
-"""Whether an activity varies in space. It must have been found without regard to the places."""
+"""Whether an activity varies in space, by Moran's I. It must have been found without regard to the places."""
 
 import numpy as np
 from scipy.stats import pearson3
@@ -7,7 +7,7 @@ from ..compute.linalg import centred_unit_columns, orthonormal_basis, project_ou
 from ..matrix.batches import centred
 from ..types import Array
 from .nuisance import Nuisance
-from .scales import Neighbourhoods
+from .scales import Neighbourhoods, Scale
 
 #: The scales that are tested, from a thin layer to a wide region.
 _TESTED_STEPS = (1, 4, 16, 64)
@@ -28,20 +28,23 @@ def beyond_depth(activities: Array, depth: Array, groups: Array, neighbourhoods:
 
 
 def spatial_p_values(columns: Array, neighbourhoods: Neighbourhoods) -> Array:
-    """For each column, the chance that neighbours agree as well at any scale if the places are random.
-
-    The statistic is Moran's I. In few neighbourhoods, or for a rare type, its null distribution has a long tail. So
-    that is a gamma distribution with the same three moments (Pearson's type III).
-    """
+    """For each column, the chance that neighbours agree as well at any scale if the places are random."""
     z = standardized_columns(columns)
-    n_obs = len(z)
-    squared_skew = np.square((z * z * z).mean(0))
     means = neighbourhoods.at_each_scale(z)
     p_values = []
     for steps in _TESTED_STEPS:
-        n_others = neighbourhoods.scales[steps].n_others
         morans_i = (z * neighbourhoods.of_others(z, steps, means[steps])).mean(0)
-        standard_error = np.sqrt(2 / (n_obs * n_others))
-        skew = (2 + squared_skew / n_others) * np.sqrt(2 * n_others / n_obs)
-        p_values.append(pearson3.sf(morans_i / standard_error, skew))
+        error, skew = null_moments(z, neighbourhoods.scales[steps], len(z))
+        p_values.append(pearson3.sf(morans_i / error, skew))
     return np.clip(len(_TESTED_STEPS) * np.min(p_values, axis=0), np.finfo(float).tiny, 1)
+
+
+def null_moments(z: Array, scale: Scale, n_obs: Array | int) -> tuple[Array, Array]:
+    """The standard deviation and the skew of each column's Moran's I, if the ``n_obs`` places are random.
+
+    In few neighbourhoods, or for a rare type, that distribution has a long tail. So it is taken to be a gamma
+    distribution with these moments (Pearson's type III).
+    """
+    squared_skew = np.square((z * z * z).mean(0))
+    skew = (2 + squared_skew / scale.n_others) * np.sqrt(2 * scale.n_others / n_obs)
+    return np.sqrt(2 / (n_obs * scale.n_others)), skew

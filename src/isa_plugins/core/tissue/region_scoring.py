@@ -17,7 +17,7 @@ from .scales import Neighbourhoods
 #: The regions of a tissue add up to a constant, so their profiles need a ridge.
 _RIDGE = 0.02
 #: An activity starts at this share of its level within the region.
-_ONSET = 0.15
+_ONSET = 0.25
 #: Activities are shares of their sum plus this many levels, which sharpens the borders between regions.
 _BACKGROUND = 0.5
 

@@ -24,12 +24,12 @@ from .region_test import WeightedGenes, agreement_with_neighbours, strongest_gen
 from .scales import Neighbourhoods
 
 #: Regions are sought in neighbourhoods of this many steps, which reach some fifty cells.
-_STEPS = 4
+REGION_STEPS = 4
 #: The penalties of an activity and of a gene's weight, in standard errors.
 _OBS_PENALTY = 0.5
 _VAR_PENALTY = 2.3
 #: A region must add this share of what all explain in as many observations. Clumps of one type stay below it.
-_RELATIVE_COST = 0.05
+_RELATIVE_COST = 0.1
 #: Seeds come from this many of the most widely detected genes, whose values are held as a dense matrix.
 _SEEDING_GENES = 2000
 #: The steps that a seed takes before it is judged, and the most searches of the residual.
@@ -109,7 +109,7 @@ class RegionFit:
         residuals = self._nuisance.residuals(values) - self._centred(others.activity).T @ others.profiles[:, genes]
         explained = self._nuisance.explained(values)
         weighted = WeightedGenes(residuals * profile[genes], explained * profile[genes], n_vars=len(profile))
-        return agreement_with_neighbours(weighted, self._neighbourhoods, self._nuisance, self._context.alpha)
+        return agreement_with_neighbours(weighted, self._neighbourhoods, self._context.alpha)
 
     def _problem(self) -> Problem:
         z_scores = self._context.z_scores
@@ -125,7 +125,7 @@ class RegionFit:
             to_obs=to_obs,
             to_var=to_var,
             var_weight=np.ones(self._context.data.shape[1], np.float32),
-            obs_penalty=_OBS_PENALTY / self._neighbourhoods.scales[_STEPS].n_others ** 0.5,
+            obs_penalty=_OBS_PENALTY / self._neighbourhoods.scales[REGION_STEPS].n_others ** 0.5,
             var_penalty=_VAR_PENALTY,
         )
         problem = Problem.of(target, self._context)
@@ -138,7 +138,7 @@ class RegionFit:
         return self._context.z_scores @ selection
 
     def _of_neighbours(self, columns: Array) -> Array:
-        return self._neighbourhoods.of_others(columns, _STEPS)
+        return self._neighbourhoods.of_others(columns, REGION_STEPS)
 
     def _centred(self, rows: Array) -> Array:
         return np.ascontiguousarray(self._nuisance.centred(rows.T).T)

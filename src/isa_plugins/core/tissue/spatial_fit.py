@@ -3,7 +3,7 @@
 1. **Fit** the observations as if they had no places.
 2. **Test** each module for varying in space. Those that do are kept, and each is smoothed at its own scale.
 3. **Fit regions**, with scores that come from the neighbours. The modules that do not vary in space are a nuisance.
-4. **Report** both. A module that is a region too is reported once.
+4. **Report** both. A module that needs much smoothing, and is a region too, is reported only as that.
 """
 
 from dataclasses import replace
@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from scipy.linalg import block_diag
 from scipy.stats import false_discovery_control
 
-from ..compute.linalg import centred_unit_columns, standardized_columns, unit_rows
+from ..compute.linalg import centred_unit_columns, gram, standardized_columns, unit_rows
 from ..fit.members import members
 from ..fit.relaxing import relaxed
 from ..fit.report import with_genes
@@ -31,7 +31,7 @@ from ..types import Array
 from .autocorrelation import beyond_depth, spatial_p_values
 from .nuisance import Nuisance
 from .region_scoring import with_regions
-from .regions import RegionFit
+from .regions import REGION_STEPS, RegionFit
 from .scales import Neighbourhoods
 
 #: A module is a region if its genes and its activity both correlate this well with that region's.
@@ -84,7 +84,9 @@ class SpatialFit:
         modules = Modules.concat([cells.modules, regions.modules])
         readout = block_diag(cells.readout, regions.readout)
         activity = with_neighbours(tissue, cells.activity, regions.activity, self._neighbourhoods.graph, readout)
-        is_kept = ~_are_regions_too(modules, activity, len(cells.modules))
+        is_region = np.arange(len(modules)) >= len(cells.modules)
+        is_sharp = np.asarray(modules.in_space)[:, 2] < self._neighbourhoods.scales[REGION_STEPS].size
+        is_kept = is_sharp | ~_are_regions_too(modules, activity, is_region)
         if not is_kept.any():
             return Modules.empty(*self._context.data.shape), None
         fit = replace(self._fit, tissue=tissue, readout=readout[:, is_kept])
@@ -140,9 +142,9 @@ class SpatialFit:
         return replace(modules, obs_scores=obs_scores, obs_threshold=thresholds, obs_direction=directions)
 
 
-def _are_regions_too(modules: Modules, activity: Array, n_of_cells: int) -> Array:
-    """Marks those of the first ``n_of_cells`` modules that one of the others repeats."""
+def _are_regions_too(modules: Modules, activity: Array, is_region: Array) -> Array:
+    """Marks the modules of the joint fit that have the genes and the activity of a region."""
     genes = unit_rows(modules.var_scores.toarray().T)
     activities = centred_unit_columns(activity).T
-    likeness = np.minimum(genes @ genes[n_of_cells:].T, activities @ activities[n_of_cells:].T)
-    return (likeness > _SAME).any(1) & (np.arange(len(modules)) < n_of_cells)
+    is_same = np.minimum(gram(genes), gram(activities)) > _SAME
+    return ~is_region & is_same[:, is_region].any(1)
