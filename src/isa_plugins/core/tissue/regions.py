@@ -20,7 +20,7 @@ from ..significance.coherence import Agreement, p_bound
 from ..types import Array
 from .nuisance import Nuisance
 from .region_seeds import region_seeds
-from .region_test import WeightedGenes, agreement_with_neighbours, strongest_genes
+from .region_test import agreement_with_neighbours, strongest_genes
 from .scales import Neighbourhoods
 
 #: Regions are sought in neighbourhoods of this many steps, which reach some fifty cells.
@@ -105,11 +105,10 @@ class RegionFit:
 
     def _agreement(self, profile: Array, others: State) -> Agreement:
         genes = strongest_genes(profile)
-        values = self._values(genes)
-        residuals = self._nuisance.residuals(values) - self._centred(others.activity).T @ others.profiles[:, genes]
-        explained = self._nuisance.explained(values)
-        weighted = WeightedGenes(residuals * profile[genes], explained * profile[genes], n_vars=len(profile))
-        return agreement_with_neighbours(weighted, self._neighbourhoods, self._context.alpha)
+        residuals = self._values(genes) - others.activity.T @ others.profiles[:, genes]
+        weighted = residuals * profile[genes]
+        alpha = self._context.alpha
+        return agreement_with_neighbours(weighted, len(profile), self._neighbourhoods, self._nuisance, alpha)
 
     def _problem(self) -> Problem:
         z_scores = self._context.z_scores
