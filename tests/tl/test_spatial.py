@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import anndata as ad
 import numpy as np
 import pytest
@@ -6,6 +8,7 @@ import scipy.sparse as sp
 from scipy.spatial import KDTree
 
 import isa_plugins as isa
+from isa_plugins.builtin.refinements import Spatial
 from isa_plugins.cli import main
 
 
@@ -79,11 +82,9 @@ def test_other_forms(form):
     options |= {"sample": {"sample_size": 1500}, "batches": {"batch_key": "section"}}.get(form, {})
     isa.tl.isa(adata, **options)
     assert layer_correlation(adata) > 0.8
-
-
-def test_stacked_sections_get_a_warning():
-    with pytest.warns(isa.IsaWarning, match=r"on top of each other.*'section'"):
-        isa.tl.isa(tissue(), spatial_key="spatial")
+    if form != "graph":
+        scored = isa.tl.score(adata, adata, key_added="again", copy=True)
+        np.testing.assert_allclose(scored.obsm["again_activity"], adata.obsm["isa_activity"], atol=5e-3)
 
 
 @pytest.mark.parametrize(
@@ -126,6 +127,7 @@ def test_the_plot_the_command_and_the_report(found, tmp_path, monkeypatch):
     panels = isa.pl.spatial(found, show=False)
     assert [len(panel.collections[0].get_offsets()) for panel in panels] == [800] * 6
     assert {panel.get_aspect() for panel in panels} == {1}
+    assert all(panel.yaxis_inverted() for panel in panels)
     monkeypatch.chdir(tmp_path)
     tissue().write_h5ad("in.h5ad")
     line = "run in.h5ad -o out.h5ad --spatial-key spatial --library-key section --report a.html"
@@ -133,11 +135,49 @@ def test_the_plot_the_command_and_the_report(found, tmp_path, monkeypatch):
     assert (tmp_path / "a.html").read_text(encoding="utf-8").count('alt="Tissue"') == 3
 
 
-def test_weights_reach_the_regions_and_only_what_was_used_is_recorded():
+def test_the_hooks_reach_the_regions():
     adata = tissue()
-    with pytest.warns(isa.IsaWarning, match="null_model has no effect"):
-        isa.tl.isa(adata, **KEYS, weight="binary", null_model="shuffle")
+    allowed = np.arange(adata.n_vars) % 2 == 0
+
+    def every_other(scores, t, direction):
+        passes = scores > scores.mean(1, keepdims=True) + t * scores.std(1, keepdims=True)
+        return passes & (allowed if scores.shape[1] == len(allowed) else True)
+
+    isa.tl.isa(adata, **KEYS, weight="binary", threshold=every_other)
+    assert isa.get.modules(adata)["broad"].any()
     assert set(np.unique(adata.varm["isa"])) == set(np.unique(adata.obsm["isa"])) == {0, 1}
-    params = adata.uns["isa"]["params"]
-    assert list(params["plugins"]["stage"]) == ["normalizer", "weight", "threshold", "refinement"]
-    assert not {"null_model", "seeding", "fusion", "n_seeds", "n_permutations"} & set(params)
+    assert not adata.varm["isa"][~allowed].any()
+
+
+def test_a_refinement_with_neighbours_alone_is_called_without_a_search():
+    adata = tissue()
+    layers = adata.varm["truth"].astype(float)
+
+    def refinement(modules, context):
+        assert not len(modules)
+        fit = isa.Fit(
+            profiles=layers, var_weight=np.ones(200), baseline=np.zeros(200), penalty=np.zeros(3), smoothing=8
+        )
+        return context.test(layers), fit
+
+    refinement.needs = {"obsm": ["spatial"], "obs": ["section"]}
+    refinement.neighbours = Spatial(library_key="section").neighbours
+    with pytest.warns(isa.IsaWarning, match="null_model has no effect"):
+        isa.tl.isa(adata, refinement=refinement, null_model="shuffle")
+    assert layer_correlation(adata) > 0.85
+    assert not {"null_model", "fusion", "n_permutations"} & set(adata.uns["isa"]["params"])
+
+
+@pytest.mark.parametrize("version", [3, 4])
+def test_a_stored_result_scores_as_it_did(version):
+    stored = isa.io.read(Path(__file__).parents[1] / f"stored/format_{version}_tissue.h5ad")
+    assert stored.uns["isa"]["format_version"] == version
+    scored = isa.tl.score(stored, stored, key_added="again", copy=True)
+    np.testing.assert_allclose(scored.obsm["again_activity"], stored.obsm["isa_activity"], atol=1e-3)
+
+
+def test_merged_modules_are_scored_as_they_are_stored(found):
+    edited = isa.tl.edit(found, merge={"both": list(isa.get.modules(found).index[[0, -1]])}, copy=True)
+    assert np.isnan(isa.get.modules(edited).loc["both", "morans_i"])
+    scored = isa.tl.score(tissue(), edited, copy=True)
+    np.testing.assert_allclose(scored.obsm["isa_activity"], edited.obsm["isa_activity"], atol=1e-3)

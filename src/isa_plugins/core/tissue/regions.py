@@ -24,7 +24,7 @@ from .region_test import agreement_with_neighbours, strongest_genes
 from .scales import Neighbourhoods
 
 #: Regions are sought in neighbourhoods of this many steps, which reach some fifty cells.
-REGION_STEPS = 4
+_STEPS = 4
 #: The penalties of an activity and of a gene's weight, in standard errors.
 _OBS_PENALTY = 0.5
 _VAR_PENALTY = 2.3
@@ -124,7 +124,7 @@ class RegionFit:
             to_obs=to_obs,
             to_var=to_var,
             var_weight=np.ones(self._context.data.shape[1], np.float32),
-            obs_penalty=_OBS_PENALTY / self._neighbourhoods.scales[REGION_STEPS].n_others ** 0.5,
+            obs_penalty=_OBS_PENALTY / self._neighbourhoods.scales[_STEPS].n_others ** 0.5,
             var_penalty=_VAR_PENALTY,
         )
         problem = Problem.of(target, self._context)
@@ -137,7 +137,7 @@ class RegionFit:
         return self._context.z_scores @ selection
 
     def _of_neighbours(self, columns: Array) -> Array:
-        return self._neighbourhoods.of_others(columns, REGION_STEPS)
+        return self._neighbourhoods.of_others(columns, _STEPS)
 
     def _centred(self, rows: Array) -> Array:
         return np.ascontiguousarray(self._nuisance.centred(rows.T).T)

@@ -3,7 +3,7 @@
 1. **Fit** the observations as if they had no places.
 2. **Test** each module for varying in space. Those that do are kept, and each is smoothed at its own scale.
 3. **Fit regions**, with scores that come from the neighbours. The modules that do not vary in space are a nuisance.
-4. **Report** both. A module that needs much smoothing, and is a region too, is reported only as that.
+4. **Report** both. A module that is a region too is reported once.
 """
 
 from dataclasses import replace
@@ -31,7 +31,7 @@ from ..types import Array
 from .autocorrelation import beyond_depth, spatial_p_values
 from .nuisance import Nuisance
 from .region_scoring import with_regions
-from .regions import REGION_STEPS, RegionFit
+from .regions import RegionFit
 from .scales import Neighbourhoods
 
 #: A module is a region if its genes and its activity both correlate this well with that region's.
@@ -85,8 +85,9 @@ class SpatialFit:
         readout = block_diag(cells.readout, regions.readout)
         activity = with_neighbours(tissue, cells.activity, regions.activity, self._neighbourhoods.graph, readout)
         is_region = np.arange(len(modules)) >= len(cells.modules)
-        is_sharp = np.asarray(modules.in_space)[:, 2] < self._neighbourhoods.scales[REGION_STEPS].size
-        is_kept = is_sharp | ~_are_regions_too(modules, activity, is_region)
+        _, _, n_neighbours = np.asarray(modules.in_space).T
+        is_sharp = ~is_region & (n_neighbours < self._neighbourhoods.scales[1].size)
+        is_kept = ~_are_repeats(modules, activity, is_region, is_sharp)
         if not is_kept.any():
             return Modules.empty(*self._context.data.shape), None
         fit = replace(self._fit, tissue=tissue, readout=readout[:, is_kept])
@@ -142,9 +143,11 @@ class SpatialFit:
         return replace(modules, obs_scores=obs_scores, obs_threshold=thresholds, obs_direction=directions)
 
 
-def _are_regions_too(modules: Modules, activity: Array, is_region: Array) -> Array:
-    """Marks the modules of the joint fit that have the genes and the activity of a region."""
+def _are_repeats(modules: Modules, activity: Array, is_region: Array, is_sharp: Array) -> Array:
+    """Marks one of each module and region that are the same. The region stays, unless the module ``is_sharp``."""
     genes = unit_rows(modules.var_scores.toarray().T)
     activities = centred_unit_columns(activity).T
     is_same = np.minimum(gram(genes), gram(activities)) > _SAME
-    return ~is_region & is_same[:, is_region].any(1)
+    repeats_module = is_region & is_same[:, is_sharp].any(1)
+    repeats_region = ~is_region & ~is_sharp & is_same[:, is_region & ~repeats_module].any(1)
+    return repeats_module | repeats_region
