@@ -124,8 +124,9 @@ class Refinement(Protocol):
     ``explores(context) -> bool``
         True says that it finds further modules by itself. Only one round of fixed points then precedes it.
     ``neighbours(data) -> (graph, sections)``
-        It works in space, and is called without a search, with no modules. ``graph`` is the sparse matrix that averages
-        over neighbours, and ``sections`` has a code for each observation. `Fit.smoothing` says how often it is applied.
+        It works in space. Unless it ``explores``, it is called without a search, with no modules. ``graph`` is the
+        sparse matrix that averages over neighbours, and ``sections`` has a code for each observation. `Fit.smoothing`
+        says how often it is applied.
     """
 
     def __call__(self, modules: Modules, context: Context, /) -> tuple[Modules, Fit | Array | None]:

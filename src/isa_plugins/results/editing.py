@@ -18,8 +18,16 @@ from .write import assign
 #: For each new module's name, the positions of the old ones that make it up.
 Groups = dict[str, list[int]]
 #: What cannot be known of a merged module from its parts.
-_UNKNOWN = ("stability", "variance_explained", "replication", "agreement", "depth_correlation")
-_UNKNOWN += ("morans_i", "spatial_p_value", "n_neighbours")
+_UNKNOWN = (
+    "stability",
+    "variance_explained",
+    "replication",
+    "agreement",
+    "depth_correlation",
+    "morans_i",
+    "spatial_p_value",
+    "n_neighbours",
+)
 #: The first format version in which a module can be a mix of a fit's profiles.
 _VERSION_OF_MIX = 3
 

@@ -28,8 +28,8 @@ _STEPS = 4
 #: The penalties of an activity and of a gene's weight, in standard errors.
 _OBS_PENALTY = 0.5
 _VAR_PENALTY = 2.3
-#: A region must add this share of what all explain in as many observations. Clumps of one type stay below it.
-_RELATIVE_COST = 0.1
+#: A region must add this share of what all explain in as many observations.
+_RELATIVE_COST = 0.05
 #: Seeds come from this many of the most widely detected genes, whose values are held as a dense matrix.
 _SEEDING_GENES = 2000
 #: The steps that a seed takes before it is judged, and the most searches of the residual.
