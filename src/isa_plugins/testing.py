@@ -161,12 +161,14 @@ def check_refinement(refinement: Choice, adata: AnnData | None = None) -> None:
                 "returned a module whose genes do not follow its activity. Return what context.from_activities does",
             )
         else:
-            readout = readout_of(fit, len(modules))
-            activity = fit.solve(context.z_scores @ (fit.var_weight[:, None] * fit.profiles)) @ readout
-            holds_genes = (genes.T @ fit.profiles[:, : len(modules)]).argmax(1) == np.arange(len(modules))
+            of_profiles, of_regions = np.split(readout_of(fit, len(modules)), [len(fit.penalty)])
+            activity = context.activities(fit) @ of_profiles
+            is_scored = (activity.std(0) > 0) | of_regions.any(0)
+            likeness = genes.T @ fit.profiles[:, : len(modules)]
+            holds_genes = fit.readout is not None or np.array_equal(likeness.argmax(1), np.arange(len(modules)))
             _expect(
                 stage,
-                (fit.readout is not None or holds_genes.all()) and activity.std(0).all(),
+                holds_genes and is_scored.all(),
                 "returned a module that its fit does not describe. Give each a profile that holds its genes, in order",
             )
         return genes

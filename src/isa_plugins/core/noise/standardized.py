@@ -46,9 +46,8 @@ class Standardized:
         return side_by_side([ZScores(maps, self.data.batches) for maps in self._maps], self.sides)
 
     def with_batch_means(self, var_vectors: Array) -> Array:
-        """``z_scores @ var_vectors``, except that the batches keep their means."""
-        if not isinstance(self.z_scores, ZScores):
-            raise ValueError("it fits one matrix, and co-modules have two")
+        """``z_scores @ var_vectors``, except that the batches keep their means. The data must have one side."""
+        assert isinstance(self.z_scores, ZScores)
         return self.z_scores.times_with_batch_means(var_vectors)
 
     @cached_property

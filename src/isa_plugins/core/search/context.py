@@ -224,6 +224,8 @@ class Context:
 
     def activities(self, fit: Fit, start: Array | None = None) -> Array:
         """Observations by profiles: what `Fit.solve` gives for this data, once the batches' offsets are out."""
+        if len(self.sides) > 1:
+            raise ValueError("it fits one matrix, and co-modules have two")
         if not len(fit.penalty):
             return np.zeros((self.data.shape[0], 0), np.float32)
         projections = self.standardized.with_batch_means(fit.var_weight[:, None] * fit.profiles)
