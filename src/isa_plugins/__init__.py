@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from .errors import IsaWarning, PluginError
 
 if TYPE_CHECKING:
-    from . import builtin, datasets, get, hookspecs, io, pl, testing, theory, tl
+    from . import builtin, datasets, get, hookspecs, io, pl, pp, testing, theory, tl
     from .core.fit.transform.model import Fit
     from .core.isa.modules import Modules
     from .core.matrix.data import Data
@@ -42,6 +42,7 @@ __all__ = [
     "iterate_pair",
     "membership",
     "pl",
+    "pp",
     "register",
     "report",
     "testing",

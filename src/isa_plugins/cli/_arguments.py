@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 #: The options of `io.read_table`.
 READING = ("genes_in", "delimiter", "decimal", "encoding", "annotations", "names", "sample_columns", "sheet")
 _LAZY = "leave the matrices of h5ad or zarr on disk (default: if they are large beside the free memory)"
+_ASSAYS = ("cells", "spots", "bulk", "peaks", "proteins")
 _STAGES = ("normalizer", "weight", "threshold", "seeding", "fusion", "refinement", "null_model")
 #: Options of `tl.isa` that a flag hands on as it is.
 _PLAIN: dict[str, tuple[type, str]] = {
@@ -44,6 +45,7 @@ _SECOND = (
     "layer",
     "mask_var",
     "genes_in",
+    "assay",
 )
 
 
@@ -79,7 +81,10 @@ def parser() -> argparse.ArgumentParser:
     score.add_argument("input", metavar="QUERY", help="the data to score, in any format that run reads")
     score.add_argument("reference", metavar="REFERENCE", help="a result or a reference")
     score.add_argument("-o", "--output", required=True, help="the .h5ad or .zarr to write; it may be the query")
-    score.add_argument("--preprocess", action="store_true", help="scale raw counts to 10,000 and take log1p")
+    score.add_argument(
+        "--preprocess", action="store_true", help="prepare raw values as the reference's were, in a layer"
+    )
+    score.add_argument("--obs", metavar="FILE", help="a sample sheet to join to the observations by name")
     score.add_argument("--lazy", action=argparse.BooleanOptionalAction, help=_LAZY)
     score.add_argument("--genes-in", choices=["rows", "columns"], help="a table's orientation")
     score.add_argument("--layer", help="the query's layer (default: the one that the reference analysed)")
@@ -110,8 +115,10 @@ def _add_run(run: argparse.ArgumentParser) -> None:
     run.add_argument("-o", "--output", required=True, help="the .h5ad, .h5mu or .zarr to write; it may be the input")
     run.add_argument("-q", "--quiet", action="store_true", help="report only warnings and errors")
     add = run.add_argument_group("input").add_argument
-    add("--preprocess", action="store_true", help="normalize raw counts, take log1p and pick variable genes")
-    add("--n-top-genes", type=int, default=2000, metavar="N", help="variable genes to pick (default: %(default)s)")
+    add("--preprocess", action="store_true", help="normalize raw values, take logarithms and pick variable genes")
+    add("--assay", choices=_ASSAYS, help="what --preprocess takes the data for (default: told from the values)")
+    add("--obs", metavar="FILE", help="a sample sheet, as a table or a workbook, to join to the observations by name")
+    add("--n-top-genes", type=int, metavar="N", help="variable genes to pick (default: 2000, and of peaks all)")
     add("--lazy", action=argparse.BooleanOptionalAction, help=_LAZY)
     add("--scheduler", metavar="ADDRESS", help="a Dask scheduler whose workers can read the input; implies --lazy")
     add("--genes-in", choices=["rows", "columns"], help="a table's orientation")
@@ -130,7 +137,7 @@ def _add_run(run: argparse.ArgumentParser) -> None:
     add("--gene-symbols", metavar="COLUMN", help="the column of var with the names to show and export")
     add("--enrich", metavar="GMT", help="test the modules for these gene sets")
     add("--associate", nargs="+", default=(), metavar="COLUMN", help="test the modules against these columns of obs")
-    add("--sample", metavar="COLUMN", help="the column of obs with the replicates, for --contrast and --associate")
+    add("--sample", metavar="COLUMN", help="the column of obs with the replicates, unless each row is one")
     add("--contrast", metavar="COLUMN", help="test the modules between the levels of this column of obs")
     add("--against", metavar="LEVEL", help="the reference level of --contrast")
     add("--groupby", metavar="COLUMN", help="the cell types within which --contrast tests")

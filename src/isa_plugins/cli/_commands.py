@@ -11,22 +11,29 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import scanpy as sc
+from anndata import AnnData
 
 from .. import get, io, reporting, tl
+from ..core.blocks.rows import open_rows
 from ..get._export import write_csv
 from ..host.names import annotations, column_of, labels
 from ..io._read import holds_mudata
 from ..io._write import names_zarr, rehearse
 from ..io.files import check_writable, replacing
+from ..pp._assay import excerpt
+from ..pp._recipe import recipe_of
 from ..results.layout import is_mudata
-from ..results.read import Holder
-from ..tl._design import check, designed
+from ..results.read import Holder, Result
+from ..tl._design import check, check_rows_are_samples, designed
+from ..tl.inputs.options import layer_of
 from ..tl.inputs.query import opened
 from ..tl.inputs.sides import modalities
+from ..tl.pipeline.input import matrix
 from . import _pairs
 from ._arguments import READING, isa_options, pair_flags
 from ._large import is_lazy, scheduler
-from ._preprocess import preprocess
+from ._preprocess import preprocess, preprocess_query
+from ._samples import join_samples
 
 
 def demo(args: Namespace) -> None:
@@ -60,15 +67,17 @@ def report(args: Namespace) -> None:
 def score(args: Namespace) -> None:
     """Score a file with a reference."""
     _check_outputs([args.input], result=args.output)
-    _check_outputs([args.reference], *[args.output] * (not names_zarr(args.output, paired=False)))
+    _check_outputs([args.reference, args.obs], *[args.output] * (not names_zarr(args.output, paired=False)))
     names = ("key", "key_added", "layer", "gene_symbols", "batch_key", "spatial_key", "library_key")
     options = {name: getattr(args, name) for name in names}
     with _logging(quiet=False):
         reference = opened(args.reference)
         query = io.read(args.input, lazy=is_lazy(args), genes_in=args.genes_in)
+        if args.obs:
+            join_samples(query, args.obs)
         rehearse(query, args.output)
         if args.preprocess:
-            options["layer"] = preprocess(query, {"layer": args.layer, "mask_var": None}, query.n_vars)["layer"]
+            options["layer"] = preprocess_query(query, args.layer, Result(reference, args.key))
         tl.score(query, reference, **options)
         io.write(query, args.output)
 
@@ -90,12 +99,15 @@ def run(args: Namespace) -> None:
         raise ValueError(f"{flags[0]} is for co-modules, which need a MuData or a second input.")
     if paired and (args.priors or args.reference or args.spatial_key or args.library_key):
         raise ValueError("--priors, --reference and --spatial-key are for one data set, and not for co-modules.")
-    if not args.sample if args.contrast else args.against or args.groupby or args.covariates:
-        raise ValueError("--contrast needs --sample, and --against, --groupby and --covariates need --contrast.")
+    if not args.contrast and (args.against or args.groupby or args.covariates):
+        raise ValueError("--against, --groupby and --covariates need --contrast.")
+    if not args.preprocess and (args.assay or args.second_assay):
+        raise ValueError("--assay says how to prepare raw values, and needs --preprocess.")
     if args.reference and names_zarr(args.reference, paired=False):
         raise ValueError(f"--reference must end in .h5ad; got {args.reference}.")
     options = _pairs.options_of_sides(args) if paired else [isa_options(args)]
-    _check_outputs([args.input, args.second], args.report, args.gmt, args.reference, result=args.output, paired=paired)
+    inputs = [args.input, args.second, args.obs]
+    _check_outputs(inputs, args.report, args.gmt, args.reference, result=args.output, paired=paired)
     if args.tables and not Path(args.tables).is_dir():
         check_writable(args.tables, zarr=True)
     elif args.tables:
@@ -104,13 +116,15 @@ def run(args: Namespace) -> None:
     with _logging(quiet=args.quiet):
         reading = {name: getattr(args, name) for name in READING}
         adata = _pairs.read_two(args) if args.second else io.read(args.input, lazy=is_lazy(args), **reading)
+        if args.obs:
+            join_samples(adata, args.obs)
         matched_by = _check_names(adata, args, gene_sets)
         rehearse(adata, args.output)
         with scheduler(args.scheduler):
             if paired:
                 _pairs.analyse(adata, args, options)
             else:
-                tl.isa(adata, **preprocess(adata, options[0], args.n_top_genes) if args.preprocess else options[0])
+                _analyse(adata, args, options[0])
         naming = {"key": options[0].get("key_added", "isa"), "gene_symbols": args.gene_symbols}
         failures: list[tuple[str, Exception]] = []
         if gene_sets is not None:
@@ -139,6 +153,17 @@ def run(args: Namespace) -> None:
     if failures:
         causes = "; ".join(f"{flag} failed: {error}" for flag, error in failures)
         raise ValueError(f"The modules are saved in {args.output}, but {causes}") from failures[0][1]
+
+
+def _analyse(adata: AnnData, args: Namespace, options: dict[str, Any]) -> None:
+    """Find the modules of one data set."""
+    if args.preprocess:
+        options = preprocess(adata, options, args.assay, args.n_top_genes)
+    if args.contrast and not args.sample:
+        layer = layer_of(options.get("use"), options.get("layer"))
+        kind = options.get("data_kind") or excerpt(open_rows(matrix(adata, layer))).kind
+        check_rows_are_samples(kind == "continuous", recipe_of(adata, layer))
+    tl.isa(adata, **options)
 
 
 @contextmanager

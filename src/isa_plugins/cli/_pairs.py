@@ -55,7 +55,7 @@ def analyse(mdata: Any, args: Namespace, options: list[dict[str, Any]]) -> None:
         for i, (mod, adata) in enumerate(chosen.items()):
             with naming(mod):
                 if looks_raw(Data(matrix(adata, options[i].get("layer")))):
-                    own = preprocess(adata, options[i] | {"mask_obs": masks[i]}, args.n_top_genes)
+                    own = preprocess(adata, options[i] | {"mask_obs": masks[i]}, sides(args)[i].assay, args.n_top_genes)
                     options[i], n_raw = own | {"mask_obs": args.mask_obs}, n_raw + 1
                 else:
                     log.info(f"The values of {mod!r} are no raw counts, and stay as they are.")

@@ -12,17 +12,18 @@ from ..core.types import Array
 from ..errors import warn
 from ..host import log, options
 from ..host.names import listed
+from ..pp._recipe import Recipe
 from ..results.layout import plain
 from ..results.read import Holder, Result, Which
 from ..results.write import add_table
-from ._design import Design, check, designed
+from ._design import Design, check, check_rows_are_samples, designed
 
 
 def contrast(
     adata: Holder,
     column: str,
     *,
-    sample: str,
+    sample: str | None = None,
     reference: Any = None,
     groupby: str | None = None,
     covariates: str | Sequence[str] = (),
@@ -40,7 +41,8 @@ def contrast(
     column
         The condition in ``obs``. A numeric one of over two values is a trend, unless there is a ``reference``.
     sample
-        The column that names the biological replicates, such as donors.
+        The column that names the biological replicates, such as donors. It may be left out where each row is one, as
+        in bulk data.
     reference
         The level to compare all others with. By default one that is named like a control, or else the first.
     groupby
@@ -60,12 +62,14 @@ def contrast(
     reference. The rows replace those of the same ``column`` and ``groupby`` in ``.uns[key]["contrasts"]``.
     """
     result, min_cells = Result(adata, key), options.whole_number("min_cells", min_cells, 1)
+    if sample is None:
+        _check_rows(result)
     chosen, activity = result.positions(module), np.nan_to_num(result.activity)
     covariates = [covariates] if isinstance(covariates, str) else list(covariates)
     check(design := designed(result.obs, result.obs_analysed, column, sample, reference, groupby, covariates), sample)
     _warn_of_batches(result, design)
     against = f"against {design.levels[0]!r}" if design.levels else "as a trend"
-    log.info(f"testing {column!r} {against}, {'paired' if design.is_paired else 'unpaired'} by {sample!r}")
+    log.info(f"testing {column!r} {against}, {'paired' if design.is_paired else 'unpaired'} by {sample or 'row'!r}")
     groups = _testable(design, min_cells)
     # All modules lend their variances, whichever are asked for.
     fits = [_estimates(design, cells, design.means(cells, activity)) for cells in groups.values()]
@@ -74,13 +78,19 @@ def contrast(
         for (name, cells), tests in zip(groups.items(), linear.moderated(fits), strict=True)
     ]
     table = pd.concat(parts).set_index("module").loc[result.names[chosen]].reset_index()
-    call = {"column": column, "reference": "".join(design.levels[:1]), "sample": sample, "groupby": groupby or ""}
+    call = {"column": column, "reference": "".join(design.levels[:1]), "sample": sample or "", "groupby": groupby or ""}
     table = _adjusted(table[["module", "group", *table.columns.drop(["module", "group"])]]).assign(**call)
     shares = _adjusted(_shares(design)).assign(**call) if design.cells["group"].nunique() > 1 else None
     _store(Result(adata, key), "contrasts", table, call)
     if shares is not None:
         _store(Result(adata, key), "shares", shares, call)
     return table
+
+
+def _check_rows(result: Result) -> None:
+    for _, side, _ in result.parts():
+        run = side.entry("params")
+        check_rows_are_samples(not run["count_like"], Recipe.stored_in(run.get("prepared")))
 
 
 def _testable(design: Design, min_cells: int) -> dict[str, pd.DataFrame]:

@@ -12,6 +12,7 @@ from ..core.statistics.linear import Means, solver
 from ..core.types import Array
 from ..errors import warn
 from ..host.names import column_of, listed
+from ..pp._recipe import Recipe
 
 _CONTROL = (
     r"control|ctrl|untreated|unstim\w*|vehicle|dmso|mock|healthy|normal|baseline|wt|wild.?type|non.?targeting|ntc?"
@@ -67,13 +68,13 @@ def designed(
     obs: pd.DataFrame,
     analysed: Array,
     column: str,
-    sample: str,
+    sample: str | None,
     reference: Any,
     groupby: str | None,
     covariates: Sequence[str],
 ) -> Design:
-    """Tell the design from the labels of the ``analysed`` observations."""
-    names = [column, sample, *filter(None, [groupby]), *covariates]
+    """Tell the design from the labels of the ``analysed`` observations. Without ``sample``, each is one."""
+    names = [column, *filter(None, [sample, groupby]), *covariates]
     if len(set(names)) < len(names):
         raise ValueError(
             f"The condition, sample, groupby and covariates must be different columns; got {listed(names)}."
@@ -90,20 +91,31 @@ def designed(
         raise ValueError(f"obs[{column!r}] has fewer than two different values, so there is nothing to compare.")
     is_numeric = pd.api.types.is_numeric_dtype(values) and values.nunique() > 2 and reference is None
     levels = [] if is_numeric else _levels(values, reference)
-    cells = pd.DataFrame({"sample": table[sample].astype(str), "level": values.astype(float if is_numeric else str)})
+    samples = table[sample] if sample else pd.Series(table.index, table.index)
+    cells = pd.DataFrame({"sample": samples.astype(str), "level": values.astype(float if is_numeric else str)})
     cells["group"] = "" if groupby is None else table[groupby].astype(str)
     cells, is_paired = _paired(cells, column, is_numeric=is_numeric)
     cells = cells.assign(unit=cells.groupby(["sample", "level"]).ngroup())
     return Design(column, cells, {name: _terms(table[name]) for name in covariates}, levels, is_paired)
 
 
-def check(design: Design, sample: str) -> None:
+def check_rows_are_samples(is_continuous: bool, recipe: Recipe | None) -> None:
+    """Refuse to take cells or spots for replicates. How the data was prepared tells best what it is."""
+    if not (is_continuous if recipe is None else recipe.has_samples):
+        raise ValueError(
+            "Cells and spots are no replicates, so a contrast of them needs the column of obs with the samples: "
+            "sample= (--sample). If each row is a sample after all, name a column that tells the rows apart."
+        )
+
+
+def check(design: Design, sample: str | None) -> None:
     """Refuse a design that cannot tell the condition from something else, or from noise."""
     n_effects = len(design.effects)
     if not solver(design.matrix(design.cells, []), n_effects)[2]:
         raise ValueError(
-            f"There are no replicates: each level of {design.column!r} has one {sample!r}, so its effect cannot be "
-            "told from that sample's own. Cells are not replicates. Name a column with several samples for a level."
+            f"There are no replicates: each level of {design.column!r} has one {sample or 'sample'!r}, so its effect "
+            "cannot be told from that sample's own. Cells are not replicates. Name a column with several samples for a "
+            "level."
         )
     for count, name in enumerate(design.covariates, 1):
         rows, _, df = solver(design.matrix(design.cells, list(design.covariates)[:count]), n_effects)

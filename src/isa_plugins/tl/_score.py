@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ..core.blocks.rows import warn_if_by_columns
 from ..core.blocks.transformed import TransformedRows, obs_factors
 from ..core.compute.parallel import threads
 from ..core.compute.vectors import Vectors
@@ -35,8 +34,6 @@ from ..results.model import Recipe
 from ..results.read import Holder, Result, Which
 from ..results.write import check_writable, own_result, write_scored
 from .inputs import query as _query
-from .inputs.options import Options
-from .pipeline.input import matrix
 
 
 def score(
@@ -57,7 +54,8 @@ def score(
 ) -> AnnData | None:
     """Compute the activity of the reference's modules in the query.
 
-    The query must be preprocessed as the reference was. It is normalized with the reference's gene
+    The query must be preprocessed as the reference was. If that was by `pp.prepare`, raw values will do: they are
+    prepared alike, and stay as they are. The query is normalized with the reference's gene
     statistics, so a cell's score does not depend on the other cells. Modules that were fitted together
     are scored by that fit, in which all of them compete. Genes are matched by name, and a module that
     lacks some is scored from the rest.
@@ -113,8 +111,7 @@ def score(
             f"The normalizer {result.entry('params')['normalizer']!r} cannot be applied to other data: "
             "it would have to return a Scaling, with groups_from if it has groups."
         )
-    X = matrix(query, _query.layer_to_score(query, result, layer, use))
-    warn_if_by_columns(X, Options.sample_size)
+    X = _query.values_to_score(query, result, layer, use)
     weights = model.scores[:, chosen]
     own = own_result(query, key_added, weights) if isinstance(key_added, str) else None
     check_writable(query, key_added, copy=copy, with_expression=own is None or not own.has("without_expression"))

@@ -13,7 +13,7 @@ from ..matrix.scaling import Scaling
 from ..search.cuts import Cut
 from ..search.members import peak_at_one
 from ..significance.broad_genes import beyond_other_genes, shared_z
-from ..significance.membership import confidence, stability
+from ..significance.membership import confidence, stability, unless_noisy
 from ..types import Array
 from .activities import Scored
 from .all_genes import regress_all_genes
@@ -72,6 +72,8 @@ def assess(scored: Scored, given: Rows, sample: Sample, scaling: Scaling, cut: C
         z = _on_scale_of(modules.var_z.toarray(), z, marginal_z, regression.std, analysed)
     bar = _bar_passing(z[analysed], modules.n_vars) if modules.var_z is None else None
     chance = confidence(z, analysed, bar)
+    if not scored.noise.has_cells:
+        chance = unless_noisy(chance, marginal_z, regression.count, analysed)
     chance[regression.std == 0] = 0
 
     scores = modules.var_scores.toarray()

@@ -15,6 +15,7 @@ _CLEAR_Z = 2.5
 _BAR_SHARE = 0.25
 #: The bar's coefficient of variation between samples, in which a module's activity is never quite the same.
 _BAR_VARIATION = 0.3
+_BARELY_A_MEMBER = 0.51
 #: A module whose typical member has this z-score is hardly ever found again.
 _DETECTION_LIMIT = 3.5
 
@@ -31,6 +32,19 @@ def confidence(z: Array, analysed: Array | slice = slice(None), bar: Array | Non
     is_signal = expit(_log_odds_of_signal(z, analysed_z))
     passes_bar = ndtr((z - bar) / np.hypot(1, _BAR_VARIATION * bar))
     return np.minimum(is_signal, passes_bar).astype(np.float32)
+
+
+def unless_noisy(chance: Array, marginal_z: Array, n_obs: Array, analysed: Array) -> Array:
+    """The `confidence` ``chance``, but no gene is surer than its own correlation with the activity makes it.
+
+    A fit takes all genes to be equally noisy. Among few samples, a noisier one may then stand out by chance. It stays a
+    member, with a confidence just above a half. ``marginal_z`` is the correlation times the root of ``n_obs``.
+    """
+    n_obs = n_obs[:, None]
+    correlation = np.minimum(marginal_z / np.sqrt(n_obs), 1 - 1e-6)
+    fisher_z = np.arctanh(correlation) * np.sqrt(np.maximum(n_obs - 3, 1))
+    follows = expit(_log_odds_of_signal(fisher_z, fisher_z[analysed]))
+    return np.minimum(chance, np.maximum(follows, _BARELY_A_MEMBER)).astype(np.float32)
 
 
 def _log_odds_of_signal(z: Array, analysed_z: Array) -> Array:

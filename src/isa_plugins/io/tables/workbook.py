@@ -2,6 +2,8 @@
 
 import csv
 import io
+from collections.abc import Iterator
+from contextlib import contextmanager
 from datetime import datetime
 from typing import Any
 
@@ -12,7 +14,7 @@ from ...host.names import listed
 
 def sheet_text(raw: bytes, sheet: str | None) -> tuple[str, bool]:
     """The sheet with tabs between its cells, and whether it holds real numbers, which then have a decimal point."""
-    try:
+    with _unless_damaged():
         book = CalamineWorkbook.from_filelike(io.BytesIO(raw))
         names = book.sheet_names
         sheets = {
@@ -20,12 +22,6 @@ def sheet_text(raw: bytes, sheet: str | None) -> tuple[str, bool]:
             for name in names
             if sheet in (None, name)
         }
-    except (KeyboardInterrupt, MemoryError):
-        raise
-    except BaseException as error:  # the library can panic, which is no Exception
-        raise ValueError(
-            f"this is a damaged or locked workbook, or a zip archive ({error}). Unpack it, or save it again."
-        ) from None
     if not sheets:
         raise ValueError(f"there is no sheet {sheet!r}. Choose from: {listed(names, 30)}.")
     tables = [name for name, rows in sheets.items() if sum(_count(row) > 1 for row in rows) > 1]
@@ -34,6 +30,35 @@ def sheet_text(raw: bytes, sheet: str | None) -> tuple[str, bool]:
     text = io.StringIO()
     csv.writer(text, delimiter="\t", lineterminator="\n").writerows(map(_text, row) for row in sheets[choices[0]])
     return text.getvalue(), bool(tables)
+
+
+def all_sheets(raw: bytes) -> list[list[list[str]]]:
+    """The rows of each sheet as text. Each cell of a merged range has that range's value."""
+    with _unless_damaged():
+        book = CalamineWorkbook.from_filelike(io.BytesIO(raw))
+        return [_unmerged(book.get_sheet_by_name(name)) for name in book.sheet_names]
+
+
+def _unmerged(sheet: Any) -> list[list[str]]:
+    rows = [[_text(cell) for cell in row] for row in sheet.to_python(skip_empty_area=False)]
+    # Older versions of the library do not know the ranges. One that is merged across columns is a title.
+    for (top, left), (bottom, right) in getattr(sheet, "merged_cell_ranges", None) or ():
+        for row in rows[top : bottom + 1] if left == right else ():
+            if left < len(row):
+                row[left] = rows[top][left]
+    return rows
+
+
+@contextmanager
+def _unless_damaged() -> Iterator[None]:
+    try:
+        yield
+    except (KeyboardInterrupt, MemoryError):
+        raise
+    except BaseException as error:  # the library can panic, which is no Exception
+        raise ValueError(
+            f"this is a damaged or locked workbook, or a zip archive ({error}). Unpack it, or save it again."
+        ) from None
 
 
 def _count(row: list[Any]) -> int:

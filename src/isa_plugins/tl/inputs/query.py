@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from ...core.blocks.rows import open_rows, warn_if_by_columns
 from ...core.fit.transform.model import is_in_space
 from ...core.matrix.data import Data
 from ...core.types import Array
@@ -18,12 +19,16 @@ from ...host import log
 from ...host.names import disguised, frame, labels, listed, match, mismatch_hint
 from ...host.stages import Stage, resolve
 from ...io import read
+from ...pp._assay import excerpt, why_not_raw
+from ...pp._recipe import KEY, recipe_of
+from ...pp._recipe import Recipe as Preparation
 from ...results.genes import analysed_names, model_genes, model_names
 from ...results.layout import is_mudata
 from ...results.model import Recipe
 from ...results.read import Holder, Result
+from ..pipeline.input import matrix
 from . import batches, scale
-from .options import in_space, layer_of
+from .options import Options, in_space, layer_of
 
 #: A new batch needs this many observations for an offset worth having.
 _FEW = 10
@@ -129,17 +134,32 @@ def warn_of_scale(data: Data, result: Result, recipe: Recipe, genes: Array) -> N
         warn(f"The query seems to be on another scale than the reference: {how}. Preprocess both alike.")
 
 
-def layer_to_score(query: AnnData, result: Result, layer: str | None, use: Any) -> str | None:
-    """The one that was asked for, or else the one that was analysed."""
-    if use is not None:
-        return layer_of(use, layer)
-    analysed = result.entry("params").get("layer")
-    if layer is not None or analysed is None:
-        return layer
-    if analysed not in query.layers:
-        warn(f"The reference was analysed on the layer {analysed!r}, which the query lacks. Its X is scored.")
+def values_to_score(query: AnnData, result: Result, layer: str | None, use: Any) -> Any:
+    """The matrix that was asked for, or else the one that was analysed. Raw values are prepared as the reference's."""
+    run = result.entry("params")
+    recipe = Preparation.stored_in(run.get("prepared"))
+    is_named = use is not None or layer is not None
+    layer = layer_of(use, layer) if is_named else run.get("layer")
+    lacks_layer = not is_named and layer is not None and isinstance(query, AnnData) and layer not in query.layers
+    X = matrix(query, None if lacks_layer else layer)
+    warn_if_by_columns(X, Options.sample_size)
+    raw = None if recipe is None else _raw_values(query, X, None if lacks_layer else layer, recipe)
+    if recipe is not None and raw is not None:
+        log.info(f"The query's raw values are prepared as the reference's were: {recipe.described()}.")
+        return recipe.on_reading(raw, frame(query.var))
+    if lacks_layer:
+        warn(f"The reference was analysed on the layer {layer!r}, which the query lacks. Its X is scored.")
+    return X
+
+
+def _raw_values(query: AnnData, X: Any, layer: str | None, recipe: Preparation) -> Any:
+    """``X`` if it is raw. If it was prepared by another recipe, the values that it was made of. Or else None."""
+    if why_not_raw(excerpt(open_rows(X))) is None:
+        return X
+    if recipe_of(query, layer) in (None, recipe):
         return None
-    return str(analysed)
+    raw_layer = str(query.uns[KEY]["raw_layer"])
+    return query.layers.get(raw_layer) if raw_layer else query.X
 
 
 def gene_positions(query: AnnData, result: Result, gene_symbols: str | None) -> Array:

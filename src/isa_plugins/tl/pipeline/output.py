@@ -33,6 +33,7 @@ from .searching import Search
 
 #: The settings that only the modalities record.
 _OF_A_SIDE = {*OF_A_SIDE, "tuned_thresholds", "count_like", "depth_from", "null_model", "plugins", "fit_threshold"}
+_OF_A_SIDE |= {"prepared"}
 
 
 class Output(NamedTuple):

@@ -12,6 +12,7 @@ from ...core.driver.plan import Plan
 from ...core.matrix.data import Data
 from ...host.names import frame
 from ...host.stages import Stage
+from ...pp._recipe import recipe_of
 from ...results.layout import text_index
 from ..inputs.options import mask
 from ..inputs.scale import log_base
@@ -33,10 +34,12 @@ def params_of(adata: AnnData, settings: Settings, data: Data, plan: Plan, unused
     mask_var = settings.mask_var
     if mask_var is not None and not isinstance(mask_var, str):
         mask_var = mask("mask_var", mask_var, frame(adata.var)).copy()
+    recipe = recipe_of(adata, settings.layer)
     params |= {
         "layer": settings.layer,
         "mask_var": mask_var,
         "batch_key": settings.batch_key,
+        "prepared": None if recipe is None else recipe.packed(),
         "log_base": log_base(adata.uns),
         "var_threshold": plan.grid.var,
         "obs_threshold": plan.grid.obs,

@@ -13,6 +13,7 @@ from ...core.types import Array
 from ...host import options
 from ...host.registry import BUILTIN
 from ...host.stages import Choice, Stage, resolve
+from ...pp._recipe import KEY
 from ..inputs.options import Default, Mask, Options, Ways
 
 
@@ -45,6 +46,8 @@ class Settings:
     mask_var: Mask
     mask_obs: Mask
     batch_key: str | None
+    #: Whether genes outside the mask may add to the activities. Any mask but the variable genes keeps them out.
+    has_followers: bool
     #: The options that stand for ``refinement="none"``, as no refinement was named.
     implying_fixed_points: tuple[str, ...]
 
@@ -53,12 +56,6 @@ class Settings:
         """All plugins."""
         own = self.normalizer, self.weight, self.threshold, self.fusion, self.refinement, self.null_model
         return [*own, *self.seedings]
-
-    @property
-    def has_followers(self) -> bool:
-        """Whether genes outside the mask may add to the activities. Any mask but the variable genes keeps them out."""
-        is_usual_mask = isinstance(self.mask_var, str) and self.mask_var == Default.highly_variable.value
-        return is_usual_mask and self.refinement.is_builtin("joint", "spatial")
 
 
 def checked(sides: Sequence[AnnData], given: Sequence[Options]) -> list[Settings]:
@@ -75,13 +72,14 @@ def _of_side(adata: AnnData, given: Options) -> Settings:
     # Who sets a threshold or a fusion asks for fixed points.
     names = ("var_threshold", "obs_threshold", "threshold", "fusion")
     implying = tuple(name for name in names if getattr(given, name) is not None and given.refinement is None)
+    refinement = _stage("refinement", given.refinement, "none" if implying else "joint")
     return Settings(
         normalizer=_stage("normalizer", given.normalizer, "genes_first"),
         # The two minus signs of linear weights would cancel, and find what is up.
         weight=_stage("weight", given.weight, "abs" if ways == ("down", "down") else "linear"),
         threshold=_stage("threshold", given.threshold, "zscore"),
         fusion=_stage("fusion", given.fusion, "programs"),
-        refinement=_stage("refinement", given.refinement, "none" if implying else "joint"),
+        refinement=refinement,
         null_model=_stage("null_model", given.null_model, "matched"),
         seedings=[] if given.seeding is None else _seedings(given.seeding),
         data_kind=_data_kind(given.data_kind),
@@ -101,8 +99,16 @@ def _of_side(adata: AnnData, given: Options) -> Settings:
         mask_var=mask_var,
         mask_obs=given.mask_obs,
         batch_key=given.batch_key,
+        has_followers=_are_variable_genes(mask_var, adata) and refinement.is_builtin("joint", "spatial"),
         implying_fixed_points=implying,
     )
+
+
+def _are_variable_genes(mask_var: Mask, adata: AnnData) -> bool:
+    """Whether the mask is scanpy's choice of variable genes, or the command's."""
+    prepared = adata.uns.get(KEY)
+    of_command = prepared.get("features") if isinstance(prepared, Mapping) else None
+    return isinstance(mask_var, str) and mask_var in (Default.highly_variable.value, of_command)
 
 
 def _data_kind(kind: Any) -> Kind | None:

@@ -1,0 +1,213 @@
+"""Reads a sample sheet, and finds each observation's row in it.
+
+A sheet may have a title, notes, any delimiter and its names in any column. So nothing is guessed from its shape: the
+reading that names the most observations is the right one.
+"""
+
+import csv
+import io
+import os
+import re
+from collections import Counter
+from collections.abc import Iterator
+from itertools import zip_longest
+from typing import NamedTuple
+
+import pandas as pd
+from anndata.utils import make_index_unique
+
+from ...errors import warn
+from ...host import log
+from ...host.names import as_name, listed
+from . import numbers, workbook
+from .sample_names import Names
+from .text import WORKBOOK_MARKS, read_bytes, read_text
+
+_DELIMITERS = ("\t", ",", ";", "|", " ")
+#: What is missing among labels. "None" and "-" may be a treatment or a status.
+_NO_LABEL = frozenset({"", "NA", "N/A", "n/a", "#N/A", "#NV", "<NA>", "NaN", "nan", "NULL", "null"})
+#: A column of ``obs`` may name the samples of cells if it has at most so many labels.
+_MOST_SAMPLES = 5000
+
+
+class _Reading(NamedTuple):
+    """One way to read a sheet."""
+
+    rows: list[list[str]]
+    delimiter: str
+    #: The column with the names, and what they are the names of.
+    column: int
+    names: Names
+    #: For each name that the sheet has, its rows.
+    found: dict[str, list[int]]
+    #: The higher, the better the reading.
+    rank: tuple[float, ...]
+
+
+def read_samples(path: str | os.PathLike[str], obs: pd.DataFrame) -> pd.DataFrame:
+    """The sheet's columns, with a row for each observation.
+
+    Its rows name the observations, or the labels in one column of ``obs``, such as the donors of cells.
+    """
+    raw = read_bytes(path)
+    text = None if raw.startswith(WORKBOOK_MARKS) else read_text(path, raw=raw)
+    try:
+        grids = _split(text) if text is not None else [(rows, "\t") for rows in workbook.all_sheets(raw)]
+        reading = _best(list(_readings(grids, obs)), obs)
+        header = _header(reading)
+        table = _table(reading, header, _row_of_each(reading))
+    except (ValueError, csv.Error) as error:
+        raise ValueError(f"{path}: {error}") from None
+    log.info(f"joining the sample sheet by its column {header[reading.column]!r}, with {listed(table.columns, 20)}")
+    return table.loc[reading.names.of_obs].set_axis(obs.index)
+
+
+def _split(text: str) -> list[tuple[list[list[str]], str]]:
+    """The cells of the text for each delimiter that it has."""
+    grids = []
+    for delimiter in [own for own in _DELIMITERS if own in text] or [","]:
+        lines = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=delimiter != "\t")
+        try:
+            grids.append((list(lines), delimiter))
+        except csv.Error:  # an open quote, by the wrong delimiter
+            continue
+    return grids
+
+
+def _readings(grids: list[tuple[list[list[str]], str]], obs: pd.DataFrame) -> Iterator[_Reading]:
+    """Those that name any observation."""
+    keys = [Names(obs.index.astype(str), title=None)]
+    for title, column in obs.select_dtypes(exclude=["float", "bool"]).items():
+        if 1 < column.nunique() <= _MOST_SAMPLES and column.notna().all():
+            keys.append(Names(pd.Index([as_name(label) for label in column]), title=str(title)))
+    for cells, delimiter in grids:
+        as_given = [[cell.strip() for cell in row] for row in cells]
+        transposed = [list(row) for row in zip_longest(*as_given, fillvalue="")]
+        for rows, columns in ((as_given, transposed), (transposed, as_given)):
+            for position, column in enumerate(columns):
+                for names in keys:
+                    found = names.found_in(column)
+                    if not found or (names.title is not None and names.title not in column):
+                        continue
+                    first = min(min(own) for own in found.values())
+                    title = next((cell for cell in reversed(column[:first]) if cell), "")
+                    share = len(found) / len(names.distinct)
+                    is_plain = delimiter != " " and rows is as_given
+                    n_exact = sum(column[own[0]] == name for name, own in found.items())
+                    rank = share > 0.5, names.title is None, share, is_plain, n_exact, bool(title)
+                    yield _Reading(rows, delimiter, position, names, found, rank)
+
+
+def _best(readings: list[_Reading], obs: pd.DataFrame) -> _Reading:
+    if not readings:
+        raise ValueError(
+            f"no column of this sample sheet names the observations, such as {listed(obs.index, 3)}. "
+            "Check the names, and that the data's genes and samples are the right way round."
+        )
+    best = max(readings, key=lambda reading: reading.rank)
+    for other in readings:
+        if other.rank == best.rank and other.rows is best.rows and other.found != best.found:
+            raise ValueError(
+                f"its columns {best.column + 1} and {other.column + 1} both name the observations, and they disagree. "
+                "Remove one."
+            )
+    return best
+
+
+def _row_of_each(reading: _Reading) -> dict[str, list[str]]:
+    """Each name's cells, once what is missing, repeated or changed has been pointed out."""
+    rows = {name: [reading.rows[i] for i in found] for name, found in reading.found.items()}
+    if missing := [name for name in reading.names.distinct if name not in rows]:
+        others = [row[reading.column] for row in _unused(reading) if row[reading.column]]
+        hint = f" It has these others: {listed(others)}." if others else ""
+        raise ValueError(
+            f"{len(missing)} observations are not in this sample sheet: {listed(missing)}.{hint} "
+            "Give each a row, with empty cells where nothing is known."
+        )
+    if repeated := [name for name, own in rows.items() if len(own) > 1]:
+        if any(row != rows[name][0] for name in repeated for row in rows[name]):
+            raise ValueError(f"these names have several rows that differ: {listed(repeated)}. Keep one for each.")
+        warn(f"The sample sheet has the same row twice for: {listed(repeated)}.")
+    spelled = {name: own[0][reading.column] for name, own in rows.items()}
+    if changed := [f"{name} is {theirs}" for name, theirs in spelled.items() if name != theirs]:
+        warn(
+            "Names in the data and in the sample sheet differ, as R or a spreadsheet changes them: "
+            f"{listed(changed, 5)}."
+        )
+    if n_unused := len(_unused(reading)):
+        log.info(f"{n_unused} rows of the sample sheet name no observation, and are left out")
+    return {name: own[0] for name, own in rows.items()}
+
+
+def _unused(reading: _Reading) -> list[list[str]]:
+    """The rows below the header that look like samples, and name no observation."""
+    used = {i for found in reading.found.values() for i in found}
+    below = list(enumerate(reading.rows))[_header_position(reading) + 1 :]
+    return [row for i, row in below if i not in used and len(row) > reading.column and _n_filled(row) > 1]
+
+
+def _header_position(reading: _Reading) -> int:
+    """The first row above the samples that is about as full as they are. Titles and comments are not."""
+    positions = [i for found in reading.found.values() for i in found]
+    width = max(_n_filled(reading.rows[i]) for i in positions)
+    above = [i for i in range(min(positions)) if _n_filled(reading.rows[i])]
+    sections = [i for i in above if re.fullmatch(r"\[.*\]", reading.rows[i][0])]  # as in Illumina's sheets
+    above = [i for i in above if i > max(sections, default=-1)]
+    if not above:
+        raise ValueError("this sample sheet has no header. Add a first row that names its columns.")
+    plain = [i for i in above if not re.match(r"(#+|//|!)\s", reading.rows[i][0])]
+    full = [i for i in plain if _n_filled(reading.rows[i]) >= max(width - 1, 2)]
+    return full[0] if full else above[-1]
+
+
+def _header(reading: _Reading) -> list[str]:
+    header = reading.rows[_header_position(reading)]
+    widths = Counter(len(reading.rows[found[0]]) for found in reading.found.values())
+    if set(widths) == {len(header) + 1} and any(reading.rows[found[0]][-1] for found in reading.found.values()):
+        return ["", *header]  # R gives its row names no title
+    return header + [""] * (reading.column + 1 - len(header))
+
+
+def _table(reading: _Reading, header: list[str], rows: dict[str, list[str]]) -> pd.DataFrame:
+    if too_long := [name for name, row in rows.items() if any(row[len(header) :])]:
+        raise ValueError(
+            f"these rows have more cells than the header: {listed(too_long)}. Put quotes around such text."
+        )
+    columns = []
+    for position, title in enumerate(header):
+        cells = [row[position] if position < len(row) else "" for row in rows.values()]
+        is_row_numbers = not title and position == 0 and all(cell.isdecimal() for cell in cells)
+        if position != reading.column and any(cells) and not is_row_numbers:
+            # h5ad takes a slash for a folder.
+            name = re.sub(r"[/\\]", "_", " ".join(title.split())) or f"column {position + 1}"
+            columns.append(_typed(cells, reading.delimiter).rename(name))
+    if not columns:
+        raise ValueError("this sample sheet has only names. Add columns that describe the samples.")
+    table = pd.concat(columns, axis=1).set_axis(list(rows))
+    table = table.set_axis(make_index_unique(table.columns), axis=1)
+    if header[reading.column] and header[reading.column] not in table and reading.names.title is None:
+        table[re.sub(r"[/\\]", "_", header[reading.column])] = pd.Series(list(rows), table.index, dtype=object)
+    return table
+
+
+def _typed(cells: list[str], delimiter: str) -> pd.Series:
+    """A column as numbers, as truth values, or as labels. Codes such as 007 are labels."""
+    given = [cell for cell in cells if not numbers.is_missing(cell)]
+    if given and all(numbers.is_number(cell) and not re.match(r"0\d", cell) for cell in given):
+        has_comma = any("," in cell for cell in given) and not any("." in cell for cell in given)
+        is_grouped = delimiter != ";" and all(re.fullmatch(r"\d{1,3}(,\d{3})*", cell) for cell in given)
+        parsed = [numbers.parse(cell, "," if has_comma and not is_grouped else ".") for cell in cells]
+        values = pd.Series(parsed, dtype=float)
+        if None not in parsed and values.nunique() == len(set(given)):  # else 1.1 and 1.10 would be one label
+            return values.astype("int64") if (values % 1 == 0).all() and values.abs().max() < 2**53 else values
+    if {cell.lower() for cell in cells} <= {"true", "false"}:
+        return pd.Series([cell.lower() == "true" for cell in cells])
+    labels = pd.Series([None if cell in _NO_LABEL else cell for cell in cells], dtype=object)
+    spellings = pd.Index(labels.dropna().unique())
+    if len(alike := spellings[spellings.str.casefold().duplicated(keep=False)]):
+        warn(f"These labels of the sample sheet differ only in letter case, and count as different: {listed(alike)}.")
+    return labels.astype("category")
+
+
+def _n_filled(row: list[str]) -> int:
+    return sum(map(bool, row))
