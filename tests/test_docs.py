@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 import isa_plugins as isa
+from isa_plugins.cli import main
 from isa_plugins.cli._arguments import isa_options, parser
 
 ROOT = Path(__file__).parents[1]
@@ -90,3 +91,18 @@ def test_the_guide_yields_a_working_plugin(tmp_path):
         [sys.executable, "-m", "pytest"], cwd=tmp_path, env=environment, capture_output=True, text=True
     )
     assert "2 passed" in done.stdout
+
+
+def test_the_page_goes_from_counts_to_a_report_in_both_ways(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text = page("docs/raw-counts.md")
+    namespace = {}
+    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.S)), namespace)
+    (tmp_path / "report.html").unlink()
+    assert main(re.search(r"^isa-plugins (.*)", text, re.M).group(1).split()) == 0
+    assert "treatment" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    for result in (namespace["adata"], isa.io.read("result.h5ad")):
+        hits = isa.get.contrasts(result).query("p_adj < 0.01")
+        assert isa.datasets.recovery((np.arange(3000) < 60)[:, None], result.varm["isa"]) > 0.8
+        assert len(hits) == 1
+        assert hits["effect"].item() > 0

@@ -58,7 +58,8 @@ def why_not_raw(data: Data) -> str | None:
         return None
     dispersion = (std**2 * n / np.maximum(n - 1, 1))[varies] / mean[varies]
     has_long_tail = survey.whole_numbers or largest > _LARGEST_LOG_RATIO * _positive(data.X).mean()
-    if has_long_tail and np.median(dispersion) > _LEAST_DISPERSION:
+    is_sparse = survey.n_nonzero < np.prod(data.shape) / 2
+    if has_long_tail and (is_sparse or np.median(dispersion) > _LEAST_DISPERSION):
         return None
     return f"they look logged, as none is above {largest:.3g}"
 

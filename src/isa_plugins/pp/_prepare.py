@@ -1,5 +1,6 @@
 """From raw values to those that `tl.isa` takes."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, get_args
 
@@ -17,10 +18,13 @@ from ..host.names import frame
 from ..results.layout import is_mudata
 from ._assay import are_intensities, assay_of, excerpt, why_not_raw
 from ._features import chosen_features
-from ._recipe import KEY, Assay, Recipe, features_of, sizes
+from ._recipe import FEWEST_STANDARD, KEY, Assay, Recipe, features_of, sizes
 
 #: The usual number of variable features. A peak tells little, so all peaks are used.
 _N_TOP = 2000
+#: Samples are scaled by at most so many features, which this share of them must have.
+_MOST_STANDARD = 1000
+_MEASURED_SHARE = 0.8
 #: The layer for the raw values, and the one that is used if that holds something else.
 _RAW_LAYERS = ("counts", "isa_raw")
 
@@ -161,13 +165,31 @@ def _recipe(assay: Assay, examined: Data, var: pd.DataFrame) -> Recipe:
     if assay == "bulk":
         # Counts per million. In smaller libraries, their pseudocount would be a mere fraction of a read.
         totals = sizes("total", is_feature, examined.X)
-        return recipe(size="total", target=min(1e6, _typical(totals)), log_base=2.0)
+        return _with_standard(recipe(size="total", target=min(1e6, _typical(totals)), log_base=2.0), examined, var)
     if assay != "proteins":
         return recipe(size="total", target=1e4, log_base=np.e)
     features = examined.select(columns=is_feature)
     if features.survey.whole_numbers and not are_intensities(features):  # counts of antibodies or of spectra
         return recipe(size="geometric_mean", target=1.0, log_base=np.e)
-    return recipe(size="median", target=_typical(sizes("median", is_feature, examined.X)), log_base=2.0)
+    medians = sizes("median", is_feature, examined.X)
+    return _with_standard(recipe(size="median", target=_typical(medians), log_base=2.0), examined, var)
+
+
+def _with_standard(recipe: Recipe, examined: Data, var: pd.DataFrame) -> Recipe:
+    """The recipe with the geometric means of some features, from the upper half of those that most samples have."""
+    X = examined.X if isinstance(examined.X, np.ndarray) else examined.X.toarray()
+    is_feature = features_of(recipe.assay, var)
+    names = var.index.astype(str)
+    is_measured = X > 0
+    candidates = np.flatnonzero(is_feature & (is_measured.mean(0) >= _MEASURED_SHARE) & ~names.duplicated(keep=False))
+    if len(candidates) < 2 * FEWEST_STANDARD:
+        return recipe
+    size = sizes(recipe.size, is_feature, X)
+    scaled = X[:, candidates] * (recipe.target / np.where(size > 0, size, np.inf))[:, None]
+    usual = np.exp(np.nanmean(np.log(np.where(is_measured[:, candidates], scaled, np.nan)), axis=0))
+    upper_half = np.argsort(usual, kind="stable")[len(usual) // 2 :]
+    chosen = upper_half[:: -(-len(upper_half) // _MOST_STANDARD)]
+    return replace(recipe, standard=dict(zip(names[candidates[chosen]], usual[chosen].tolist(), strict=True)))
 
 
 def _typical(sizes: Array) -> float:

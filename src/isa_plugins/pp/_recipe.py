@@ -1,7 +1,7 @@
 """How raw values become logarithms. Each observation is treated on its own, so that a query can be prepared alike."""
 
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Literal, TypeAlias
 
@@ -13,7 +13,7 @@ from ..core.blocks.rows import Rows, is_dask, open_rows
 from ..core.blocks.summaries import canonical
 from ..core.blocks.transformed import TransformedRows
 from ..core.types import Array, Matrix
-from ..host.names import loaded
+from ..host.names import loaded, match
 
 Assay: TypeAlias = Literal["cells", "spots", "bulk", "peaks", "proteins"]
 #: What measures the size of an observation: the sum of its counts, the geometric mean of its counts plus 1, or the
@@ -22,6 +22,8 @@ Size: TypeAlias = Literal["total", "geometric_mean", "median"]
 
 #: Where ``uns`` keeps the recipe of prepared data.
 KEY = "isa_prepared"
+#: A median ratio needs so many features.
+FEWEST_STANDARD = 50
 #: What 10x Genomics calls the features of an assay, if that is not gene expression.
 _FEATURE_TYPES = {"peaks": "Peaks", "proteins": "Antibody Capture"}
 
@@ -34,6 +36,9 @@ class Recipe:
     size: Size
     target: float
     log_base: float
+    #: For samples: the usual values of some widely measured features, by name. A few abundant genes that change would
+    #: move a sample's total. So where these are at hand, the median ratio to them sets the scale, as in DESeq2.
+    standard: Mapping[str, float] = field(default_factory=dict)
 
     @staticmethod
     def stored_in(entry: Any) -> "Recipe | None":
@@ -41,11 +46,18 @@ class Recipe:
         if not isinstance(entry, Mapping) or "assay" not in entry:
             return None
         fields = {name: np.asarray(loaded(entry[name])).item() for name in ("assay", "size", "target", "log_base")}
+        if "standard_names" in entry:
+            names, values = (np.asarray(loaded(entry[name])).tolist() for name in ("standard_names", "standard_values"))
+            fields["standard"] = dict(zip(names, values, strict=True))
         return Recipe(**fields)
 
     def packed(self) -> dict[str, Any]:
         """As values that h5ad and zarr both keep."""
-        return asdict(self)
+        entry = {"assay": self.assay, "size": self.size, "target": self.target, "log_base": self.log_base}
+        if not self.standard:
+            return entry
+        names = np.array(list(self.standard), object)
+        return entry | {"standard_names": names, "standard_values": np.array(list(self.standard.values()))}
 
     @property
     def has_samples(self) -> bool:
@@ -55,16 +67,16 @@ class Recipe:
     def described(self) -> str:
         """What it does, for the log."""
         if self.size == "median":
-            return "zeros are missing values, each sample is scaled to the same median, and then log2"
+            return "zeros are missing values, the samples are scaled by median ratios, and then log2"
         if self.size == "geometric_mean":
             return "centred log ratios within each cell"
-        return (
-            f"each is scaled to {self.target:,.0f} counts, and then {'log2(1 + x)' if self.log_base == 2 else 'log1p'}"
-        )
+        if self.assay == "bulk":
+            return f"the samples are scaled by median ratios to about {self.target:,.0f} counts, and then log2(1 + x)"
+        return f"each is scaled to {self.target:,.0f} counts, and then log1p"
 
     def applied(self, X: Any, var: pd.DataFrame) -> Any:
         """The prepared values of a matrix in memory or of a Dask array, in the same form."""
-        prepare_block = partial(_prepared_block, self, features_of(self.assay, var))
+        prepare_block = self._for_blocks(var)
         if not is_dask(X):
             values = prepare_block(X)
             return type(X)(values) if sp.issparse(values) else values
@@ -74,7 +86,12 @@ class Recipe:
 
     def on_reading(self, X: Any, var: pd.DataFrame) -> Rows:
         """The same values of any matrix, computed whenever a block of it is read."""
-        return TransformedRows.of(open_rows(X), partial(_prepared_block, self, features_of(self.assay, var)), None)
+        return TransformedRows.of(open_rows(X), self._for_blocks(var), None)
+
+    def _for_blocks(self, var: pd.DataFrame) -> Callable[[Any], Matrix]:
+        positions = match(pd.Index(list(self.standard), dtype=object), var.index.astype(str))
+        usual = np.array(list(self.standard.values()))[positions >= 0]
+        return partial(_prepared_block, self, features_of(self.assay, var), positions[positions >= 0], usual)
 
 
 def recipe_of(adata: Any, layer: str | None) -> Recipe | None:
@@ -106,10 +123,13 @@ def sizes(size: Size, is_feature: Array, block: Matrix) -> Array:
     return np.exp(logs @ weights / weights.sum())
 
 
-def _prepared_block(recipe: Recipe, is_feature: Array, raw: Any) -> Matrix:
+def _prepared_block(recipe: Recipe, is_feature: Array, standard: Array, usual: Array, raw: Any) -> Matrix:
     block = canonical(raw).astype(np.float32)
     size = sizes(recipe.size, is_feature, block)
     size_factor = np.where(size > 0, size, recipe.target).astype(np.float32) / np.float32(recipe.target)
+    if len(standard) >= FEWEST_STANDARD:
+        ratio = sizes("median", np.ones(len(standard), bool), _intensities(block[:, standard]) / usual)
+        size_factor = np.where(ratio > 0, ratio, size_factor).astype(np.float32)
     per_unit = np.float32(1 / np.log(recipe.log_base))
     if recipe.size == "median":
         return np.log(_intensities(block) / size_factor[:, None]) * per_unit
@@ -119,7 +139,7 @@ def _prepared_block(recipe: Recipe, is_feature: Array, raw: Any) -> Matrix:
     return block
 
 
-def _in_form_of(example: Any, prepare_block: Any, raw: Any) -> Any:
+def _in_form_of(example: Any, prepare_block: Callable[[Any], Matrix], raw: Any) -> Any:
     values = prepare_block(raw)
     return type(example)(values) if sp.issparse(example) else values
 

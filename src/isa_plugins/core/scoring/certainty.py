@@ -73,7 +73,7 @@ def assess(scored: Scored, given: Rows, sample: Sample, scaling: Scaling, cut: C
     bar = _bar_passing(z[analysed], modules.n_vars) if modules.var_z is None else None
     chance = confidence(z, analysed, bar)
     if not scored.noise.has_cells:
-        chance = unless_noisy(chance, marginal_z, regression.count, analysed)
+        chance = unless_noisy(chance, regression.correlations() * sign, regression.count, analysed)
     chance[regression.std == 0] = 0
 
     scores = modules.var_scores.toarray()

@@ -47,6 +47,12 @@ class Regression:
         loadings = slopes / _as_divisor(self.std) ** 0.5
         return loadings.T.astype(np.float32, order="C")
 
+    def correlations(self) -> Array:
+        """Each gene's plain correlation with each activity. Shape ``(n_vars, n_modules)``."""
+        modules = slice(self.n_modules)
+        activity_std = np.sqrt(np.diag(self.predictor_covariance)[modules])
+        return self.gene_covariance[modules].T / np.outer(_as_divisor(self.std), _as_divisor(activity_std))
+
     def standardized_slopes(self) -> Array:
         """The least-squares slopes of each gene's z-scores on all predictors. Shape ``(n_vars, n_predictors)``."""
         ridge = 1e-3 * np.eye(len(self.predictor_covariance))

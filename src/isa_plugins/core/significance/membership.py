@@ -34,15 +34,13 @@ def confidence(z: Array, analysed: Array | slice = slice(None), bar: Array | Non
     return np.minimum(is_signal, passes_bar).astype(np.float32)
 
 
-def unless_noisy(chance: Array, marginal_z: Array, n_obs: Array, analysed: Array) -> Array:
+def unless_noisy(chance: Array, correlation: Array, n_obs: Array, analysed: Array) -> Array:
     """The `confidence` ``chance``, but no gene is surer than its own correlation with the activity makes it.
 
     A fit takes all genes to be equally noisy. Among few samples, a noisier one may then stand out by chance. It stays a
-    member, with a confidence just above a half. ``marginal_z`` is the correlation times the root of ``n_obs``.
+    member, with a confidence just above a half. ``n_obs`` has the number of each gene's values.
     """
-    n_obs = n_obs[:, None]
-    correlation = np.minimum(marginal_z / np.sqrt(n_obs), 1 - 1e-6)
-    fisher_z = np.arctanh(correlation) * np.sqrt(np.maximum(n_obs - 3, 1))
+    fisher_z = np.arctanh(correlation.clip(0, 1 - 1e-6)) * np.sqrt(np.maximum(n_obs - 3, 1))[:, None]
     follows = expit(_log_odds_of_signal(fisher_z, fisher_z[analysed]))
     return np.minimum(chance, np.maximum(follows, _BARELY_A_MEMBER)).astype(np.float32)
 

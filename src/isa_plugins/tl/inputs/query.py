@@ -10,6 +10,7 @@ import pandas as pd
 from anndata import AnnData
 
 from ...core.blocks.rows import open_rows, warn_if_by_columns
+from ...core.blocks.transformed import TransformedRows
 from ...core.fit.transform.model import is_in_space
 from ...core.matrix.data import Data
 from ...core.types import Array
@@ -123,7 +124,8 @@ def warn_of_scale(data: Data, result: Result, recipe: Recipe, genes: Array) -> N
             "allowed for, but zeros lower the scores."
         )
         return
-    here, there = scale.log_base(data.uns), result.entry("params").get("log_base")
+    there = result.entry("params").get("log_base")
+    here = there if isinstance(data.rows, TransformedRows) else scale.log_base(data.uns)  # it was just prepared alike
     if here and there and not np.isclose(here, there):
         warn(
             f"The query is logged to base {here:.3g}, and the reference was to base {there:.3g}. Preprocess both alike."

@@ -52,7 +52,7 @@ def warn_of_input(mods: Iterable[str], settings: Sequence[Settings], samples: Se
             warn(
                 f"The values{f' of {mod!r}' * (mod != ALONE)} look like raw counts, or are not logged, so modules "
                 "will follow sequencing depth and a few large values. Normalize them first: "
-                "sc.pp.normalize_total(adata); sc.pp.log1p(adata)."
+                "isa.pp.prepare(adata), or for cells sc.pp.normalize_total(adata); sc.pp.log1p(adata)."
             )
         if given.kind != "levels" and len(empty := given.obs.index[given.is_empty]):
             warn(

@@ -1,0 +1,114 @@
+"""Sample sheets as people save them."""
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+
+import isa_plugins as isa
+from isa_plugins.io.tables.samples import read_samples
+
+OBS = pd.DataFrame(index=["a1", "b2", "c3"])
+PLAIN = "id,group,dose\nc3,None,3\na1,drug,0.5\nb2,drug,2\n"
+VARIANTS = {
+    "plain": PLAIN,
+    "tabs and Windows": "\ufeff" + PLAIN.replace(",", "\t").replace("\n", "\r\n"),
+    "decimal commas": "sep=;\n" + PLAIN.replace(",", ";").replace(".", ","),
+    "spaces": PLAIN.replace(",", "  "),
+    "padded": PLAIN.replace(",", " , "),
+    "title and notes": "Our study,,\n# saved by me, in May, again\n\n" + PLAIN + "\nDoses are in mg.,,\n",
+    "units under the header": PLAIN.replace("dose\n", "dose\n,,mg\n"),
+    "other samples first": PLAIN.replace("dose\n", "dose\nz9,other,9\n"),
+    "names last": "group,dose,id\nNone,3,c3\ndrug,0.5,a1\ndrug,2,b2\n",
+    "R's row numbers": '"","id","group","dose"\n"1","c3","None",3\n"2","a1","drug",0.5\n"3","b2","drug",2\n',
+    "R's short header": '"group" "dose"\n"c3" "None" 3\n"a1" "drug" 0.5\n"b2" "drug" 2\n',
+    "trailing delimiters": PLAIN.replace("\n", ",,\n"),
+    "samples in columns": "id,c3,a1,b2\ngroup,None,drug,drug\ndose,3,0.5,2\n",
+    "QIIME": "#SampleID\tgroup\tdose\n#q2:types\tcategorical\tnumeric\n" + PLAIN.partition("\n")[2].replace(",", "\t"),
+    "Illumina": "[Header]\nDate,May\nWorkflow,RNA\n[Data]\n" + PLAIN,
+}
+
+
+@pytest.fixture
+def read(tmp_path):
+    def from_text(text, obs=OBS):
+        (tmp_path / "sheet.csv").write_bytes(text.encode())
+        return read_samples(tmp_path / "sheet.csv", obs)
+
+    return from_text
+
+
+def assert_is_the_sheet(table):
+    assert table["group"].tolist() == ["drug", "drug", "None"]
+    assert table["dose"].tolist() == [0.5, 2, 3]
+    assert set(table) <= {"id", "#SampleID", "group", "dose"}
+
+
+@pytest.mark.parametrize("name", VARIANTS)
+def test_text(read, name):
+    assert_is_the_sheet(read(VARIANTS[name]))
+
+
+def test_a_workbook_with_counts_beside_it_and_merged_cells(tmp_path):
+    book = openpyxl.Workbook()
+    for row in (["gene", "a1", "b2", "c3"], ["Actb", 1, 2, 3]):
+        book.active.append(row)
+    sheet = book.create_sheet("samples")
+    for row in (["Our study"], ["id", "group", "dose"], ["a1", "drug", 0.5], ["b2", None, 2], ["c3", "None", 3]):
+        sheet.append(row)
+    sheet.merge_cells("A1:C1")
+    sheet.merge_cells("B3:B4")
+    book.save(tmp_path / "study.xlsx")
+    assert_is_the_sheet(read_samples(tmp_path / "study.xlsx", OBS))
+
+
+@pytest.mark.parametrize(
+    ("in_data", "in_sheet"),
+    [("X1.a", "1-a"), ("wt day 1", "wt.day.1"), ("007", "7"), ("out/s1.bam", "s1"), ("s_1", "s-1")],
+)
+def test_changed_names_are_matched_and_told(read, in_data, in_sheet):
+    with pytest.warns(isa.IsaWarning, match=f"{in_data} is {in_sheet}"):
+        assert_is_the_sheet(read(PLAIN.replace("a1", in_sheet), OBS.rename({"a1": in_data})))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (PLAIN.replace("a1", "al"), "not in this sample sheet: a1. It has these others: al"),
+        (PLAIN + "a1,None,1\n", "several rows that differ: a1"),
+        (PLAIN.partition("\n")[2], "no header"),
+        ("id,group\nx,a\ny,b\n", "no column of this sample sheet names the observations, such as a1"),
+        (PLAIN.replace("a1,drug", "a1,drug, strong"), "more cells than the header: a1"),
+        ("id,partner,group\na1,b2,x\nb2,c3,y\nc3,a1,z\n", "columns 1 and 2 both name"),
+    ],
+)
+def test_what_cannot_be_joined_is_refused(read, text, message):
+    with pytest.raises(ValueError, match=message):
+        read(text)
+
+
+def test_a_repeated_row_and_labels_in_two_cases_are_told(read):
+    with pytest.warns(isa.IsaWarning, match="same row twice for: b2"):
+        assert_is_the_sheet(read(PLAIN + "b2,drug,2\n"))
+    with pytest.warns(isa.IsaWarning, match="only in letter case.*Drug"):
+        read(PLAIN.replace("a1,drug", "a1,Drug"))
+
+
+def test_numbered_samples_are_not_matched_with_row_numbers(read):
+    table = read('"","id","group"\n"1",3,"c"\n"2",1,"a"\n"3",2,"b"\n', pd.DataFrame(index=["1", "2", "3"]))
+    assert table["group"].tolist() == ["a", "b", "c"]
+
+
+def test_cells_are_joined_by_their_donor(read):
+    cells = pd.DataFrame({"id": ["b2", "a1", "b2", "c3"]}, index=list("wxyz"))
+    assert read(PLAIN, cells)["dose"].tolist() == [2, 0.5, 2, 3]
+
+
+def test_the_types_of_columns(read):
+    table = read("id,cage,sex,keep,age,mg/kg\na1,01,F,TRUE,NA,1.1\nb2,02,F,FALSE,3,1.10\nc3,10,NA,TRUE,4,2\n")
+    assert table["cage"].tolist() == ["01", "02", "10"]
+    assert table["sex"].tolist()[:2] == ["F", "F"]
+    assert table["sex"].isna().tolist() == [False, False, True]
+    assert table["keep"].tolist() == [True, False, True]
+    np.testing.assert_array_equal(table["age"], [np.nan, 3, 4])
+    assert table["mg_kg"].nunique() == 3
