@@ -4,6 +4,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+from python_calamine import CalamineSheet
 
 import isa_plugins as isa
 from isa_plugins.io.tables.samples import read_samples
@@ -57,7 +58,10 @@ def test_a_workbook_with_counts_beside_it_and_merged_cells(tmp_path):
     for row in (["Our study"], ["id", "group", "dose"], ["a1", "drug", 0.5], ["b2", None, 2], ["c3", "None", 3]):
         sheet.append(row)
     sheet.merge_cells("A1:C1")
-    sheet.merge_cells("B3:B4")
+    if hasattr(CalamineSheet, "merged_cell_ranges"):  # older versions do not know them
+        sheet.merge_cells("B3:B4")
+    else:
+        sheet["B4"] = "drug"
     book.save(tmp_path / "study.xlsx")
     assert_is_the_sheet(read_samples(tmp_path / "study.xlsx", OBS))
 
@@ -88,9 +92,9 @@ def test_what_cannot_be_joined_is_refused(read, text, message):
 
 
 def test_a_repeated_row_and_labels_in_two_cases_are_told(read):
-    with pytest.warns(isa.IsaWarning, match="same row twice for: b2"):
+    with pytest.warns(isa.IsaWarning, match=r"same row twice for: b2"):
         assert_is_the_sheet(read(PLAIN + "b2,drug,2\n"))
-    with pytest.warns(isa.IsaWarning, match="only in letter case.*Drug"):
+    with pytest.warns(isa.IsaWarning, match=r"nearly alike.*Drug"):
         read(PLAIN.replace("a1,drug", "a1,Drug"))
 
 
@@ -112,3 +116,9 @@ def test_the_types_of_columns(read):
     assert table["keep"].tolist() == [True, False, True]
     np.testing.assert_array_equal(table["age"], [np.nan, 3, 4])
     assert table["mg_kg"].nunique() == 3
+
+
+def test_thousands_separators(read):
+    assert read("id;mass\na1;21,5\nb2;1.203,5\nc3;7\n")["mass"].tolist() == [21.5, 1203.5, 7]
+    with pytest.warns(isa.IsaWarning, match="1,200 is read as 1200"):
+        assert read("id\tmass\na1\t980\nb2\t1,200\nc3\t7\n")["mass"].tolist() == [980, 1200, 7]

@@ -8,6 +8,7 @@ import csv
 import io
 import os
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterator
 from itertools import zip_longest
@@ -191,22 +192,38 @@ def _table(reading: _Reading, header: list[str], rows: dict[str, list[str]]) -> 
 
 
 def _typed(cells: list[str], delimiter: str) -> pd.Series:
-    """A column as numbers, as truth values, or as labels. Codes such as 007 are labels."""
-    given = [cell for cell in cells if not numbers.is_missing(cell)]
-    if given and all(numbers.is_number(cell) and not re.match(r"0\d", cell) for cell in given):
-        has_comma = any("," in cell for cell in given) and not any("." in cell for cell in given)
-        is_grouped = delimiter != ";" and all(re.fullmatch(r"\d{1,3}(,\d{3})*", cell) for cell in given)
-        parsed = [numbers.parse(cell, "," if has_comma and not is_grouped else ".") for cell in cells]
-        values = pd.Series(parsed, dtype=float)
-        if None not in parsed and values.nunique() == len(set(given)):  # else 1.1 and 1.10 would be one label
-            return values.astype("int64") if (values % 1 == 0).all() and values.abs().max() < 2**53 else values
+    """A column as numbers, as truth values, or as labels."""
+    values = _as_numbers(cells, delimiter)
+    if values is not None:
+        return values
     if {cell.lower() for cell in cells} <= {"true", "false"}:
         return pd.Series([cell.lower() == "true" for cell in cells])
     labels = pd.Series([None if cell in _NO_LABEL else cell for cell in cells], dtype=object)
-    spellings = pd.Index(labels.dropna().unique())
-    if len(alike := spellings[spellings.str.casefold().duplicated(keep=False)]):
-        warn(f"These labels of the sample sheet differ only in letter case, and count as different: {listed(alike)}.")
+    spellings = pd.Index(labels.dropna().unique(), dtype=object)
+    folded = spellings.map(lambda label: unicodedata.normalize("NFKC", label).casefold().rstrip("."))
+    if len(alike := spellings[folded.duplicated(keep=False)]):
+        warn(f"These labels of the sample sheet are spelled nearly alike, and count as different: {listed(alike)}.")
     return labels.astype("category")
+
+
+def _as_numbers(cells: list[str], delimiter: str) -> pd.Series | None:
+    """The column's numbers, if it has only those. Codes such as 007 are none, nor are 1.1 and 1.10 side by side."""
+    given = {cell for cell in cells if not numbers.is_missing(cell)}
+    if not given or any(re.match(r"0\d", cell) for cell in given):
+        return None
+    marks = [mark for mark in ".," if all(numbers.parse(cell, mark) is not None for cell in given)]
+    if not marks:
+        return None
+    with_comma = sorted(cell for cell in given if "," in cell)
+    mark = "," if len(marks) == 2 and with_comma and delimiter == ";" else marks[0]
+    if len(marks) == 2 and with_comma:
+        warn(f"In the sample sheet, {with_comma[0]} is read as {numbers.parse(with_comma[0], mark):g}.")
+    values = pd.Series([numbers.parse(cell, mark) for cell in cells], dtype=float)
+    decimals = {cell for cell in given if re.fullmatch(r"\d+\.\d*[1-9]", cell)}
+    if any(f"{cell}0" in given for cell in decimals):
+        return None
+    is_whole = (values % 1 == 0).all() and values.abs().max() < 2**53
+    return values.astype("int64") if is_whole else values
 
 
 def _n_filled(row: list[str]) -> int:
