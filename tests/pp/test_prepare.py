@@ -183,9 +183,9 @@ def test_a_raw_query_is_prepared_as_the_reference_was(make, reloaded):
     raw = make()[:8].copy()
     otherwise = raw.copy()
     isa.pp.prepare(otherwise, "proteins" if make is cells else "cells")
-    for query in (raw, otherwise, samples.bare(adata[:8])):
+    for query in (raw, otherwise, samples.bare(adata[:8]), raw[:1].copy(), samples.bare(adata[:1])):
         isa.tl.score(query, reference)
-        np.testing.assert_allclose(query.obsm["isa_activity"], adata.obsm["isa_activity"][:8], atol=2e-3)
+        np.testing.assert_allclose(query.obsm["isa_activity"], adata.obsm["isa_activity"][: query.n_obs], atol=2e-3)
     np.testing.assert_array_equal(dense(raw.X), dense(make().X[:8]))
 
 

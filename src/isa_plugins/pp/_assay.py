@@ -49,17 +49,20 @@ def why_not_raw(data: Data) -> str | None:
     if survey.var_min.min() < 0:
         return "they have negative values, as scaled data and log ratios do"
     largest = survey.var_max.max()
-    if not varies.any() or (survey.whole_numbers and largest <= 1):
-        return None
-    widely_seen = std[varies & (skew <= np.quantile(skew[varies], 0.25))]
-    if not survey.whole_numbers and np.abs(np.quantile(widely_seen, [0.1, 0.9]) - 1).max() < _NEARLY_1:
+    if survey.whole_numbers:
+        dispersion = (std**2 * n / np.maximum(n - 1, 1))[varies] / mean[varies]
+        is_narrow = varies.any() and _is_dense(data) and np.median(dispersion) < _LEAST_DISPERSION
+        return (
+            "they vary less than counts do, as rounded logs would"
+            if is_narrow and 1 < largest <= _LARGEST_LOG
+            else None
+        )
+    widely_seen = std[varies & (skew <= np.quantile(skew[varies], 0.25))] if varies.any() else np.zeros(1)
+    if np.abs(np.quantile(widely_seen, [0.1, 0.9]) - 1).max() < _NEARLY_1:
         return "the genes have a standard deviation of 1, as in scaled data"
-    if largest > _LARGEST_LOG:
-        return None
-    dispersion = (std**2 * n / np.maximum(n - 1, 1))[varies] / mean[varies]
-    has_long_tail = survey.whole_numbers or largest > _LARGEST_LOG_RATIO * _positive(data.X).mean()
-    is_sparse = survey.n_nonzero < np.prod(data.shape) / 2
-    if has_long_tail and (is_sparse or np.median(dispersion) > _LEAST_DISPERSION):
+    # Shallow counts may stay below that limit too. But they are mostly zeros, and have a longer tail than logs have.
+    has_long_tail = largest > _LARGEST_LOG_RATIO * max(_positive(data.X).mean(), 1)
+    if largest > _LARGEST_LOG or (has_long_tail and not _is_dense(data)):
         return None
     return f"they look logged, as none is above {largest:.3g}"
 
@@ -94,6 +97,10 @@ def assay_of(data: Data, var: pd.DataFrame, *, has_places: bool) -> tuple[Assay 
     if typical >= _DEEP and zero_share < _BULK_ZEROS and n_vars > min(_PANEL, n_obs):
         return "bulk", evidence
     return None, evidence
+
+
+def _is_dense(data: Data) -> bool:
+    return bool(data.survey.n_nonzero > np.prod(data.shape) / 2)
 
 
 def _positive(X: Matrix) -> Array:

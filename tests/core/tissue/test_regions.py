@@ -164,3 +164,4 @@ def test_continuous_data_with_missing_values():
     adata = ad.AnnData(X, obsm={"spatial": places})
     isa.tl.isa(adata, spatial_key="spatial")
     assert best(inside, adata)[1] > 0.85
+    assert isa.datasets.recovery(inside[:, None], adata.obsm["isa"]) > 0.8

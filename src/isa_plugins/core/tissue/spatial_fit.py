@@ -91,7 +91,7 @@ class SpatialFit:
         if not is_kept.any():
             return Modules.empty(*self._context.data.shape), None
         fit = replace(self._fit, tissue=tissue, readout=readout[:, is_kept])
-        return self._with_observations(modules[is_kept], activity[:, is_kept]), fit
+        return self._with_observations(modules[is_kept], activity[:, is_kept], is_region[is_kept]), fit
 
     def _tested_cells(self, tissue: Tissue) -> tuple[_Part, Array]:
         """The joint fit's modules with their spatial statistics, and a mask of those that vary in space."""
@@ -133,10 +133,11 @@ class SpatialFit:
         sizes = [self._neighbourhoods.scales[own].size for own in steps]
         return replace(modules, in_space=np.column_stack([morans_i, p_values, sizes]))
 
-    def _with_observations(self, modules: Modules, activity: Array) -> Modules:
-        """The modules with the observations that their smoothed activities pick."""
+    def _with_observations(self, modules: Modules, activity: Array, is_region: Array) -> Modules:
+        """The modules with the observations that their smoothed activities pick. A region is where it is high."""
         cut = self._context.cuts.obs
         thresholds, directions = member_thresholds(activity, self._context.direction[1])
+        thresholds[is_region], directions[is_region] = member_thresholds(activity[:, is_region], "up")
         if cut.t is not None and cut.has_default_threshold:
             thresholds = np.full(len(modules), cut.t)
         obs_scores = obs_members(standardized_columns(activity), thresholds, cut, directions)

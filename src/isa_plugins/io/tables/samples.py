@@ -11,7 +11,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterator
-from itertools import zip_longest
+from itertools import product, zip_longest
 from typing import NamedTuple
 
 import pandas as pd
@@ -29,6 +29,8 @@ _DELIMITERS = ("\t", ",", ";", "|", " ")
 _NO_LABEL = frozenset({"", "NA", "N/A", "n/a", "#N/A", "#NV", "<NA>", "NaN", "nan", "NULL", "null"})
 #: A column of ``obs`` may name the samples of cells if it has at most so many labels.
 _MOST_SAMPLES = 5000
+#: A sheet with a column for each sample has at most so many rows.
+_MOST_TRAITS = 500
 
 
 class _Reading(NamedTuple):
@@ -78,25 +80,31 @@ def _split(text: str) -> list[tuple[list[list[str]], str]]:
 def _readings(grids: list[tuple[list[list[str]], str]], obs: pd.DataFrame) -> Iterator[_Reading]:
     """Those that name any observation."""
     keys = [Names(obs.index.astype(str), title=None)]
-    for title, column in obs.select_dtypes(exclude=["float", "bool"]).items():
-        if 1 < column.nunique() <= _MOST_SAMPLES and column.notna().all():
-            keys.append(Names(pd.Index([as_name(label) for label in column]), title=str(title)))
+    for title, labels in obs.select_dtypes(exclude=["float", "bool"]).items():
+        if 1 < labels.nunique() <= _MOST_SAMPLES and labels.notna().all():
+            keys.append(Names(pd.Index(labels.map(as_name), dtype=object), title=str(title)))
     for cells, delimiter in grids:
         as_given = [[cell.strip() for cell in row] for row in cells]
         transposed = [list(row) for row in zip_longest(*as_given, fillvalue="")]
-        for rows, columns in ((as_given, transposed), (transposed, as_given)):
-            for position, column in enumerate(columns):
-                for names in keys:
-                    found = names.found_in(column)
-                    if not found or (names.title is not None and names.title not in column):
-                        continue
-                    first = min(min(own) for own in found.values())
-                    title = next((cell for cell in reversed(column[:first]) if cell), "")
-                    share = len(found) / len(names.distinct)
-                    is_plain = delimiter != " " and rows is as_given
-                    n_exact = sum(column[own[0]] == name for name, own in found.items())
-                    rank = share > 0.5, names.title is None, share, is_plain, n_exact, bool(title)
-                    yield _Reading(rows, delimiter, position, names, found, rank)
+        yield from _of_columns(as_given, transposed, delimiter, keys, is_usual=delimiter != " ")
+        if len(as_given) <= _MOST_TRAITS:
+            yield from _of_columns(transposed, as_given, delimiter, keys, is_usual=False)
+
+
+def _of_columns(
+    rows: list[list[str]], columns: list[list[str]], delimiter: str, keys: list[Names], *, is_usual: bool
+) -> Iterator[_Reading]:
+    """Those of one table, with the names in any of its columns."""
+    for (position, column), names in product(enumerate(columns), keys):
+        found = names.found_in(column) if names.title is None or names.title in column else {}
+        if not found:
+            continue
+        first = min(min(own) for own in found.values())
+        share = len(found) / len(names.distinct)
+        n_exact = sum(column[own[0]] == name for name, own in found.items())
+        has_title = any(column[:first])
+        rank = share > 0.5, names.title is None, share, is_usual, n_exact, has_title
+        yield _Reading(rows, delimiter, position, names, found, rank)
 
 
 def _best(readings: list[_Reading], obs: pd.DataFrame) -> _Reading:

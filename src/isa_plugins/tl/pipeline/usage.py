@@ -38,6 +38,8 @@ def warn_of_unused(settings: Settings, plan: Plan, finder: BaseFinder, unused: d
         reasons["alpha"] = "n_permutations=0 turns the test off"
     elif finder.noise.is_tested_by_bound and plan.null_keeps_only_strata and len(finder.plain_maps) == 1:
         reasons.setdefault("null_model", "the test for counts allows for depth and batch without shuffled data")
+    if settings.refinement.is_builtin("spatial") and plan.rule.obs_direction == "down":
+        warn("direction has no effect on the regions of a tissue: their genes are those that are high in them.")
     for name, reason in reasons.items():
         if _is_changed(settings, name):
             warn(f"{name} has no effect here: {reason}.")
