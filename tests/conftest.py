@@ -13,6 +13,8 @@ plt.switch_backend("agg")
 # The cores are taken by pytest's workers. The shared results, and the tests of threads, ask for more.
 if "PYTEST_XDIST_WORKER" in os.environ:
     os.environ["OMP_NUM_THREADS"] = "1"
+else:  # BLAS reads this when it is loaded, so the workers must inherit it
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 @pytest.fixture(autouse=True)

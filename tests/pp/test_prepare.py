@@ -48,10 +48,11 @@ def test_cells_get_scanpys_recipe_and_keep_their_counts():
     seen = expected.X.getnnz(0) >= 3
     sc.pp.normalize_total(expected, target_sum=1e4)
     sc.pp.log1p(expected)
-    variable = sc.pp.highly_variable_genes(expected[:, seen].copy(), n_top_genes=200, inplace=False)["highly_variable"]
+    candidates = expected[:, seen].copy()
+    sc.pp.highly_variable_genes(candidates, n_top_genes=200)
     assert type(adata.X) is type(expected.X)
     np.testing.assert_allclose(dense(adata.X), dense(expected.X), rtol=1e-5)
-    assert list(adata.var_names[adata.var["highly_variable"]]) == list(expected.var_names[seen][variable])
+    assert list(adata.var_names[adata.var["highly_variable"]]) == list(candidates.var.query("highly_variable").index)
     assert adata.uns["isa_prepared"]["assay"] == "cells"
 
 

@@ -36,8 +36,9 @@ def chosen_features(
     if recipe.assay == "spots":
         chosen[chosen] = _by_pearson_residuals(raw_rows.select(columns=chosen), n_top)
     elif recipe.assay == "cells":
-        table = sc.pp.highly_variable_genes(AnnData(prepared)[rows, chosen].copy(), n_top_genes=n_top, inplace=False)
-        chosen[chosen] = table["highly_variable"].to_numpy()
+        candidates = AnnData(prepared)[rows, chosen].copy()
+        sc.pp.highly_variable_genes(candidates, n_top_genes=n_top)
+        chosen[chosen] = candidates.var["highly_variable"].to_numpy()
     else:
         spread = Data(open_rows(prepared).select(rows, chosen)).moments().std
         chosen[chosen] = spread >= np.sort(spread)[-n_top]
