@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import samples
+from anndata import AnnData
 
 import isa_plugins as isa
 from isa_plugins.cli import main
@@ -56,3 +57,32 @@ def test_faults_are_told_before_any_search(study, capsys, monkeypatch, line, mes
     assert main(line.split()) == 1
     assert message in capsys.readouterr().err.splitlines()[-1]
     assert not (study / "out.h5ad").exists()
+
+
+@pytest.mark.filterwarnings("default::isa_plugins.IsaWarning")
+@pytest.mark.parametrize("kind", ["small fractions", "narrow counts", "unit deviations"])
+def test_values_that_may_be_raw_get_a_warning_and_a_result(tmp_path, monkeypatch, capsys, kind):
+    monkeypatch.chdir(tmp_path)
+    rng = np.random.default_rng(0)
+    fractions = rng.gamma(2, 2, (120, 80))
+    fractions[0, 0] = 35
+    X = {
+        "small fractions": fractions,
+        "narrow counts": rng.binomial(10, 0.7, (120, 80)),
+        "unit deviations": rng.normal(50, 1, (120, 80)),
+    }[kind]
+    isa.io.write(AnnData(X.astype(np.float32)), "in.h5ad")
+    assert main(["run", "in.h5ad", "-o", "out.h5ad", "--preprocess"]) == 0
+    assert "may not be raw" in capsys.readouterr().err
+    assert "isa_log1p" in isa.io.read("out.h5ad").layers
+
+
+def test_co_modules_of_cells_ask_for_the_samples_before_the_search(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("isa_plugins.tl.comodules", None)
+    cells = samples.cells()
+    cells.obs["state"] = np.resize(["a", "b"], cells.n_obs)
+    isa.io.write(cells[:, ::2].copy(), "even.h5ad")
+    isa.io.write(cells[:, 1::2].copy(), "odd.h5ad")
+    assert main(["run", "even.h5ad", "odd.h5ad", "-o", "out.h5mu", "--contrast", "state"]) == 1
+    assert "(--sample)" in capsys.readouterr().err

@@ -109,7 +109,8 @@ def test_cells_are_joined_by_their_donor(read):
 
 
 def test_the_types_of_columns(read):
-    table = read("id,cage,sex,keep,age,mg/kg\na1,01,F,TRUE,NA,1.1\nb2,02,F,FALSE,3,1.10\nc3,10,NA,TRUE,4,2\n")
+    with pytest.warns(isa.IsaWarning, match=r"both 1\.1 and 1\.10"):
+        table = read("id,cage,sex,keep,age,mg/kg\na1,01,F,TRUE,NA,1.1\nb2,02,F,FALSE,3,1.10\nc3,10,NA,TRUE,4,2\n")
     assert table["cage"].tolist() == ["01", "02", "10"]
     assert table["sex"].tolist()[:2] == ["F", "F"]
     assert table["sex"].isna().tolist() == [False, False, True]

@@ -14,26 +14,21 @@ import scanpy as sc
 from anndata import AnnData
 
 from .. import get, io, reporting, tl
-from ..core.blocks.rows import open_rows
 from ..get._export import write_csv
 from ..host.names import annotations, column_of, labels
 from ..io._read import holds_mudata
 from ..io._write import names_zarr, rehearse
 from ..io.files import check_writable, replacing
-from ..pp._assay import excerpt
-from ..pp._recipe import recipe_of
 from ..results.layout import is_mudata
 from ..results.read import Holder, Result
-from ..tl._design import check, check_rows_are_samples, designed
-from ..tl.inputs.options import layer_of
+from ..tl._design import check, designed
 from ..tl.inputs.query import opened
 from ..tl.inputs.sides import modalities
-from ..tl.pipeline.input import matrix
 from . import _pairs
 from ._arguments import READING, isa_options, pair_flags
 from ._large import is_lazy, scheduler
 from ._preprocess import preprocess, preprocess_query
-from ._samples import join_samples
+from ._samples import check_replicates, join_samples
 
 
 def demo(args: Namespace) -> None:
@@ -159,10 +154,7 @@ def _analyse(adata: AnnData, args: Namespace, options: dict[str, Any]) -> None:
     """Find the modules of one data set."""
     if args.preprocess:
         options = preprocess(adata, options, args.assay, args.n_top_genes)
-    if args.contrast and not args.sample:
-        layer = layer_of(options.get("use"), options.get("layer"))
-        kind = options.get("data_kind") or excerpt(open_rows(matrix(adata, layer))).kind
-        check_rows_are_samples(kind == "continuous", recipe_of(adata, layer))
+    check_replicates(adata, args, options)
     tl.isa(adata, **options)
 
 

@@ -17,6 +17,7 @@ from ..tl.pipeline.input import matrix
 from ._arguments import READING, isa_options, sides
 from ._large import is_lazy
 from ._preprocess import preprocess
+from ._samples import check_replicates
 
 
 def options_of_sides(args: Namespace) -> list[dict[str, Any]]:
@@ -61,6 +62,8 @@ def analyse(mdata: Any, args: Namespace, options: list[dict[str, Any]]) -> None:
                     log.info(f"The values of {mod!r} are no raw counts, and stay as they are.")
         if not n_raw:
             raise ValueError("--preprocess is for raw counts, and neither side looks like those. Leave it out.")
+    for adata, own in zip(chosen.values(), options, strict=True):
+        check_replicates(adata, args, own)
     defaults = {name: getattr(Options, name) for name in OF_A_SIDE}
     both: dict[str, Any] = {
         name: tuple(own.get(name, default) for own in options) for name, default in defaults.items()

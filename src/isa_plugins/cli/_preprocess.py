@@ -23,7 +23,7 @@ def preprocess(adata: AnnData, options: dict[str, Any], assay: Assay | None, n_t
     warn_if_by_columns(raw, options.get("sample_size", Options.sample_size))
     rows = mask("mask_obs", given.mask_obs, adata.obs)
     chooses = isinstance(given.mask_var, Default)
-    done = prepared(adata, raw, assay, n_top_genes, rows=rows, chooses=chooses, if_unclear="cells")
+    done = prepared(adata, raw, assay, n_top_genes, rows=rows, chooses=chooses, is_lenient=True)
 
     layer = f"{key}_log1p"
     adata.layers[layer] = done.values
@@ -42,6 +42,6 @@ def preprocess_query(query: AnnData, layer: str | None, reference: Result) -> st
     if recipe is None:
         return str(preprocess(query, {"layer": layer, "mask_var": None}, "cells", None)["layer"])
     raw = matrix(query, layer)
-    checked_raw(raw, query.var)
+    checked_raw(raw, query.var, is_lenient=True)
     query.layers["isa_log1p"] = recipe.applied(raw, query.var)
     return "isa_log1p"

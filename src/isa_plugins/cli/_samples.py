@@ -1,10 +1,19 @@
-"""Joins a sample sheet to the observations."""
+"""What the command knows of the samples: their sheet, and whether they are replicates."""
 
+from argparse import Namespace
 from typing import Any
 
+from anndata import AnnData
+
+from ..core.blocks.rows import open_rows
 from ..errors import warn
 from ..host.names import listed
 from ..io.tables.samples import read_samples
+from ..pp._assay import excerpt
+from ..pp._recipe import recipe_of
+from ..tl._design import check_rows_are_samples
+from ..tl.inputs.options import layer_of
+from ..tl.pipeline.input import matrix
 
 
 def join_samples(holder: Any, path: str) -> None:
@@ -17,3 +26,12 @@ def join_samples(holder: Any, path: str) -> None:
         warn(f"These columns of obs are replaced by those of the sample sheet: {listed(replaced)}.")
     for name, column in table.items():
         holder.obs[name] = column.array
+
+
+def check_replicates(adata: AnnData, args: Namespace, options: dict[str, Any]) -> None:
+    """Refuse, before the search, a contrast of cells or spots that does not name their samples."""
+    if not args.contrast or args.sample:
+        return
+    layer = layer_of(options.get("use"), options.get("layer"))
+    kind = options.get("data_kind") or excerpt(open_rows(matrix(adata, layer))).kind
+    check_rows_are_samples(kind == "continuous", recipe_of(adata, layer))

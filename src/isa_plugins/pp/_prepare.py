@@ -25,6 +25,8 @@ _N_TOP = 2000
 #: Samples are scaled by at most so many features, which this share of them must have.
 _MOST_STANDARD = 1000
 _MEASURED_SHARE = 0.8
+#: Fractions that look logged, and all lie below this, cannot be estimated counts.
+_SURELY_LOGGED = 30
 #: The layer for the raw values, and the one that is used if that holds something else.
 _RAW_LAYERS = ("counts", "isa_raw")
 
@@ -100,21 +102,21 @@ def prepared(
     *,
     rows: Array | None = None,
     chooses: bool = True,
-    if_unclear: Assay | None = None,
+    is_lenient: bool = False,
 ) -> Prepared:
     """Prepare a matrix of ``adata``, which is not changed.
 
-    If it ``chooses`` features, then by the observations ``rows``. ``if_unclear`` is taken, with a warning, where the
-    assay cannot be told.
+    If it ``chooses`` features, then by the observations ``rows``. If it ``is_lenient``, as the command is, then
+    doubts are warnings: an unclear assay is taken for cells, and values that may be raw are taken for that.
     """
     if assay is not None and assay not in get_args(Assay):
         raise ValueError(f"assay must be one of {', '.join(map(repr, get_args(Assay)))}, or None; got {assay!r}.")
     if n_top_genes is not None:
         n_top_genes = options.whole_number("n_top_genes", n_top_genes, 3)
     var = frame(adata.var)
-    whole, examined = checked_raw(raw, var)
+    whole, examined = checked_raw(raw, var, is_lenient=is_lenient)
 
-    assay = assay or _told(examined, var, has_places="spatial" in adata.obsm, if_unclear=if_unclear)
+    assay = assay or _told(examined, var, has_places="spatial" in adata.obsm, is_lenient=is_lenient)
     recipe = _recipe(assay, examined, var)
     if not recipe.has_samples and whole.moments().n.min() < whole.shape[0]:
         raise ValueError(f"Counts of {assay} cannot be missing, and these hold NaN. Put 0 where nothing was counted.")
@@ -131,21 +133,27 @@ def prepared(
     return Prepared(recipe, values, features)
 
 
-def checked_raw(raw: Any, var: pd.DataFrame) -> tuple[Data, Data]:
-    """The data and an `excerpt` of it, unless it is not raw."""
+def checked_raw(raw: Any, var: pd.DataFrame, *, is_lenient: bool) -> tuple[Data, Data]:
+    """The data and an `excerpt` of it, unless it is not raw. With ``is_lenient``, a mere doubt is a warning."""
     whole = Data(raw, var=var)
     refuse_infinity(whole)
     examined = excerpt(whole.rows)
-    reason = "they have negative values" if whole.survey.var_min.min() < 0 else why_not_raw(examined)
-    if reason is not None:
+    survey = whole.survey
+    has_negatives = survey.var_min.min() < 0
+    reason = "they have negative values" if has_negatives else why_not_raw(examined)
+    if reason is None:
+        return whole, examined
+    is_beyond_doubt = has_negatives or (not survey.whole_numbers and survey.var_max.max() < _SURELY_LOGGED)
+    if is_beyond_doubt or not is_lenient:
         raise ValueError(
             f"Preparing is for raw counts or intensities, and these are not raw: {reason}. "
             "Analyse them as they are, or start from the raw values."
         )
+    warn(f"These values may not be raw: {reason}. If they are already normalized, leave --preprocess out.")
     return whole, examined
 
 
-def _told(examined: Data, var: pd.DataFrame, *, has_places: bool, if_unclear: Assay | None) -> Assay:
+def _told(examined: Data, var: pd.DataFrame, *, has_places: bool, is_lenient: bool) -> Assay:
     assay, reason = assay_of(examined, var, has_places=has_places)
     if assay is not None:
         log.info(f"taking the data for {assay}, as {reason}; assay= (--assay) overrules that")
@@ -153,10 +161,10 @@ def _told(examined: Data, var: pd.DataFrame, *, has_places: bool, if_unclear: As
     question = (
         f"It is unclear whether these are cells, bulk samples or proteins: {reason}. Say which with assay= (--assay)."
     )
-    if if_unclear is None:
+    if not is_lenient:
         raise ValueError(question)
-    warn(f"{question} They are taken for {if_unclear}.")
-    return if_unclear
+    warn(f"{question} They are taken for cells.")
+    return "cells"
 
 
 def _recipe(assay: Assay, examined: Data, var: pd.DataFrame) -> Recipe:

@@ -9,7 +9,6 @@ import io
 import os
 import re
 import unicodedata
-from collections import Counter
 from collections.abc import Iterator
 from itertools import product, zip_longest
 from typing import NamedTuple
@@ -171,8 +170,8 @@ def _header_position(reading: _Reading) -> int:
 
 def _header(reading: _Reading) -> list[str]:
     header = reading.rows[_header_position(reading)]
-    widths = Counter(len(reading.rows[found[0]]) for found in reading.found.values())
-    if set(widths) == {len(header) + 1} and any(reading.rows[found[0]][-1] for found in reading.found.values()):
+    widths = {len(reading.rows[found[0]]) for found in reading.found.values()}
+    if widths == {len(header) + 1} and any(reading.rows[found[0]][-1] for found in reading.found.values()):
         return ["", *header]  # R gives its row names no title
     return header + [""] * (reading.column + 1 - len(header))
 
@@ -228,7 +227,8 @@ def _as_numbers(cells: list[str], delimiter: str) -> pd.Series | None:
         warn(f"In the sample sheet, {with_comma[0]} is read as {numbers.parse(with_comma[0], mark):g}.")
     values = pd.Series([numbers.parse(cell, mark) for cell in cells], dtype=float)
     decimals = {cell for cell in given if re.fullmatch(r"\d+\.\d*[1-9]", cell)}
-    if any(f"{cell}0" in given for cell in decimals):
+    if twins := sorted(cell for cell in decimals if f"{cell}0" in given):
+        warn(f"A column of the sample sheet has both {twins[0]} and {twins[0]}0, so it is read as labels.")
         return None
     is_whole = (values % 1 == 0).all() and values.abs().max() < 2**53
     return values.astype("int64") if is_whole else values

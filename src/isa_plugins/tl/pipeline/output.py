@@ -32,8 +32,16 @@ from .model import model_of
 from .searching import Search
 
 #: The settings that only the modalities record.
-_OF_A_SIDE = {*OF_A_SIDE, "tuned_thresholds", "count_like", "depth_from", "null_model", "plugins", "fit_threshold"}
-_OF_A_SIDE |= {"prepared"}
+_OF_A_SIDE = {
+    *OF_A_SIDE,
+    "tuned_thresholds",
+    "count_like",
+    "depth_from",
+    "null_model",
+    "plugins",
+    "fit_threshold",
+    "prepared",
+}
 
 
 class Output(NamedTuple):
