@@ -123,3 +123,7 @@ def test_thousands_separators(read):
     assert read("id;mass\na1;21,5\nb2;1.203,5\nc3;7\n")["mass"].tolist() == [21.5, 1203.5, 7]
     with pytest.warns(isa.IsaWarning, match="1,200 is read as 1200"):
         assert read("id\tmass\na1\t980\nb2\t1,200\nc3\t7\n")["mass"].tolist() == [980, 1200, 7]
+
+
+def test_wide_digits_are_numbers(read):
+    assert read("id,dose\na1,\uff10\uff0e\uff15\nb2,2\nc3,3\n")["dose"].tolist() == [0.5, 2, 3]

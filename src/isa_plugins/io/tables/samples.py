@@ -26,6 +26,8 @@ from .text import WORKBOOK_MARKS, read_bytes, read_text
 _DELIMITERS = ("\t", ",", ";", "|", " ")
 #: What is missing among labels. "None" and "-" may be a treatment or a status.
 _NO_LABEL = frozenset({"", "NA", "N/A", "n/a", "#N/A", "#NV", "<NA>", "NaN", "nan", "NULL", "null"})
+#: East Asian keyboards type digits and signs in these wide forms.
+_FROM_FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}
 #: A column of ``obs`` may name the samples of cells if it has at most so many labels.
 _MOST_SAMPLES = 5000
 #: A sheet with a column for each sample has at most so many rows.
@@ -215,6 +217,7 @@ def _typed(cells: list[str], delimiter: str) -> pd.Series:
 
 def _as_numbers(cells: list[str], delimiter: str) -> pd.Series | None:
     """The column's numbers, if it has only those. Codes such as 007 are none, nor are 1.1 and 1.10 side by side."""
+    cells = [cell.translate(_FROM_FULL_WIDTH) for cell in cells]
     given = {cell for cell in cells if not numbers.is_missing(cell)}
     if not given or any(re.match(r"0\d", cell) for cell in given):
         return None
