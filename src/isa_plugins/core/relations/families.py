@@ -1,12 +1,26 @@
-"""Links the narrow modules to the broad ones that span them."""
+"""Each module's parent: a broad module that spans it, or a type within whose observations it lies."""
 
 import numpy as np
 
 from ..scoring.activities import Scored
 from ..types import Array
+from .overlaps import Overlaps
 
 
-def families(scored: Scored) -> dict[int, Array]:
+def parents(scored: Scored, overlaps: Overlaps, kinds: Array) -> Array:
+    """The position of each module's parent, or -1.
+
+    A type may well lie within the cells that have some state, and is no part of that. So among cells, only an identity
+    is a parent by its observations alone.
+    """
+    is_technical = kinds == "technical"
+    can_hold = kinds == "identity" if scored.noise.has_cells else ~is_technical
+    nested_in = overlaps.parents(can_hold)
+    children = {k: own[is_technical[own]] if is_technical[k] else own for k, own in _families(scored).items()}
+    return _within_families(nested_in, children)
+
+
+def _families(scored: Scored) -> dict[int, Array]:
     """For each broad module, the positions of its narrow ones.
 
     In cells those are the modules that it is the sum of. Otherwise they are the smaller modules that have most of their
@@ -24,7 +38,7 @@ def families(scored: Scored) -> dict[int, Array]:
     return {k: np.flatnonzero(lies_within[:, k] & ~modules.is_broad) for k in broad}
 
 
-def within_families(parents: Array, children: dict[int, Array]) -> Array:
+def _within_families(parents: Array, children: dict[int, Array]) -> Array:
     """The ``parents``, with each module of a family placed under the smallest family that it is in.
 
     A module keeps a parent that is itself in that family. -1 is no parent.

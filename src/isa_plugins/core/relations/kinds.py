@@ -2,64 +2,109 @@
 
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
 
-from ..search.carriers import are_exclusive
+from ..fit.transform.model import is_in_space
+from ..scoring.activities import Scored
 from ..types import Array
 from .overlaps import Overlaps
 
 #: The symbols of human and mouse genes of the mitochondrial genome, and of the ribosome's proteins.
 _MITOCHONDRIAL = r"MT[-._](?:ND[1-6]L?|CO[1-3]|ATP[68]|CYT?B|RNR[12]|T[A-Z][12]?)"
 _RIBOSOMAL = r"RP(?:[LS]\d{1,2}(?:A|X|Y1|AL|A1)?|LP[012]|SA)"
-#: A module occurs in another if that has this share of its cells.
-_OCCURS = 0.1
-#: It covers the other if it has this share of that one's cells.
+#: A module occurs in a type if they have this share of the cells in common that chance gives, and at least so many.
+_OCCURS = 0.5
+_FEWEST_CELLS = 4
+#: It covers the type if it has this share of that one's cells.
 _COVERS = 0.7
 #: From this correlation, depth explains half of an activity.
 _DEPTH = 0.7
+#: Which module leads is judged by at most so many members of each.
+_JUDGED_MEMBERS = 500
 
 
-def kinds(
-    genes: sp.csc_array, names: pd.DataFrame, overlaps: Overlaps, table: pd.DataFrame, *, has_cells: bool
-) -> Array:
+def kinds(scored: Scored, overlaps: Overlaps, names: pd.DataFrame, depth_correlation: Array) -> Array:
     """For each module: "identity", "state", "technical", or "" where it cannot be told.
 
-    ``genes`` holds the modules' scores, and ``table`` their ``stability``, ``depth_correlation`` and ``broad``.
     ``names`` has a row for each gene, and any of its columns may hold symbols.
     """
-    kind = np.full(genes.shape[1], "", object)
-    technical_genes = _MITOCHONDRIAL  # in bulk samples, ribosomes tell of growth
-    if has_cells:
-        technical_genes += f"|{_RIBOSOMAL}"
-        # A broad module is a sum of others, and so no evidence of what those are.
-        narrow = np.flatnonzero(~table["broad"].to_numpy())
-        is_identity, is_state = _identities_and_states(overlaps.take(narrow), table["stability"].to_numpy()[narrow])
-        kind[narrow[is_identity]] = "identity"
-        kind[narrow[is_state]] = "state"
-        excludes = are_exclusive(overlaps.shared, overlaps.sizes, overlaps.reach)
-        kind[table["broad"].to_numpy() & excludes[:, narrow[is_identity]].any(1)] = "identity"
-        follows_depth = np.abs(table["depth_correlation"].to_numpy()) > _DEPTH
-        kind[follows_depth & (kind != "identity")] = "technical"
-    weights = genes.power(2)
-    technical_weight = _matching(names, technical_genes) @ weights
-    kind[technical_weight > weights.sum(0) / 2] = "technical"
+    modules = scored.modules
+    has_cells = scored.noise.has_cells and not is_in_space(scored.fit)
+    # In bulk samples, ribosomes tell of growth.
+    technical_genes = f"{_MITOCHONDRIAL}|{_RIBOSOMAL}" if has_cells else _MITOCHONDRIAL
+    weights = modules.var_scores.power(2)
+    is_technical = _matching(names, technical_genes) @ weights > weights.sum(0) / 2
+    kind = np.where(is_technical, "technical", "").astype(object)
+    if not has_cells:
+        return kind
+
+    is_broad = np.zeros(len(modules), bool) if modules.is_broad is None else modules.is_broad
+    # A broad module is a sum of others, and so no evidence of what those are.
+    is_open = ~is_broad & ~is_technical & (overlaps.sizes > 0)
+    is_type = _leading_types(scored, overlaps, is_open)
+    is_nested = (overlaps.mostly_within() & is_type).any(1)
+    kind[is_type & ~is_nested] = "identity"
+    kind[is_open & ~is_type & _cross_types(overlaps, is_type)] = "state"
+    for k in np.flatnonzero(is_broad & ~is_technical).tolist():
+        kind[k] = _of_sum(kind[scored.children(k)])
+    kind[(np.abs(depth_correlation) > _DEPTH) & (kind != "identity")] = "technical"
     return kind
 
 
-def _identities_and_states(overlaps: Overlaps, stability: Array) -> tuple[Array, Array]:
-    """An identity excludes another module. A state occurs in two that exclude each other, and covers neither.
+def _leading_types(scored: Scored, overlaps: Overlaps, candidates: Array) -> Array:
+    """Marks the ``candidates`` that divide the cells among them, as cell types do.
 
-    A type can occur in two states just as a state does in two types. Then the less stable module is the state.
+    Each must avoid most of the others, and then be the strongest of them in most of its own cells. The one that is
+    furthest from that is set aside, and the others are judged again.
     """
-    shared = overlaps.shared
-    sizes = overlaps.sizes[:, None]
-    excludes = are_exclusive(shared, overlaps.sizes, overlaps.reach)
-    occurs_in = (shared >= _OCCURS * sizes) & (shared < _COVERS * sizes).T
-    is_state = np.zeros(len(sizes), bool)
-    for k in np.argsort(stability, kind="stable"):
-        hosts = occurs_in[k] & ~is_state
-        is_state[k] = excludes[hosts].any(0)[hosts].any()
-    return np.asarray(excludes[:, ~is_state].any(1)), is_state
+    activities = [_unstandardized(scored, rows) for rows in _judged_members(scored)]
+    excludes = overlaps.exclusive()
+    are_apart, is_telling = overlaps.members_apart()
+    types = np.flatnonzero(candidates & excludes[:, candidates].any(1))
+    while len(types):
+        among_types = np.ix_(types, types)
+        avoided_share = are_apart[among_types].sum(1) / np.maximum(is_telling[among_types].sum(1), 1)
+        leading_share = [np.mean(types[activities[k][:, types].argmax(1)] == k) for k in types]
+        support = avoided_share if avoided_share.min() <= 1 / 2 else np.array(leading_share)
+        if support.min() > 1 / 2:
+            break
+        types = np.delete(types, support.argmin())
+    return np.isin(np.arange(len(candidates)), types)
+
+
+def _judged_members(scored: Scored) -> list[Array]:
+    """For each module, some members that are evenly spread from its weakest to its strongest."""
+    chosen = []
+    for k in range(len(scored.modules)):
+        members = scored.modules.obs_scores[:, [k]].indices
+        members = members[np.argsort(scored.activity[members, k], kind="stable")]
+        step = len(members) // _JUDGED_MEMBERS + 1
+        chosen.append(members[::step])
+    return chosen
+
+
+def _unstandardized(scored: Scored, rows: Array) -> Array:
+    """The activities of some observations before they became z-scores, which makes the modules comparable."""
+    return scored.activity[rows] * scored.std + scored.mean
+
+
+def _cross_types(overlaps: Overlaps, is_type: Array) -> Array:
+    """Whether each module occurs in most types, among them two that avoid each other, and covers none."""
+    in_type = overlaps.in_both[:, is_type]
+    type_sizes = overlaps.sizes[is_type]
+    by_chance = np.outer(overlaps.sizes, type_sizes) / overlaps.n_obs
+    occurs_in = in_type >= np.maximum(_OCCURS * by_chance, _FEWEST_CELLS)
+    are_apart, _ = overlaps.members_apart()
+    has_two_hosts = ((occurs_in @ are_apart[np.ix_(is_type, is_type)]) & occurs_in).any(1)
+    is_telling = occurs_in | (by_chance >= _FEWEST_CELLS)
+    is_in_most = occurs_in.sum(1) > is_telling.sum(1) / 2
+    return has_two_hosts & is_in_most & (in_type < _COVERS * type_sizes).all(1)
+
+
+def _of_sum(parts: Array) -> str:
+    """The kind of a broad module with parts of these kinds. Without parts it is the commonest type."""
+    if not len(parts) or ("identity" in parts and "state" not in parts):
+        return "identity"
+    return "state" if (parts == "state").all() else ""
 
 
 def _matching(names: pd.DataFrame, pattern: str) -> Array:

@@ -12,6 +12,7 @@ from scipy.stats import binom
 
 from ..compute.parallel import spans
 from ..isa.modules import Modules
+from ..search.carriers import are_exclusive
 from ..types import Array, column_heights, height
 
 #: Of a module's members, at most this share of the number that chance would give may fail to carry its parent.
@@ -27,16 +28,30 @@ _ROWS_AT_ONCE = 2**16
 class Overlaps(NamedTuple):
     """How many observations the modules have, alone and in pairs."""
 
+    n_obs: int
     #: The number of each module's members.
     sizes: Array
     #: How many members of the row's module carry the column's module. Shape ``(n_modules, n_modules)``.
     shared: Array
+    #: How many observations are members of both modules.
+    in_both: Array
     #: The share of all observations that carry each module.
     reach: Array
 
-    def take(self, modules: Array) -> "Overlaps":
-        """Those of the modules at these positions."""
-        return Overlaps(self.sizes[modules], self.shared[np.ix_(modules, modules)], self.reach[modules])
+    def exclusive(self) -> Array:
+        """Whether each two modules avoid each other. Shape ``(n_modules, n_modules)``."""
+        return are_exclusive(self.shared, self.sizes, self.reach)
+
+    def members_apart(self) -> tuple[Array, Array]:
+        """The same of their members alone, which is a weaker claim; and whether they have enough members to tell."""
+        member_share = self.sizes / self.n_obs
+        is_telling = are_exclusive(0 * self.in_both, self.sizes, member_share) & ~np.eye(len(self.sizes), dtype=bool)
+        return are_exclusive(self.in_both, self.sizes, member_share), is_telling
+
+    def mostly_within(self) -> Array:
+        """Whether most members of the row's module are members of the column's, which is larger."""
+        sizes = self.sizes[:, None]
+        return (self.in_both > sizes / 2) & (self.sizes > sizes)
 
     def parents(self, eligible: Array) -> Array:
         """For each module, the position of the smallest ``eligible`` one within whose observations it lies, or -1."""
@@ -47,7 +62,7 @@ class Overlaps(NamedTuple):
         is_larger = self.sizes > _MIN_PARENT_RATIO * child_sizes
         # An empty module would lie within any other, and any would lie within one that all observations carry.
         is_informative = (child_sizes > 0) & (self.reach < 1)
-        is_candidate = lies_within & is_larger & is_informative & eligible
+        is_candidate = lies_within & self.mostly_within() & is_larger & is_informative & eligible
         rows, columns = np.nonzero(is_candidate)
         by_chance = binom.sf(self.shared[rows, columns] - 1, self.sizes[rows], self.reach[columns].clip(0, 1))
         is_candidate[rows, columns] = by_chance * self.shared.size <= _ALPHA
@@ -71,7 +86,8 @@ def overlaps(modules: Modules, activity: Array, directions: Array) -> Overlaps:
         carries = column_heights(activity[rows], directions) > thresholds
         shared += is_member[rows].T @ carries
         reach += carries.sum(0) / n_obs
-    return Overlaps(modules.n_obs, shared, reach)
+    in_both = (is_member.T.astype(float) @ is_member).toarray()
+    return Overlaps(n_obs, modules.n_obs, shared, in_both, reach)
 
 
 def _carrying_thresholds(modules: Modules, activity: Array, directions: Array) -> Array:

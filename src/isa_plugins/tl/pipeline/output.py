@@ -11,9 +11,8 @@ import scipy.sparse as sp
 from anndata import AnnData
 
 from ...core.driver.plan import Found
-from ...core.fit.transform.model import is_in_space
 from ...core.matrix.data import Data
-from ...core.relations.families import families, within_families
+from ...core.relations.families import parents
 from ...core.relations.kinds import kinds
 from ...core.relations.overlaps import overlaps
 from ...core.scoring.activities import Scored
@@ -140,13 +139,9 @@ def _of_side(
     shared = overlaps(modules, activity, directions)
     if modules.in_space is not None:
         table[["morans_i", "spatial_p_value", "n_neighbours"]] = modules.in_space
-    are_regions = is_in_space(scored.fit)
-    table["kind"] = kinds(
-        modules.var_scores, data.var, shared, table, has_cells=scored.noise.has_cells and not are_regions
-    )
-    nested_in = shared.parents(table["kind"].to_numpy() != "technical")
-    parents = within_families(nested_in, families(scored))
-    table["parent"] = np.append(table.index, "")[parents]
+    kind = kinds(scored, shared, data.var, table["depth_correlation"].to_numpy())
+    table["kind"] = kind
+    table["parent"] = np.append(table.index, "")[parents(scored, shared, kind)]
     if found.parent is not None and found.basin is not None:
         table = described(table, found.modules, found.parent, found.basin, scored.kept)
     entries = {"model": model.packed(), "variance_explained": sure.total_explained}
