@@ -50,6 +50,7 @@ def test_each_public_name_is_in_the_reference():
         "docs/getting-started.md",
         "docs/confidence.md",
         "docs/programs.md",
+        "docs/scores.md",
         "docs/conditions.md",
         "docs/exports.md",
         "docs/settings.md",

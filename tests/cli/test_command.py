@@ -41,7 +41,7 @@ def test_every_option_is_a_flag():
     --max-rounds 2 --tol .1
     --max-iter 3 --no-polish --sample-size 9 --layer f --batch-key j --mask var.k --use X
     --mask-var none --mask-obs g --key-added h --rng 0
-    --n-jobs -1 --data-kind counts --priors l --spatial-key m --library-key n
+    --n-jobs -1 --data-kind counts --priors l --spatial-key m --library-key n --gene-symbols o
     --option genes.genes=A,B --option weight.power=2 --option e.key=donor"""
     options = isa_options(parser().parse_args(["run", "in", "-o", "out", *flags.split()]))
     assert set(options) == set(inspect.signature(isa.tl.isa).parameters) - {"adata", "copy"}

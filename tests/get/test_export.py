@@ -22,7 +22,7 @@ def test_formulas_stay_text_and_numbers_stay_numbers(analysed, tmp_path):
     isa.tl.enrich(analysed, {f"={term}": genes for term, genes in samples.gene_sets(analysed).items()})
     isa.get.to_csv(analysed, tmp_path, gene_symbols="symbol")
     tables = {path.stem: pd.read_csv(path) for path in tmp_path.iterdir()}
-    assert len(tables) == 9
+    assert len(tables) == 11
     np.testing.assert_allclose(tables["expression"].iloc[:, 1:], analysed.obsm["isa_expression"], rtol=1e-6)
     assert tables["genes"]["gene"][:5].tolist() == [f"'{name}" for name in NAMES]
     assert tables["activity"]["M0"].min() == pytest.approx(analysed.obsm["isa_activity"][:, 0].min())

@@ -35,7 +35,7 @@ def test_it_is_the_weighted_mean_of_the_modules_genes(analysed, analysed_bulk, r
     assert_weighted_mean(reloaded(analysed))
     assert_weighted_mean(analysed_bulk)
     assert list(isa.get.activity(analysed, ["M2", 0], measure="expression")) == ["M2", "M0"]
-    with pytest.raises(ValueError, match="'zscore' or 'expression'"):
+    with pytest.raises(ValueError, match="'zscore', 'expression' or 'share'"):
         isa.get.activity(analysed, measure="mean")
 
 

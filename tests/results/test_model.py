@@ -9,7 +9,7 @@ import samples
 import isa_plugins as isa
 from isa_plugins.results.layout import Matrices, storable, text_index
 from isa_plugins.results.read import Result
-from isa_plugins.results.write import write
+from isa_plugins.results.writing.write import write
 
 #: Three profiles by five modules.
 MIX = np.array([[1, 0, 0.5, -1, 0.3], [0, 1, 2, 0.25, -0.7], [0, 0, -0.5, 0, 1.5]])

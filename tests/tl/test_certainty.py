@@ -119,3 +119,21 @@ def test_doubtful_genes_are_pale(analysed, tmp_path):
     assert [bar.get_alpha() < 1 for bar in isa.pl.genes(analysed, 0, n_genes=2, show=False).patches] == [True, False]
     isa.report(analysed, tmp_path / "a.html")
     assert f'confidence 0.60" class="unsure">{top}<' in (tmp_path / "a.html").read_text(encoding="utf-8")
+
+
+def test_a_type_is_no_state_and_has_no_state_for_a_parent():
+    """Of four types, one has respiration in all its cells, as half of the others do. A rare one has some doublets."""
+    rng = np.random.default_rng(0)
+    kind = rng.choice(4, 1500, p=[0.4, 0.35, 0.2, 0.05])
+    on = np.column_stack([kind[:, None] == np.arange(4), (kind == 2) | (rng.random(1500) < 0.5)])
+    on[np.flatnonzero(kind == 3)[:20], np.arange(20) % 2] = True
+    genes = np.arange(500)[:, None] // 25 == np.arange(5)
+    counts = rng.poisson(rng.lognormal(0, 0.5, 500) * np.exp(1.6 * on @ genes.T) * rng.lognormal(0, 0.4, (1500, 1)))
+    adata = ad.AnnData(sp.csr_matrix(np.log1p(counts / counts.sum(1, keepdims=True) * 1e3), dtype=np.float32))
+    isa.tl.isa(adata)
+    table = isa.get.modules(adata).iloc[jaccard(genes, adata.varm["isa"]).argmax(1)]
+    assert table.index.is_unique
+    assert "state" not in list(table["kind"][:4])
+    assert list(table["kind"][:2]) == ["identity"] * 2
+    assert table["kind"].iloc[4] != "identity"
+    assert table.index[4] not in list(table["parent"])

@@ -28,12 +28,6 @@ def test_a_reference_scores_alike_and_says_nothing_of_the_cells(cells, tmp_path)
     assert isa.get.modules(query)["n_obs"].tolist() == isa.get.obs(query)["module"].value_counts(sort=False).tolist()
 
 
-@pytest.mark.parametrize("sets", [{"a": ["gene1"]}, "sets.gmt", ["gene1"], pd.DataFrame({"source": [], "target": []})])
-def test_gene_sets_cannot_be_scored(cells, sets):
-    with pytest.raises(TypeError, match="priors="):
-        isa.tl.score(cells, sets)
-
-
 def test_match_across_genes_case_and_kinds_of_source(analysed, tmp_path):
     other = samples.cells()[:, 50:].copy()
     other.var_names = other.var_names.str.upper()
@@ -47,7 +41,7 @@ def test_match_across_genes_case_and_kinds_of_source(analysed, tmp_path):
     for row in table.itertuples():
         genes = set(row.consensus.split(", "))
         assert genes <= set(sets[row.program])
-        assert len(genes) > 0.75 * len(sets[row.program])
+        assert len(genes) > 0.75 * len(set(sets[row.program]) - set(analysed.var_names[:50]))  # of those in both
     assert isa.pl.match(table, show=False).images[0].get_array().shape == (3, 3)
 
 
@@ -108,7 +102,7 @@ def test_other_letter_case_matches_and_no_hint_repeats_the_call(analysed):
     few = {"few": ["SYM1", "SYM2", "SYM3", *(f"X{i}" for i in range(500))]}
     with pytest.warns(isa.IsaWarning, match="Check the organism"):
         isa.tl.enrich(analysed, few, gene_symbols="symbol")
-    with pytest.raises(ValueError, match="leave gene_symbols out"):
+    with pytest.raises(ValueError, match="pass gene_symbols=''"):
         isa.tl.enrich(analysed, sets, gene_symbols="symbol")
 
 

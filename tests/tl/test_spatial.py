@@ -60,7 +60,7 @@ def test_another_section_is_scored(found, reloaded):
     other = tissue(1)[::2, 5:].copy()
     other.obsm["xy"] = other.obsm.pop("spatial")
     del other.obs["section"]
-    with pytest.raises(KeyError, match="spatial_key='spatial' is in neither"), pytest.warns(isa.IsaWarning):
+    with pytest.raises(KeyError, match="spatial_key='spatial' is in neither"):
         isa.tl.score(other, reference)
     with pytest.warns(isa.IsaWarning, match="query lacks"):
         assert layer_correlation(isa.tl.score(other, reference, spatial_key="xy", copy=True)) > 0.8

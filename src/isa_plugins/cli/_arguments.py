@@ -77,9 +77,11 @@ def parser() -> argparse.ArgumentParser:
     report.add_argument("--lazy", action=argparse.BooleanOptionalAction, help=_LAZY)
     report.add_argument("--key", default="isa", help="the result's key (default: isa, or comodules for a MuData)")
     report.add_argument("--gene-symbols", metavar="COLUMN", help="the column of var with the names to show")
-    score = command("score", "score a file with the modules of a reference")
+    score = command("score", "score a file with a reference, gene sets or other programs")
     score.add_argument("input", metavar="QUERY", help="the data to score, in any format that run reads")
-    score.add_argument("reference", metavar="REFERENCE", help="a result or a reference")
+    score.add_argument(
+        "reference", metavar="REFERENCE", help="a result, a reference, a GMT file or a table of programs"
+    )
     score.add_argument("-o", "--output", required=True, help="the .h5ad or .zarr to write; it may be the query")
     score.add_argument(
         "--preprocess", action="store_true", help="prepare raw values as the reference's were, in a layer"
@@ -95,6 +97,7 @@ def parser() -> argparse.ArgumentParser:
     match = command("match", "find the programs that several results or gene sets share")
     match.add_argument("inputs", nargs="+", metavar="FILE", help="results, references and GMT files")
     match.add_argument("-o", "--output", required=True, help="the CSV file to write")
+    match.add_argument("--reference", metavar="H5AD", help="write the programs that recur as a reference")
     for sub in (score, match):
         sub.add_argument("--key", default="isa", help="the result's key (default: isa)")
         sub.add_argument("--gene-symbols", metavar="COLUMN", help="a column of var to match genes by")
@@ -134,14 +137,17 @@ def _add_run(run: argparse.ArgumentParser) -> None:
     add("--tables", metavar="FOLDER", help="write the module tables as CSV")
     add("--gmt", metavar="FILE", help="write the modules as gene sets")
     add("--reference", metavar="H5AD", help="write the modules without the cells, to score or match other data")
-    add("--gene-symbols", metavar="COLUMN", help="the column of var with the names to show and export")
+    add("--gene-symbols", metavar="COLUMN", help="the column of var with the names to show, now and later")
     add("--enrich", metavar="GMT", help="test the modules for these gene sets")
     add("--associate", nargs="+", default=(), metavar="COLUMN", help="test the modules against these columns of obs")
     add("--sample", metavar="COLUMN", help="the column of obs with the replicates, unless each row is one")
     add("--contrast", metavar="COLUMN", help="test the modules between the levels of this column of obs")
     add("--against", metavar="LEVEL", help="the reference level of --contrast")
-    add("--groupby", metavar="COLUMN", help="the cell types within which --contrast tests")
+    add("--groupby", metavar="COLUMN", help="the cell types within which --contrast tests, or the branches of --trend")
     add("--covariates", nargs="+", default=(), metavar="COLUMN", help="the columns that --contrast holds constant")
+    add("--trend", metavar="COLUMN", help="follow the modules along this column of obs, such as a pseudotime")
+    add("--measure", choices=["expression", "zscore", "share"], help="for --contrast and --trend (default: expression)")
+    add("--max-fdr", type=float, metavar="RATE", help="for --gmt and --enrich: all genes that follow, at this rate")
     add = run.add_argument_group("options of tl.isa").add_argument
     for axis, what in (("var", "genes"), ("obs", "observations")):
         add(
@@ -196,7 +202,7 @@ def isa_options(args: argparse.Namespace, other: argparse.Namespace | None = Non
     An ``--option`` may also be for a plugin that only the ``other`` side has.
     """
     elsewhere = [name for stage in _STAGES if getattr(other, stage, None) for name in (stage, getattr(other, stage))]
-    names = (*_PLAIN, "data_kind", "polish")
+    names = (*_PLAIN, "gene_symbols", "data_kind", "polish")
     options = {name: getattr(args, name) for name in names if getattr(args, name) is not None}
     if options.get("mask_var", "").lower() == "none":
         options["mask_var"] = None

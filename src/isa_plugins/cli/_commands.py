@@ -21,9 +21,10 @@ from ..io._write import names_zarr, rehearse
 from ..io.files import check_writable, replacing
 from ..results.layout import is_mudata
 from ..results.read import Holder, Result
-from ..tl._design import check, designed
-from ..tl.inputs.query import opened
+from ..tl.inputs.query import is_holder, opened
 from ..tl.inputs.sides import modalities
+from ..tl.study.design import check, designed
+from ..tl.study.time import times_of
 from . import _pairs
 from ._arguments import READING, isa_options, pair_flags
 from ._large import is_lazy, scheduler
@@ -66,25 +67,29 @@ def score(args: Namespace) -> None:
     names = ("key", "key_added", "layer", "gene_symbols", "batch_key", "spatial_key", "library_key")
     options = {name: getattr(args, name) for name in names}
     with _logging(quiet=False):
-        reference = opened(args.reference)
+        reference = opened(args.reference) if is_holder(args.reference) else args.reference
         query = io.read(args.input, lazy=is_lazy(args), genes_in=args.genes_in)
         if args.obs:
             join_samples(query, args.obs)
         rehearse(query, args.output)
         if args.preprocess:
-            options["layer"] = preprocess_query(query, args.layer, Result(reference, args.key))
+            result = Result(reference, args.key) if is_holder(args.reference) else None
+            options["layer"] = preprocess_query(query, args.layer, result)
         tl.score(query, reference, **options)
         io.write(query, args.output)
 
 
 def match(args: Namespace) -> None:
     """Write the table of shared programs. Files are named by their stems, or by their paths if those repeat."""
-    _check_outputs(args.inputs, args.output)
+    _check_reference_name(args.reference)
+    _check_outputs(args.inputs, args.output, args.reference)
     stems = [Path(path).stem for path in args.inputs]
     names = stems if len(set(stems)) == len(stems) else args.inputs
     table = tl.match(dict(zip(names, args.inputs, strict=True)), key=args.key, gene_symbols=args.gene_symbols)
     with replacing(args.output) as temporary:
         write_csv(table, temporary)
+    if args.reference:
+        io.write(get.reference(table), args.reference)
 
 
 def run(args: Namespace) -> None:
@@ -94,12 +99,13 @@ def run(args: Namespace) -> None:
         raise ValueError(f"{flags[0]} is for co-modules, which need a MuData or a second input.")
     if paired and (args.priors or args.reference or args.spatial_key or args.library_key):
         raise ValueError("--priors, --reference and --spatial-key are for one data set, and not for co-modules.")
-    if not args.contrast and (args.against or args.groupby or args.covariates):
+    if not args.contrast and (args.against or args.covariates or (args.groupby and not args.trend)):
         raise ValueError("--against, --groupby and --covariates need --contrast.")
     if not args.preprocess and (args.assay or args.second_assay):
         raise ValueError("--assay says how to prepare raw values, and needs --preprocess.")
-    if args.reference and names_zarr(args.reference, paired=False):
-        raise ValueError(f"--reference must end in .h5ad; got {args.reference}.")
+    if args.max_fdr is not None and not 0 < args.max_fdr <= 1:
+        raise ValueError(f"--max-fdr must be above 0 and at most 1, such as 0.05; got {args.max_fdr}.")
+    _check_reference_name(args.reference)
     options = _pairs.options_of_sides(args) if paired else [isa_options(args)]
     inputs = [args.input, args.second, args.obs]
     _check_outputs(inputs, args.report, args.gmt, args.reference, result=args.output, paired=paired)
@@ -124,21 +130,24 @@ def run(args: Namespace) -> None:
         failures: list[tuple[str, Exception]] = []
         if gene_sets is not None:
             with _optional("--enrich", failures):
-                tl.enrich(adata, gene_sets, key=naming["key"], gene_symbols=matched_by)
+                tl.enrich(adata, gene_sets, key=naming["key"], gene_symbols=matched_by or "", max_fdr=args.max_fdr)
         if args.associate:
             with _optional("--associate", failures):
                 tl.associate(adata, args.associate, key=naming["key"], sample=args.sample)
         if args.contrast:
             with _optional("--contrast", failures):
                 design = {"reference": args.against, "groupby": args.groupby, "covariates": args.covariates}
-                tl.contrast(adata, args.contrast, sample=args.sample, key=naming["key"], **design)
+                tl.contrast(adata, args.contrast, sample=args.sample, key=naming["key"], measure=args.measure, **design)
+        if args.trend:
+            with _optional("--trend", failures):
+                tl.trend(adata, args.trend, groupby=args.groupby, measure=args.measure, key=naming["key"])
         io.write(adata, args.output)
         if args.report:
             with _optional("--report", failures):
                 reporting.report(adata, args.report, title=_title(args.input), **naming)
         if args.gmt:
             with _optional("--gmt", failures):
-                get.to_gmt(adata, args.gmt, **naming)
+                get.to_gmt(adata, args.gmt, max_fdr=args.max_fdr, **naming)
         if args.reference:
             with _optional("--reference", failures):
                 io.write(get.reference(adata, key=naming["key"]), args.reference)
@@ -148,6 +157,11 @@ def run(args: Namespace) -> None:
     if failures:
         causes = "; ".join(f"{flag} failed: {error}" for flag, error in failures)
         raise ValueError(f"The modules are saved in {args.output}, but {causes}") from failures[0][1]
+
+
+def _check_reference_name(path: str | None) -> None:
+    if path and names_zarr(path, paired=False):
+        raise ValueError(f"--reference must end in .h5ad; got {path}.")
 
 
 def _analyse(adata: AnnData, args: Namespace, options: dict[str, Any]) -> None:
@@ -185,8 +199,10 @@ def _check_names(adata: Holder, args: Namespace, gene_sets: dict[str, list[str]]
     sides = modalities(adata, args.mods) if is_mudata(adata) else {}
     var = pd.concat([own.var for own in sides.values()]) if sides else adata.var
     labels(var, args.gene_symbols)
-    for column in filter(None, [*args.associate, args.sample]):
+    for column in filter(None, [*args.associate, args.sample, args.groupby]):
         column_of(annotations(adata, sides), column, "obs")
+    if args.trend:
+        times_of(annotations(adata, sides), args.trend)
     if args.contrast:
         obs, labelling = annotations(adata, sides), (args.sample, args.against, args.groupby, args.covariates)
         with warnings.catch_warnings(action="ignore"):  # the test itself will warn

@@ -5,10 +5,12 @@ from typing import Any
 from anndata import AnnData
 
 from ..core.blocks.rows import warn_if_by_columns
+from ..host.options import Default
 from ..pp._prepare import checked_raw, prepared
 from ..pp._recipe import KEY, Assay, Recipe
 from ..results.read import Result
-from ..tl.inputs.options import Default, Options, mask, plain
+from ..tl.inputs.options import Options, mask, plain
+from ..tl.inputs.query import has_only_weights
 from ..tl.pipeline.input import matrix
 
 _CHOICES = ("layer", "use", "mask", "mask_var", "mask_obs")
@@ -36,8 +38,13 @@ def preprocess(adata: AnnData, options: dict[str, Any], assay: Assay | None, n_t
     return options | {"layer": layer, "mask_var": mask_var, "mask_obs": given.mask_obs}
 
 
-def preprocess_query(query: AnnData, layer: str | None, reference: Result) -> str:
-    """Add a layer that is prepared as the reference was, or else as cells are, and return its name."""
+def preprocess_query(query: AnnData, layer: str | None, reference: Result | None) -> str:
+    """Add a layer that is prepared as the reference was, and return its name.
+
+    An older reference was prepared as cells are. Programs from elsewhere leave the assay to be told from the query.
+    """
+    if reference is None or has_only_weights(reference):
+        return str(preprocess(query, {"layer": layer, "mask_var": None}, None, None)["layer"])
     recipe = Recipe.stored_in(reference.entry("params").get("prepared"))
     if recipe is None:
         return str(preprocess(query, {"layer": layer, "mask_var": None}, "cells", None)["layer"])

@@ -11,9 +11,9 @@ from ..host.names import listed
 from ..io.tables.samples import read_samples
 from ..pp._assay import excerpt
 from ..pp._recipe import recipe_of
-from ..tl._design import check_rows_are_samples
 from ..tl.inputs.options import layer_of
 from ..tl.pipeline.input import matrix
+from ..tl.study.design import check_rows_are_samples
 
 
 def join_samples(holder: Any, path: str) -> None:

@@ -1,6 +1,6 @@
 """Accessors: results as tables and files."""
 
-from ._activity import activity, activity_adata
+from ._activity import activity, activity_adata, labels
 from ._batches import batch_effects, batches
 from ._export import to_csv, to_gmt
 from ._plugins import plugins
@@ -28,6 +28,7 @@ __all__ = [
     "contrasts",
     "enrichment",
     "genes",
+    "labels",
     "loadings",
     "modules",
     "network",

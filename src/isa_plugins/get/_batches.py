@@ -39,7 +39,7 @@ def batch_effects(adata: Holder, *, key: str = "isa", gene_symbols: str | None =
         return pd.concat([table.assign(mod=mod) for mod, table in tables.items()])
     if (stored := result.model.batches) is None:
         raise KeyError(f".uns[{key!r}] has no batches. Run isa.tl.isa with batch_key=.")
-    names, rows = analysed_names(result, gene_symbols), []
+    names, rows = analysed_names(result, result.naming(gene_symbols)), []
     all_effects = stored.effects[:, result.model.is_analysed]
     all_gaps = stored.gaps[:, result.model.is_analysed]
     for effects, gaps, n, sampled in zip(all_effects, all_gaps, stored.sizes, stored.sampled, strict=True):

@@ -15,6 +15,8 @@ from ._activity import activity
 from ._batches import batch_effects
 from ._tables import contrasts, genes, loadings, modules, obs, priors
 
+_USUAL_FDR = 0.05
+
 
 def to_gmt(
     adata: Holder,
@@ -23,12 +25,14 @@ def to_gmt(
     *,
     key: str = "isa",
     gene_symbols: str | None = None,
+    min_confidence: float | None = None,
+    max_fdr: float | None = None,
 ) -> None:
-    """Write a GMT file with a line per module, genes by rank.
+    """Write a GMT file with a line per module. It has the list of `genes` with the same arguments, by rank.
 
     GMT is for programs that match names, so these stay as they are, except that tabs and line ends become spaces.
     """
-    table = genes(adata, module, key=key, gene_symbols=gene_symbols)
+    table = genes(adata, module, key=key, gene_symbols=gene_symbols, min_confidence=min_confidence, max_fdr=max_fdr)
     lines = (
         [str(name), "ISA module", *dict.fromkeys(members)]
         for name, members in table.groupby("module", observed=False)["gene"]
@@ -48,9 +52,10 @@ def to_csv(
 ) -> None:
     """Write the tables ``modules``, ``genes``, ``sure_genes``, ``loadings``, ``obs``, ``activity``, and more, as CSV.
 
-    The others are ``expression``, ``enrichment``, ``associations``, ``contrasts``, ``shares``, ``priors``, ``batches``
-    and ``batch_effects``. Tables that the result lacks are left out. Text that a spreadsheet would take for a formula
-    gets a leading apostrophe. The files are UTF-8 with a byte-order mark, which Excel needs.
+    ``following_genes`` has the list of ``max_fdr=0.05``. The others are ``expression``, ``usage`` (the shares),
+    ``enrichment``, ``associations``, ``contrasts``, ``shares``, ``trends``, ``priors``, ``batches`` and
+    ``batch_effects``. Tables that the result lacks are left out. Text that a spreadsheet would take for a formula gets
+    a leading apostrophe. The files are UTF-8 with a byte-order mark, which Excel needs.
     """
     result = Result(adata, key)
     chosen = result.positions(module)
@@ -61,8 +66,10 @@ def to_csv(
         "genes": genes(adata, module, **naming),
         "loadings": loadings(adata, module, **naming).reset_index(allow_duplicates=True) if side.has_loadings else None,
         "sure_genes": genes(adata, module, min_confidence=SURE, **naming) if side.has_confidence else None,
+        "following_genes": genes(adata, module, max_fdr=_USUAL_FDR, **naming) if side.has_q_values else None,
         "obs": obs(adata, module, key=key) if result.has_obs_scores else None,
-        "activity": activity(adata, module, key=key).rename_axis("obs").reset_index(allow_duplicates=True),
+        "activity": _with_names(activity(adata, module, key=key)),
+        "usage": _with_names(activity(adata, module, key=key, measure="share")),
         "expression": _expression(result, module) if side.has_expression else None,
         **{name: result.table(name, module) if result.has(name) else None for name in TABLES},
         "shares": contrasts(adata, key=key, shares=True) if result.has("shares") else None,
@@ -77,12 +84,15 @@ def to_csv(
                 write_csv(table, temporary)
 
 
+def _with_names(by_obs: pd.DataFrame) -> pd.DataFrame:
+    return by_obs.rename_axis("obs").reset_index(allow_duplicates=True)
+
+
 def _expression(result: Result, module: Which) -> pd.DataFrame:
     """A table like that of the activities. Co-modules have one side below the other, and the column ``mod``."""
     tables = []
     for mod, part, _ in result.parts():
-        table = activity(part.adata, module, key=part.key, measure="expression")
-        table = table.rename_axis("obs").reset_index(allow_duplicates=True)
+        table = _with_names(activity(part.adata, module, key=part.key, measure="expression"))
         if mod:
             table.insert(1, "mod", mod, allow_duplicates=True)
         tables.append(table)

@@ -1,7 +1,7 @@
 """A result without its cells."""
 
-from copy import deepcopy
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,28 +10,37 @@ from anndata import AnnData
 from ..host.names import disguised, frame, labels
 from ..results.genes import model_genes
 from ..results.layout import Matrices, storable
+from ..results.lists import packed_names
 from ..results.read import Result, Which
-from ..results.write import write
+from ..results.writing.write import copied_params, write
+from ._recurring import recurring_programs
+
+#: A reference has the loadings of the genes with over this confidence, or up to this false discovery rate.
+_LEAST_CONFIDENCE = 0.1
+_LARGEST_FDR = 0.1
 
 
-def reference(adata: AnnData, module: Which = None, *, key: str = "isa") -> AnnData:
+def reference(adata: AnnData | pd.DataFrame, module: Which = None, *, key: str = "isa") -> AnnData:
     """The modules as a small AnnData without observations, which `tl.score` and `tl.match` take in place of ``adata``.
 
-    It has the genes that score the modules and any others that may belong to a module, the module table, the
-    enrichment, and the model. Nothing of ``obs`` is in it: the labels of batches are hashed, so that known ones are
-    still recognized. Of co-modules, pass one modality and ``key="comodules"``.
+    It has the genes that score the modules, any others that follow one up to a false discovery rate of 0.1, the module
+    table, the enrichment, and the model. Nothing of ``obs`` is in it: the labels of batches are hashed, so that known
+    ones are still recognized. Of co-modules, pass one modality and ``key="comodules"``.
+
+    Given the table of `tl.match`, or some of its rows, it has the programs that recur in several results. Those can be
+    scored, enriched, exported and reported like any modules.
     """
+    if isinstance(adata, pd.DataFrame):
+        return reference(recurring_programs(adata, key), module, key=key)
     result = Result(adata, key)
     if result.sides:
         raise TypeError("Co-modules have two sets of features. Pass one modality, as mdata[name], and key='comodules'.")
     chosen, positions = result.positions(module), model_genes(result)
     kept = np.isin(np.arange(adata.n_vars), positions)
-    loadings, confidence = None, None
     if result.has_confidence:
-        kept |= (result.confidence > 0.1).any(1)
-        confidence = result.confidence[kept][:, chosen]
-    if result.has_loadings:
-        loadings = result.loadings[kept][:, chosen]
+        kept |= (result.confidence > _LEAST_CONFIDENCE).any(1)
+    if result.has_q_values:
+        kept |= (result.q_values <= _LARGEST_FDR).any(1)
     model = result.model.part(chosen)
     model = replace(
         model,
@@ -41,19 +50,30 @@ def reference(adata: AnnData, module: Which = None, *, key: str = "isa") -> AnnD
     )
     if model.recipe is not None and model.recipe.group_labels is not None:
         model = replace(model, recipe=replace(model.recipe, group_labels=disguised(model.recipe.group_labels)))
-    params = {name: deepcopy(value) for name, value in result.entry("params").items() if name != "mask_obs"}
+    params = {name: value for name, value in copied_params(result).items() if name != "mask_obs"}
     if not isinstance(params.get("mask_var", ""), str):
         del params["mask_var"]
     plugins = frame(params["plugins"]).astype(object)  # a seeding's options may name observations
     params["plugins"] = storable(plugins.assign(options=plugins["options"].where(plugins["stage"] != "seeding", "{}")))
-    entries = {"modules": storable(result.modules.iloc[chosen]), "params": params}
+    entries: dict[str, Any] = {"modules": storable(result.modules.iloc[chosen]), "params": params}
     if result.has("enrichment"):
         entries["enrichment"] = storable(result.table("enrichment", chosen.tolist()))
+    if result.has("other_genes"):
+        entries["other_genes"] = result.entry("other_genes")
+    elif result.has_loadings and (is_other := result.loadings.any(1) & ~kept).any():
+        entries["other_genes"] = packed_names(frame(adata.var)[is_other])
     out = AnnData(np.zeros((0, kept.sum()), np.float32), var=_names(frame(adata.var)[kept]))
-    scores = result.matrix("varm", key)[kept][:, chosen]
-    activity = np.zeros((0, len(chosen)), np.float32)
-    expression = activity.copy() if result.has_expression else None
-    write(out, key, Matrices(scores, loadings, confidence, activity=activity, expression=expression), model, **entries)
+    part = np.ix_(kept, chosen)
+    no_obs = np.zeros((0, len(chosen)), np.float32)
+    matrices = Matrices(
+        var_scores=result.matrix("varm", key)[part],
+        loadings=result.loadings[part] if result.has_loadings else None,
+        confidence=result.confidence[part] if result.has_confidence else None,
+        q_values=result.q_values[part] if result.has_q_values else None,
+        activity=no_obs,
+        expression=no_obs.copy() if result.has_expression else None,
+    )
+    write(out, key, matrices, model, **entries)
     return out
 
 

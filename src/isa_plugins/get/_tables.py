@@ -9,8 +9,10 @@ import pandas as pd
 from ..core.types import Array
 from ..errors import warn
 from ..host import log
-from ..host.names import frame, labels
+from ..host.names import frame
+from ..host.options import Default
 from ..results.layout import OF_A_SIDE, plain
+from ..results.lists import gene_list, looks_beyond_mask, n_further_genes
 from ..results.read import Holder, Result, Which
 
 #: What a user needs first.
@@ -28,12 +30,15 @@ def modules(
     result = Result(adata, key)
     table = result.modules.set_axis(result.names)
     first = [name for name in _FIRST if name in table]
-    if "stability" not in first:
+    if "stability" not in first and not result.is_given:
         (warn if brief else log.info)(
             f"{result.key!r} is from before format version 3, and has no kind, stability or variance_explained. "
             "A new run gives them."
         )
     table = table[first].round(3) if brief else table[[*first, *table.columns.drop(first)]].copy()
+    for mod, part, _ in result.parts():
+        for column in table.columns.intersection(["n_vars", f"n_vars_{mod}"]):
+            table[column] += n_further_genes(part)
     if "kind" in table:
         table["kind"] = table["kind"].astype(object)
     if n_top:
@@ -53,44 +58,55 @@ def genes(
     n_top: int | None = None,
     loadings: bool = False,
     min_confidence: float | None = None,
+    max_fdr: float | None = None,
 ) -> pd.DataFrame:
     """The genes of all modules or of some, as a long table: ``module``, ``gene``, ``score``, ``rank``.
 
-    The column ``confidence`` is the chance that the gene belongs. Results from before format version 3 lack it, and
-    so does data that was only scored.
+    By default these are each module's strong genes, taken from all genes unless `tl.isa` was given a ``mask_var``.
+    Plots, files, enrichment and the report show the same list. Rank 1 is the largest score by magnitude, and
+    ``confidence`` is the chance that the gene is among the strong ones. For co-modules each side is ranked on its own,
+    and the column ``mod`` names it.
 
-    Rank 1 is the largest score by magnitude. ``gene_symbols`` names a column of ``var`` to show
-    instead of ``var_names``, and ``n_top`` cuts each module's list.
-
-    With ``loadings``, all genes of the object are ranked by their loading, which is then the score.
-    That includes genes that were masked out. Those that fall with the activity come last, unless the
-    module has such genes. With ``min_confidence``, such as 0.9, the same list has only the genes that are so sure.
-
-    For co-modules each side is ranked on its own, and the column ``mod`` names it.
+    Parameters
+    ----------
+    gene_symbols
+        The column of ``var`` to show; by default the one that `tl.isa` was given. ``""`` shows ``var_names``.
+    n_top
+        Cuts each module's list.
+    max_fdr
+        Lists all genes that follow the module, however weakly, at this false discovery rate, such as 0.05. The score
+        is then the loading, and the column ``fdr`` has the least rate at which the gene is listed.
+    min_confidence
+        Lists only the genes that have this confidence, such as 0.9, whatever the mask. The score is the loading.
+    loadings
+        Ranks all genes by their loading, whatever the mask. Those that fall with the activity come last, unless the
+        module has such genes.
     """
     result = Result(adata, key)
+    limits = {"min_confidence": min_confidence, "max_fdr": max_fdr}
     if result.sides:
-        options: dict[str, Any] = {"n_top": n_top, "loadings": loadings, "min_confidence": min_confidence}
+        options: dict[str, Any] = {"n_top": n_top, "loadings": loadings, **limits}
         tables = [
             genes(side.adata, module, key=side.key, gene_symbols=names, **options).assign(mod=mod)
             for mod, side, names in result.parts(gene_symbols)
         ]
         return pd.concat(tables).sort_values("module", kind="stable").reset_index(drop=True)
-    if min_confidence is not None:
-        heights = np.abs(scores := result.sure_loadings(min_confidence))
-    elif loadings:
-        heights = np.abs(scores := result.loadings) * np.where(result.signed_loadings, 1, -1)
+    if loadings and min_confidence is None and max_fdr is None:
+        scores = result.loadings
+        heights = np.abs(scores) * np.where(result.signed_loadings, 1, -1)
     else:
-        heights = np.abs(scores := result.var_scores)
+        scores, heights = gene_list(result, **limits)
     more = {"confidence": result.confidence} if result.has_confidence else {}
-    return _ranked(result, module, scores, heights, labels(frame(adata.var), gene_symbols), "gene", n_top, **more)
+    if max_fdr is not None:
+        more["fdr"] = result.q_values
+    return _ranked(result, module, scores, heights, result.gene_names(gene_symbols), "gene", n_top, **more)
 
 
 def loadings(adata: Holder, module: Which = None, *, key: str = "isa", gene_symbols: str | None = None) -> pd.DataFrame:
     """Genes by modules: the signed loadings of all genes that vary, as GSEA takes them. Co-modules have both sides."""
     result, tables = Result(adata, key), []
     for _, part, names in result.parts(gene_symbols):
-        table = pd.DataFrame(part.loadings, labels(frame(part.adata.var), names).rename("gene"), result.names)
+        table = pd.DataFrame(part.loadings, part.gene_names(names).rename("gene"), result.names)
         tables.append(table[part.loadings.any(1)].iloc[:, result.positions(module)])
     return pd.concat(tables)
 
@@ -117,7 +133,11 @@ def overlap(
         raise ValueError(f"axis must be 'var' or 'obs'; got {axis!r}.")
     result = Result(adata, key)
     chosen = result.positions(module)
-    members = (result.var_scores != 0 if axis == "var" else result.obs_members)[:, chosen].astype(float)
+    if axis == "var":
+        members = np.vstack([gene_list(part).scores != 0 for _, part, _ in result.parts()])
+    else:
+        members = result.obs_members
+    members = members[:, chosen].astype(float)
     shared, names = members.T @ members, result.names[chosen]
     return pd.DataFrame(shared / np.maximum(members.sum(0)[:, None] + members.sum(0) - shared, 1), names, names)
 
@@ -180,17 +200,23 @@ def _ranked(
 def params(adata: Holder, *, key: str = "isa") -> dict[str, Any]:
     """The arguments that repeat a run: ``isa.tl.isa(adata, **isa.get.params(adata))``, or `tl.comodules`."""
     result = Result(adata, key)
+    if result.is_given:
+        raise ValueError(f"The modules of {key!r} were given to tl.score or tl.match, so there is no run to repeat.")
     stored = result.entry("params")
     if result.sides:
         first, second = (params(side.adata, key=side.key) for side in result.sides.values())
         shared = {name: value for name, value in first.items() if name != "null_model"} | {
             "mask_obs": stored.get("mask_obs")
         }
+        shared["gene_symbols"] = first["gene_symbols"] or second["gene_symbols"]
         both = shared | {name: (first[name], second[name]) for name in OF_A_SIDE} | {"mods": tuple(result.sides)}
         ways = first["direction"], second["direction"]
         return both | {"direction": (ways[0][0], ways[1][0]), "obs_direction": ways[0][1]}
     arguments: dict[str, Any] = {name: stored.get(name) for name in ("layer", "mask_var", "mask_obs", "batch_key")}
     arguments |= {name: np.asarray(stored[name]).item() for name in _NUMBERS if name in stored}
+    if looks_beyond_mask(result) and arguments["mask_var"] == Default.highly_variable:
+        arguments["mask_var"] = Default.highly_variable  # the same text, but no mask of the user's
+    arguments["gene_symbols"] = result.naming() or None
     arguments["data_kind"] = stored.get("data_kind")
     arguments["direction"] = tuple(map(str, stored["direction"]))
     for name, tuned in zip(("var_threshold", "obs_threshold"), stored["tuned_thresholds"], strict=True):

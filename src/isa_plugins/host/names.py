@@ -55,7 +55,7 @@ def column_of(table: pd.DataFrame, column: str, what: str = "var") -> pd.Series:
 def labels(table: pd.DataFrame, column: str | None = None) -> pd.Index:
     """The names in a column of ``var`` or ``obs``, falling back on the index where there is none."""
     index = table.index.astype(str)
-    if column is None:
+    if not column:
         return index
     values = column_of(table, column).astype(object)
     return pd.Index(
@@ -98,7 +98,7 @@ def mismatch_hint(own: pd.Index, other: pd.Index, var: pd.DataFrame) -> str:
     if counts and counts[best := max(counts, key=counts.__getitem__)] > 2 * max(to_beat, by_index):
         return f"The column {best!r} of var matches better: pass gene_symbols={best!r}. {examples}"
     if in_use and by_index > 2 * to_beat:
-        return f"The index of var matches better: leave gene_symbols out. {examples}"
+        return f"The index of var matches better: pass gene_symbols=''. {examples}"
     if any(names.str.match(r"ENS[A-Z]*\d{6}").sum() > len(names) / 2 for names in (own, other)):
         return f"Ensembl ids match neither symbols nor ids with another version suffix: convert one side. {examples}"
     return f"Check the organism, the kind of name and the mask. {examples}"

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Mapping, Sequence
+from enum import StrEnum
 from numbers import Integral, Real
 from typing import Any, TypeAlias, get_args
 
@@ -12,6 +13,15 @@ from ..core.types import Array, Direction
 from .stages import Stage
 
 Directions: TypeAlias = Direction | Sequence[Direction]
+
+
+class Default(StrEnum):
+    """Stands for an argument that was not given, where None means something else."""
+
+    highly_variable = "highly_variable"
+
+    def __repr__(self) -> str:
+        return "<highly_variable, if present>"
 
 
 def whole_number(name: str, value: Any, minimum: int) -> int:

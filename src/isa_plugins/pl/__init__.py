@@ -7,12 +7,13 @@ All follow scanpy's conventions. ``ax`` is the axes to draw into. ``show`` defau
 from ._batches import batches
 from ._contrast import contrast, contrast_map
 from ._genes import genes, heatmap
-from ._hierarchy import basins, module_map, tree
 from ._match import match
 from ._modules import enrichment, overlap, overview
 from ._obs import activity, embedding
 from ._spatial import spatial
 from ._summary import summary
+from ._trend import trend
+from .trees.hierarchy import basins, module_map, tree
 
 __all__ = [
     "activity",
@@ -31,4 +32,5 @@ __all__ = [
     "spatial",
     "summary",
     "tree",
+    "trend",
 ]

@@ -112,7 +112,8 @@ def colourbar(ax: Axes, mappable: ScalarMappable, legend: str) -> None:
 def colours(activity: Array, members: Array) -> dict[str, Any]:
     """A scale that reaches the typical member, so that a few high observations do not wash out the rest."""
     high = max(np.quantile(np.abs(activity[members]), 0.75) if members.any() else 1, 1e-6)
-    if (activity[members] < 0).any():
+    usual = np.median(activity[~members]) if not members.all() else 0
+    if (activity[members] < min(usual, 0)).any():
         return {"cmap": DIVERGING, "vmin": -high, "vmax": high}
     return {"cmap": RISING, "vmin": min(np.quantile(activity, 0.1), high - 1e-6), "vmax": high}
 

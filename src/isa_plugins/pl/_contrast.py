@@ -10,11 +10,13 @@ from .. import get
 from ..errors import IsaWarning
 from ..host.names import listed
 from ..results.read import Holder, Result, Which
-from ..tl._design import designed
+from ..tl.study.design import designed
+from ..tl.study.scores import standardized
 from . import _canvas
 
 #: Of more levels than this, those with the smallest p-values are drawn: as points, and in a map.
 _POINTS, _COLUMNS = 5, 60
+_MEASURES = {"zscore": "activity", "expression": "expression", "share": "share"}
 
 
 def contrast(
@@ -29,7 +31,7 @@ def contrast(
     ax: Axes | None = None,
     show: bool | None = None,
 ) -> Axes | list[Axes] | None:
-    """Each sample's mean activity as a point, with pairs joined, after `tl.contrast`.
+    """Each sample's mean score as a point, with pairs joined, after `tl.contrast`.
 
     By default it shows the last ``column`` that was tested, its eight clearest modules, and for each the ``group`` in
     which it is clearest.
@@ -41,7 +43,9 @@ def contrast(
     module = list(table["module"].unique()[:8]) if module is None else module
     if not len(module := [name for name in result.names[result.positions(module)] if name in set(table["module"])]):
         return _canvas.nothing(ax, show, "No module was tested")
-    call, activity, titles = table.iloc[0], np.nan_to_num(result.activity), _canvas.titles(result, gene_symbols, 2)
+    call = table.iloc[0]
+    scores = standardized(result, call.get("measure", "zscore"))
+    titles = _canvas.titles(result, gene_symbols, 2)
     with warnings.catch_warnings(action="ignore", category=IsaWarning):  # the test has said it all
         labels = call["column"], call["sample"], call["reference"] or None, call["groupby"] or None
         design = designed(result.obs, result.obs_analysed, *labels, [])
@@ -50,7 +54,7 @@ def contrast(
         rows = table[table["module"] == result.names[position]]
         rows = rows[rows["group"] == (best := rows.iloc[0])["group"]]
         cells = design.cells[design.cells["group"] == best["group"]]
-        points = design.units(cells).assign(y=design.means(cells, activity[:, [position]]).values[:, 0])
+        points = design.units(cells).assign(y=design.means(cells, scores.z[:, [position]]).values[:, 0])
         shown = [level for level in design.levels if level in {design.levels[0], *rows["level"][:_POINTS]}]
         points["x"] = points["level"].map({level: i for i, level in enumerate(shown)}) if shown else points["level"]
         points = points.dropna().sort_values("x")
@@ -64,7 +68,7 @@ def contrast(
         where = f"{_canvas.plain(best['group'], 18)}, " * bool(best["group"])
         panel.set_title(f"{_canvas.plain(titles[position], 32)}\n{where}adjusted p {best['p_adj']:.2g}", fontsize=9)
         panel.set_xlabel(_canvas.plain(call["column"]), fontsize=8)
-        panel.set_ylabel("mean activity", fontsize=8)
+        panel.set_ylabel(f"mean {_MEASURES[scores.measure]}, z-score", fontsize=8)
         panel.tick_params(labelsize=8)
         panel.spines[["top", "right"]].set_visible(False)
     return _canvas.finish(drawn.values(), show)
@@ -94,7 +98,7 @@ def contrast_map(
     longest = max(len(_canvas.plain(name)) for name in kept)
     ax = _canvas.axes(ax, 4.2 + 0.2 * len(kept), 1.2 + 0.07 * longest + _canvas.ROW * len(effect))
     call = table.iloc[0]
-    legend = f"activity less that of {call['reference']}" if call["reference"] else f"activity per {call['column']}"
+    legend = f"effect against {call['reference']}" if call["reference"] else f"effect per {call['column']}"
     _canvas.signed_image(ax, effect.to_numpy(), np.nanquantile(effect.abs(), 0.99) or 1, _canvas.plain(legend, 36))
     y, x = np.nonzero(p.loc[effect.index, effect.columns].to_numpy() <= alpha)
     ax.scatter(x, y, 10, "black", edgecolors="white", linewidths=0.4)

@@ -10,9 +10,9 @@ from matplotlib.axes import Axes
 from .. import get
 from ..core.matrix.data import Data
 from ..core.types import Array
-from ..host.names import frame, labels
 from ..results.genes import analysed as analysed_genes
 from ..results.layout import SURE
+from ..results.lists import gene_list
 from ..results.read import Holder, Result, Which
 from ..tl.pipeline.input import matrix
 from . import _canvas
@@ -27,35 +27,36 @@ def genes(
     n_genes: int = 12,
     loadings: bool = False,
     min_confidence: float | None = None,
+    max_fdr: float | None = None,
     ncols: int = 4,
     ax: Axes | None = None,
     show: bool | None = None,
 ) -> Axes | list[Axes] | None:
     """The scores of the top genes, a panel per module. With ``loadings``, the top loadings among all genes.
 
-    With ``min_confidence``, those of the genes that are so sure. Pale bars have a confidence below 0.9.
+    ``min_confidence`` and ``max_fdr`` choose the genes as in `get.genes`. Pale bars have a confidence below 0.9.
     Each side of a co-module gets half of the ``n_genes``, with a line between.
     """
     result = Result(adata, key)
     if not len(result.positions(module)):
         return _canvas.nothing(ax, show)
     n_top = max(n_genes // len(result.parts()), 1)
-    table = get.genes(
-        adata, module, key=key, gene_symbols=gene_symbols, n_top=n_top, loadings=loadings, min_confidence=min_confidence
-    )
+    limits = {"min_confidence": min_confidence, "max_fdr": max_fdr}
+    table = get.genes(adata, module, key=key, gene_symbols=gene_symbols, n_top=n_top, loadings=loadings, **limits)
+    sizes = _sizes(result, **limits)
     drawn = _canvas.panels(result, module, ax, ncols, (2.7, 0.7 + _canvas.ROW * n_genes))
     for position, panel in drawn.items():
         top = table[table["module"] == result.names[position]]
         bars = panel.barh(range(len(top)), top["score"], color=np.where(top["score"] > 0, _canvas.UP, _canvas.DOWN))
         for bar, confidence in zip(bars, top.get("confidence", ()), strict=False):
             bar.set_alpha(1 if confidence >= SURE else 0.35)
-        panel.set_xlabel("loading" if loadings or min_confidence else "score", fontsize=8)
+        panel.set_xlabel("loading" if loadings or any(limits.values()) else "score", fontsize=8)
         _canvas.label(panel, y=[_canvas.shortened(name, 20) for name in top["gene"]])
         for start in np.flatnonzero(top["rank"] == 1)[1:]:
             panel.axhline(start - 0.5, color="black", linewidth=0.8)
         panel.set_ylim(max(n_genes, len(top)) - 0.4, -0.6)
         panel.set_title(
-            _canvas.plain(f"{result.names[position]} ({_sizes(result, position)})") + _standing(result, position),
+            _canvas.plain(f"{result.names[position]} ({sizes[position]})") + _standing(result, position),
             fontsize=9,
         )
         panel.tick_params(axis="x", labelsize=8)
@@ -128,7 +129,7 @@ def heatmap(
     ticks = [len(members) / 2 - 0.5, len(members) + len(others) / 2 - 0.5]
     ax.set_xticks(ticks, [f"{is_member.sum():,} in the module", f"{(~is_member).sum():,} others"], fontsize=8)
     count = "" if result.sides else f"{blocks[0].n_members} of "
-    ax.set_title(_canvas.plain(f"{result.names[position]}: {count}{_sizes(result, position)}"), fontsize=9)
+    ax.set_title(_canvas.plain(f"{result.names[position]}: {count}{_sizes(result)[position]}"), fontsize=9)
     return _canvas.finish(ax, show)
 
 
@@ -139,10 +140,13 @@ def _standing(result: Result, position: int) -> str:
     )
 
 
-def _sizes(result: Result, position: int) -> str:
-    return " + ".join(
-        f"{np.count_nonzero(part.var_scores[:, position])} {mod or 'genes'}" for mod, part, _ in result.parts()
-    )
+def _sizes(result: Result, **limits: float | None) -> list[str]:
+    """The length of each module's list of genes, in words."""
+    by_side = [
+        [f"{n} {mod or 'genes'}" for n in np.count_nonzero(gene_list(part, **limits).scores, axis=0)]
+        for mod, part, _ in result.parts()
+    ]
+    return [" + ".join(sides) for sides in zip(*by_side, strict=True)]
 
 
 class _Block(NamedTuple):
@@ -157,16 +161,15 @@ class _Block(NamedTuple):
 def _block(
     result: Result, position: int, obs: Array, gene_symbols: str | None, layer: str | None, n_genes: int
 ) -> _Block:
-    adata, scores = result.adata, result.var_scores[:, position]
-    top = np.argsort(-np.abs(scores), kind="stable")[: min(n_genes, np.count_nonzero(scores))]
+    adata = result.adata
+    scores = gene_list(result).heights[:, position]
+    top = np.argsort(-scores, kind="stable")[: min(n_genes, np.count_nonzero(scores))]
     analysed = analysed_genes(result)
     analysed = analysed[analysed >= 0]
     rows = np.concatenate([top, _canvas.spread(analysed[scores[analysed] == 0], max(len(top) // 2, 5))])
     if layer is None and result.entry("params").get("layer") in list(adata.layers):
         layer = result.entry("params").get("layer")
-    return _Block(
-        labels(frame(adata.var), gene_symbols)[rows], len(top), _z_scores(Data(matrix(adata, layer)), obs, rows)
-    )
+    return _Block(result.gene_names(gene_symbols)[rows], len(top), _z_scores(Data(matrix(adata, layer)), obs, rows))
 
 
 def _z_scores(data: Data, obs: Array, var: Array) -> Array:

@@ -32,7 +32,7 @@ def overview(
     for i in range(len(chosen)):
         top = np.argsort(-activity[:, i], kind="stable")[: max((members[:, i] & (activity[:, i] > 0)).sum(), 1)]
         columns.append(top[np.linspace(0, len(top) - 1, width).astype(int)])
-    titles, sizes = _canvas.titles(result, gene_symbols), result.modules["n_vars"].to_numpy()
+    titles, sizes = _canvas.titles(result, gene_symbols), get.modules(adata, key=key, n_top=0)["n_vars"].to_numpy()
     ax = _canvas.axes(ax, 9, 1.1 + _canvas.ROW * len(chosen))
     _canvas.signed_image(ax, activity[np.concatenate(columns)].T, 4, "activity")
     counts = members.sum(0)

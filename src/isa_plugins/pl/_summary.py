@@ -9,9 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba_array
 from matplotlib.patches import Patch
 
+from ..core.statistics.trends import fit_curves
 from ..core.types import Array
 from ..host.names import column_of
 from ..results.read import Holder, Result, Which
+from ..tl.study.time import times_of
 from . import _canvas
 
 #: So many observations are drawn at most. A small group gets at least this share of its fair width.
@@ -31,7 +33,8 @@ def summary(
 ) -> Axes | None:
     """Modules by observations, with each module's top genes, and a band for each column ``groupby`` of ``obs``.
 
-    Observations go by the first of those, or else by their strongest module. Small groups are drawn wider than they
+    Observations go by the first of those, or else by their strongest module. A column of numbers, such as a
+    pseudotime, puts them in its order, and the modules in that of their peaks. Small groups are drawn wider than they
     are. Each row is scaled to its module's typical member.
     """
     result, columns = Result(adata, key), [groupby] if isinstance(groupby, str) else list(groupby)
@@ -44,18 +47,10 @@ def summary(
     is_signed = any(scale["vmin"] == -scale["vmax"] for scale in scales)
     low, high = (np.array([scale[end] for scale in scales]) for end in ("vmin", "vmax"))
     values = values / high if is_signed else (values - low) / (high - low)
-    leader = values.argmax(1)
-    groups = pd.factorize(labels[0].iloc[analysed], use_na_sentinel=False)[0] if labels else leader
-    if labels and groups.max() >= 200:
-        raise ValueError(f"obs[{columns[0]!r}] has {groups.max() + 1} different values. Put a column of groups first.")
-    means = pd.DataFrame(values).groupby(groups).mean()
-    means = means.iloc[_canvas.by_likeness(means.to_numpy())]
-    rows, parts = np.lexsort((-means.to_numpy().max(0), means.to_numpy().argmax(0))), []
-    for group in means.index:
-        own = np.flatnonzero(groups == group)
-        own = own[np.lexsort((-values[own].max(1), np.argsort(rows)[leader[own]]))]
-        width = min(len(values), _DRAWN) * max(len(own) / len(values), _LEAST / len(means))
-        parts.append(own[np.linspace(0, len(own) - 1, max(int(width), 1)).astype(int)])
+    if labels and _is_continuous(labels[0]):
+        rows, parts = _along(times_of(result.obs, columns[0])[analysed], values)
+    else:
+        rows, parts = _in_groups(labels[0].iloc[analysed] if labels else None, values)
     drawn, height = np.concatenate(parts), _canvas.ROW * len(chosen)
     ax = _canvas.axes(ax, 10, 1.2 + height + 0.75 * len(labels))
     cmap = _canvas.DIVERGING if is_signed else _canvas.RISING
@@ -81,9 +76,47 @@ def summary(
     return _canvas.finish(ax, show)
 
 
+def _is_continuous(column: pd.Series) -> bool:
+    return pd.api.types.is_numeric_dtype(column) and column.nunique() > 12
+
+
+def _along(times: Array, values: Array) -> tuple[Array, list[Array]]:
+    """The order of the modules, and the observations to draw. Those without a time are left out."""
+    timed = np.flatnonzero(~np.isnan(times))
+    timed = timed[np.argsort(times[timed], kind="stable")]
+    peaks = fit_curves(times[timed], values[timed]).peaks
+    return np.argsort(peaks, kind="stable"), [_canvas.spread(timed, _DRAWN)]
+
+
+def _in_groups(labels: pd.Series | None, values: Array) -> tuple[Array, list[Array]]:
+    """The same with a part for each label. Without labels, the observations go by their strongest module."""
+    leader = values.argmax(1)
+    if labels is None:
+        groups = leader
+    elif labels.nunique() > 200:
+        raise ValueError(f"obs[{labels.name!r}] has {labels.nunique()} different values. Put a column of groups first.")
+    else:
+        groups, _ = pd.factorize(labels, sort=_has_order(labels), use_na_sentinel=False)
+    means = pd.DataFrame(values).groupby(groups).mean()
+    if labels is None or not _has_order(labels):
+        means = means.iloc[_canvas.by_likeness(means.to_numpy())]
+    rows = np.lexsort((-means.to_numpy().max(0), means.to_numpy().argmax(0)))
+    parts = []
+    for group in means.index:
+        own = np.flatnonzero(groups == group)
+        own = own[np.lexsort((-values[own].max(1), np.argsort(rows)[leader[own]]))]
+        width = min(len(values), _DRAWN) * max(len(own) / len(values), _LEAST / len(means))
+        parts.append(own[np.linspace(0, len(own) - 1, max(int(width), 1)).astype(int)])
+    return rows, parts
+
+
+def _has_order(labels: pd.Series) -> bool:
+    return pd.api.types.is_numeric_dtype(labels) or bool(getattr(labels.dtype, "ordered", False))
+
+
 def _colours(column: pd.Series, keys: list[Patch]) -> Array:
     """A colour for each value. Labels get the next ones of the palette, and are added to the legend's ``keys``."""
-    if pd.api.types.is_numeric_dtype(column) and column.nunique() > 12:
+    if _is_continuous(column):
         return plt.get_cmap(_canvas.UNSIGNED)(column.rank(pct=True).to_numpy(float))
     codes, names = pd.factorize(column)
     palette = [_canvas.PALETTE[(len(keys) + i) % len(_canvas.PALETTE)] for i in range(len(names))]

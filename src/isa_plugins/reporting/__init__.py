@@ -14,8 +14,7 @@ import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from .. import get, pl
-from ..core.types import Array
-from ..host.names import frame, labels
+from ..host.names import frame
 from ..io.files import check_writable, replacing
 from ..results.genes import analysed
 from ..results.layout import SURE
@@ -23,8 +22,6 @@ from ..results.read import Holder, Result
 
 #: Later modules get tables but no plots, which keeps the page small enough to send.
 _PLOTTED = 100
-#: Without a confidence, genes outside the mask are shown if they are among this many top loadings.
-_LOADINGS = 30
 
 
 def report(
@@ -37,8 +34,9 @@ def report(
 ) -> None:
     """Write a page that needs no network: the modules, their genes and plots, and the settings.
 
-    It includes the results of `tl.enrich`, `tl.associate` and `tl.contrast`, and a UMAP, t-SNE or spatial embedding,
-    where ``adata`` has them. The first 100 modules get plots. Of a MuData it shows both sides of the co-modules.
+    It includes the results of `tl.enrich`, `tl.associate`, `tl.contrast` and `tl.trend`, and a UMAP, t-SNE or spatial
+    embedding, where ``adata`` has them. The first 100 modules get plots.
+    Of a MuData it shows both sides of the co-modules.
     """
     result = Result(adata, key)
     naming: dict[str, Any] = {"key": key, "gene_symbols": gene_symbols}
@@ -46,17 +44,18 @@ def report(
     table = get.modules(adata, key=key, gene_symbols=gene_symbols, n_top=4 if result.sides else 6)
     first = list(range(min(len(table), _PLOTTED)))
     plots: dict[str, Callable[..., Any]] = {}
-    if first:
+    if first and adata.n_obs:
         groupings = _groupings(result)
         plots["Activity of all modules"] = partial(pl.summary, adata, groupings[:3], first, **naming)
         plots |= {f"Activity by {name}": partial(pl.activity, adata, name, first, **naming) for name in groupings}
     for column in result.table("contrasts")["column"].unique() if result.has("contrasts") else ():
         plots[f"Effects of {column}"] = partial(pl.contrast_map, adata, first, column=column, **naming)
+    for column in result.table("trends")["column"].unique() if result.has("trends") else ():
+        if column in result.obs:
+            plots[f"Along {column}"] = partial(pl.trend, adata, column, first, **naming)
     in_batches = result.has("batches")
     params, parts = dict(result.entry("params")), result.parts(gene_symbols)
-    if has_sure := all(part.has_confidence for _, part, _ in parts):
-        sure = get.genes(adata, min_confidence=SURE, n_top=8 // len(parts), **naming)
-        table["top_genes"] = [", ".join(sure["gene"][sure["module"] == name]) for name in table.index]
+    lists = [(mod, _genes(part, names)) for mod, part, names in parts]
     plugins = [
         row | {"mod": mod}
         for mod, part, _ in parts
@@ -80,9 +79,12 @@ def report(
             {"Modules by batches": partial(pl.batches, adata, first, **naming)} if in_batches and first else {}
         ),
         fitted=bool(result.sides) or result.model.fit is not None or "agreement" in table,
-        modules=[_module(result, i, row, gene_symbols) for i, row in enumerate(table.reset_index().to_dict("records"))],
-        has_sure=has_sure,
+        modules=[
+            row | _module(result, i, gene_symbols) | {"sides": [(mod, own[i]) for mod, own in lists]}
+            for i, row in enumerate(table.reset_index().to_dict("records"))
+        ],
         assessed="stability" in table,
+        given=result.is_given,
         has_agreement="agreement" in table and table["agreement"].notna().all(),
         shares=get.contrasts(adata, key=key, shares=True).query("p_adj <= 0.05").to_dict("records")
         if result.has("shares")
@@ -107,12 +109,12 @@ def _groupings(result: Result) -> list[str]:
     return [column for column, size in sizes.items() if column in result.obs and size <= 50]
 
 
-def _module(result: Result, position: int, row: dict[Any, Any], gene_symbols: str | None) -> dict[str, Any]:
+def _module(result: Result, position: int, gene_symbols: str | None) -> dict[str, Any]:
     adata = result.adata
     naming: dict[str, Any] = {"key": result.key, "gene_symbols": gene_symbols}
     parts = result.parts(gene_symbols)
     plots: dict[str, Callable[..., Any]] = {}
-    if position < _PLOTTED:
+    if position < _PLOTTED and adata.n_obs:
         if all(
             part.adata.X is not None or part.entry("params").get("layer") in part.adata.layers for _, part, _ in parts
         ):
@@ -126,15 +128,15 @@ def _module(result: Result, position: int, row: dict[Any, Any], gene_symbols: st
     active = np.argsort(-np.abs(np.nan_to_num(result.activity[:, position])), kind="stable")
     active = active[result.obs_members[active, position]]
     terms = _best(result, "enrichment", position, ["p_value"], ascending=True)
-    return row | {
+    return {
         "n_obs": len(active),
         "best_term": next((own["term"] for own in terms if _is_telling(own)), ""),
-        "sides": [(mod, _genes(part, position, names), _masked(part, position, names)) for mod, part, names in parts],
         "obs": list(zip(adata.obs_names[active[:12]], result.activity[active[:12], position], strict=True)),
         "plots": _images(plots),
         "batches": result.table("batches", position).to_dict("records") if result.has("batches") else [],
         "terms": terms,
         "contrasts": _best(result, "contrasts", position, ["p_value"], ascending=True),
+        "trends": result.table("trends", position).to_dict("records") if result.has("trends") else [],
         "groups": _best(result, "associations", position, ["difference", "effect"], ascending=False),
     }
 
@@ -156,27 +158,13 @@ class _Gene(NamedTuple):
     confidence: float | None
 
 
-def _genes(result: Result, position: int, gene_symbols: str | None) -> list[_Gene]:
-    return _listed(result, position, result.var_scores[:, position], gene_symbols)
-
-
-def _masked(result: Result, position: int, gene_symbols: str | None) -> list[_Gene]:
-    """The sure genes that were not analysed. Older results give those among the top loadings."""
-    if not result.has_loadings:
-        return []
-    loadings = result.signed_loadings[:, position].copy()
-    if result.has_confidence:
-        loadings[result.confidence[:, position] < SURE] = 0
-    else:
-        loadings[np.argsort(-np.abs(loadings), kind="stable")[_LOADINGS:]] = 0
-    loadings[(inside := analysed(result))[inside >= 0]] = 0
-    return _listed(result, position, loadings, gene_symbols)
-
-
-def _listed(result: Result, position: int, scores: Array, gene_symbols: str | None) -> list[_Gene]:
-    order, var = np.argsort(-np.abs(scores), kind="stable")[: np.count_nonzero(scores)], frame(result.adata.var)
-    confidence = result.confidence[order, position] if result.has_confidence else [None] * len(order)
-    return list(map(_Gene, labels(var, gene_symbols)[order], var.index[order], scores[order], confidence))
+def _genes(result: Result, gene_symbols: str) -> list[list[_Gene]]:
+    """The list of each module."""
+    table = get.genes(result.adata, key=result.key, gene_symbols=gene_symbols)
+    table["id"] = get.genes(result.adata, key=result.key, gene_symbols="")["gene"]
+    table = table if result.has_confidence else table.assign(confidence=None)
+    by_module = table.groupby("module", observed=False)[["gene", "id", "score", "confidence"]]
+    return [[_Gene(*row) for row in own.itertuples(index=False)] for _, own in by_module]
 
 
 def _best(result: Result, name: str, position: int, by: list[str], *, ascending: bool) -> list[dict[Any, Any]]:

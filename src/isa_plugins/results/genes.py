@@ -40,6 +40,14 @@ def model_names(result: Result, gene_symbols: str | None) -> pd.Index:
     positions = model_genes(result)
     now = np.asarray(labels(frame(result.adata.var), gene_symbols), object)
     n_gone = (positions[result.model.is_analysed] < 0).sum()
-    if gene_symbols is not None and n_gone and not result.is_scored:
+    if gene_symbols and n_gone and not result.is_scored:
         warn(f"The object was subset after the run, so {n_gone} analysed genes have no {gene_symbols!r} to match by.")
     return pd.Index(np.where(positions >= 0, now[positions], result.model.var_names))
+
+
+def naming_for(result: Result, genes: pd.Index) -> str:
+    """The stored column of symbols, unless ``var_names`` has more of these genes, which gives ""."""
+    if not result.naming():
+        return ""
+    wanted = genes.str.casefold()
+    return max((result.naming(), ""), key=lambda column: result.gene_names(column).str.casefold().isin(wanted).sum())

@@ -14,6 +14,7 @@ ACTIVITY = "_activity"
 EXPRESSION = "_expression"
 LOADINGS = "_loadings"
 CONFIDENCE = "_confidence"
+Q_VALUES = "_qvalues"
 #: From this confidence, plots and the report call a gene sure.
 SURE = 0.9
 #: The default keys of modules and of co-modules.
@@ -31,7 +32,7 @@ OF_A_SIDE = (
     "mask_var",
 )
 #: The entries of ``uns`` that are long tables, with a column ``module``.
-TABLES = ("enrichment", "associations", "batches", "contrasts")
+TABLES = ("enrichment", "associations", "batches", "contrasts", "trends")
 
 
 class Matrices(NamedTuple):
@@ -43,6 +44,7 @@ class Matrices(NamedTuple):
     obs_scores: Array | None = None
     activity: Array | None = None
     expression: Array | None = None
+    q_values: Array | None = None
 
 
 def check_name(name: object) -> None:

@@ -29,8 +29,8 @@ def _from_2(entry: Mapping[str, Any]) -> Mapping[str, Any]:
 
 
 def _from_3(entry: Mapping[str, Any]) -> Mapping[str, Any]:
-    """There was no expression, so what ``obsm`` has under that name is the user's own."""
-    return {**entry, "without_expression": True}
+    """There were no expression and no q-values, so what the object has under those names is the user's own."""
+    return {**entry, "without_expression": True, "without_qvalues": True}
 
 
 #: The step from each version to the next, starting at version 1.

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from numbers import Integral, Real
+from numbers import Integral
 from typing import TYPE_CHECKING, Any, TypeAlias, Union
 
 import numpy as np
@@ -11,9 +11,9 @@ from anndata import AnnData
 
 from ..core.types import Array, Direction, height
 from ..errors import warn
-from ..host.names import annotations, frame, listed, loaded
+from ..host.names import annotations, frame, labels, listed, loaded
 from ..host.options import directions
-from .layout import ACTIVITY, CONFIDENCE, EXPRESSION, KEY, LOADINGS, PAIR_KEY, is_mudata, is_result, plain
+from .layout import ACTIVITY, CONFIDENCE, EXPRESSION, KEY, LOADINGS, PAIR_KEY, Q_VALUES, is_mudata, is_result, plain
 from .migrations import upgraded
 from .model import Model, unpacked
 
@@ -66,14 +66,25 @@ class Result:
                 )
         return sides
 
-    def parts(self, gene_symbols: str | None = None) -> list[tuple[str, "Result", str | None]]:
-        """The results that have genes, each with its modality's name or "", and the column to name its genes by.
+    def parts(self, gene_symbols: str | None = None) -> list[tuple[str, "Result", str]]:
+        """The results that have genes, each with its modality's name or "", and its `naming`.
 
-        It will do if one of two sides has that column.
+        It will do if one of two sides has the column ``gene_symbols``.
         """
         having = [mod for mod, side in self.sides.items() if gene_symbols in side.adata.var.columns] or list(self.sides)
-        sides = [(mod, side, gene_symbols if mod in having else None) for mod, side in self.sides.items()]
-        return sides or [("", self, gene_symbols)]
+        sides = [(mod, side, side.naming(gene_symbols if mod in having else None)) for mod, side in self.sides.items()]
+        return sides or [("", self, self.naming(gene_symbols))]
+
+    def naming(self, gene_symbols: str | None = None) -> str:
+        """The column of ``var`` that names the genes, or "" for its index. None asks for the one that was stored."""
+        if gene_symbols is not None:
+            return gene_symbols or ""
+        stored = str(self.entry("params").get("gene_symbols", ""))
+        return stored if stored in self.adata.var.columns else ""
+
+    def gene_names(self, gene_symbols: str | None = None) -> pd.Index:
+        """The names of all genes of the object, by that `naming`."""
+        return labels(frame(self.adata.var), self.naming(gene_symbols))
 
     @property
     def obs(self) -> pd.DataFrame:
@@ -115,7 +126,7 @@ class Result:
 
     @property
     def has_loadings(self) -> bool:
-        """Whether there are loadings. Format version 1 and data that was only scored have none."""
+        """Whether there are loadings. Format version 1 has none, nor has data that its modules scored."""
         return not self.has("without_loadings") and self.key + LOADINGS in self.adata.varm
 
     @cached_property
@@ -124,30 +135,41 @@ class Result:
         if not self.has_loadings:
             raise KeyError(
                 f"The result {self.key!r} has no loadings. Results of format version 1 lack them, and so does data "
-                "that was only scored, or concatenated without merge='same'. Run isa.tl.isa on this object."
+                "that was concatenated without merge='same'. Run isa.tl.isa on this object."
             )
         return self.matrix("varm", self.key + LOADINGS)
 
     @property
     def has_confidence(self) -> bool:
-        """Whether the genes have a confidence. Format versions 1 and 2, and data that was only scored, have none."""
+        """Whether the genes have a confidence. Format versions 1 and 2, and scored gene sets, have none."""
         return not self.has("without_confidence") and self.key + CONFIDENCE in self.adata.varm
 
     @cached_property
     def confidence(self) -> Array:
-        """All genes by modules: the chance of belonging."""
+        """All genes by modules: the chance of being among the module's strong genes."""
         if not self.has_confidence:
             raise KeyError(
-                f"The result {self.key!r} has no confidence. Results of format versions 1 and 2 lack it, and so does "
-                "data that was only scored, or concatenated without merge='same'. Run isa.tl.isa on this object."
+                f"The result {self.key!r} has no confidence. Results of format versions 1 and 2 lack it, and so do "
+                "gene sets that were only scored, and data that was concatenated without merge='same'. "
+                "Run isa.tl.isa on this object."
             )
         return self.matrix("varm", self.key + CONFIDENCE)
 
-    def sure_loadings(self, min_confidence: float) -> Array:
-        """The loadings of the genes that have this confidence, and 0 for the others."""
-        if isinstance(min_confidence, bool) or not isinstance(min_confidence, Real) or not 0 < min_confidence <= 1:
-            raise ValueError(f"min_confidence must be above 0 and at most 1, such as 0.9; got {min_confidence!r}.")
-        return (self.confidence >= min_confidence) * self.loadings
+    @property
+    def has_q_values(self) -> bool:
+        """Whether each gene was tested for following each module. Format versions 1 to 3 lack that test."""
+        return not self.has("without_qvalues") and self.key + Q_VALUES in self.adata.varm
+
+    @property
+    def q_values(self) -> Array:
+        """All genes by modules: the least false discovery rate at which the gene follows the module."""
+        if not self.has_q_values:
+            raise KeyError(
+                f"The result {self.key!r} has no test of its genes, which max_fdr needs. Results of format versions 1 "
+                "to 3 lack it, and so do gene sets that were only scored, and data that was concatenated without "
+                "merge='same'. Run isa.tl.isa on this object."
+            )
+        return self.matrix("varm", self.key + Q_VALUES)
 
     @cached_property
     def signed_loadings(self) -> Array:
@@ -196,6 +218,11 @@ class Result:
     def has_obs_scores(self) -> bool:
         """Whether the members are stored. Data that was scored before format version 3 lacks them."""
         return self.key in self.adata.obsm
+
+    @property
+    def is_given(self) -> bool:
+        """Whether the modules are programs from elsewhere, and not the outcome of a search."""
+        return bool(self.entry("params").get("given", False))
 
     @property
     def is_scored(self) -> bool:

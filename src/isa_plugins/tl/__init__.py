@@ -10,5 +10,18 @@ from ._isa import isa
 from ._level import level
 from ._match import match
 from ._score import score
+from ._trend import trend
 
-__all__ = ["associate", "comodules", "contrast", "edit", "enrich", "hierarchy", "isa", "level", "match", "score"]
+__all__ = [
+    "associate",
+    "comodules",
+    "contrast",
+    "edit",
+    "enrich",
+    "hierarchy",
+    "isa",
+    "level",
+    "match",
+    "score",
+    "trend",
+]

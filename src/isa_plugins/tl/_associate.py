@@ -13,7 +13,7 @@ from ..core.types import Array
 from ..errors import warn
 from ..host.names import column_of
 from ..results.read import Holder, Result, Which
-from ..results.write import add_table
+from ..results.writing.write import add_table
 
 #: Up to this many values, SciPy picks between the exact test and its approximation.
 _FEW = 200

@@ -42,6 +42,7 @@ def comodules(
     polish: bool = Options.polish,
     sample_size: int = Options.sample_size,
     batch_key: str | None = None,
+    gene_symbols: str | None = None,
     mask_obs: Mask = None,
     key_added: str = PAIR_KEY,
     rng: Any = Options.rng,
@@ -76,6 +77,8 @@ def comodules(
         It is lower than in `isa`, as only noise takes the ping-pong long.
     n_permutations
         Searches with the observations paired at random, for the significance test. 0 turns the test off.
+    gene_symbols
+        It will do if one side has this column.
     batch_key, mask_obs
         A column may be one of ``mdata.obs`` or of either modality. An array runs along ``mdata.obs``.
 
@@ -127,5 +130,7 @@ def comodules(
         "rng": rng,
         "n_jobs": n_jobs,
     }
+    having = [mod for mod, adata in sides.items() if gene_symbols in adata.var.columns] or list(sides)
+    split["gene_symbols"] = [gene_symbols if mod in having else None for mod in sides]
     options = [Options(**{name: pair[i] for name, pair in split.items()}, **shared) for i in range(2)]
     return run(mdata, sides, options, search, key_added, copy=copy)

@@ -14,9 +14,11 @@ from ..host import log, options
 from ..host.names import listed
 from ..pp._recipe import Recipe
 from ..results.layout import plain
+from ..results.measures import Measure
 from ..results.read import Holder, Result, Which
-from ..results.write import add_table
-from ._design import Design, check, check_rows_are_samples, designed
+from ..results.writing.write import add_table
+from .study.design import Design, check, check_rows_are_samples, designed
+from .study.scores import standardized
 
 
 def contrast(
@@ -28,12 +30,13 @@ def contrast(
     groupby: str | None = None,
     covariates: str | Sequence[str] = (),
     module: Which = None,
+    measure: Measure | None = None,
     min_cells: int = 5,
     key: str = "isa",
 ) -> pd.DataFrame:
-    """Test each module's activity between the levels of a condition, with the sample as the unit.
+    """Test each module between the levels of a condition, with the sample as the unit.
 
-    A linear model is fitted to the samples' mean activities. Samples are weighted by how well they are measured, and
+    A linear model is fitted to the samples' mean scores. Samples are weighted by how well they are measured, and
     the modules share their variances. If most samples occur at several levels, the test is paired.
 
     Parameters
@@ -51,20 +54,33 @@ def contrast(
         Columns to hold constant, such as sex or age.
     module
         The modules to test; by default all.
+    measure
+        As in `get.activity`. By default it is the modules' own ``"expression"``. An activity can fall where the
+        module's genes rise, if another module takes them over.
     min_cells
         A sample with fewer cells of a type at a level is left out there. Data with one row for each is not affected.
 
     Returns
     -------
-    A row for each ``module``, ``group`` and ``level``. ``effect`` is the level less the reference, in deviations of
-    the activity, or the slope of a trend. ``ci_low`` and ``ci_high`` are its 95% interval. ``p_adj`` is ``p_value``
-    adjusted by Benjamini and Hochberg's method over all rows. ``n_samples`` counts those at the level or the
-    reference. The rows replace those of the same ``column`` and ``groupby`` in ``.uns[key]["contrasts"]``.
+    A row for each ``module``, ``group`` and ``level``. The rows replace those of the same ``column`` and ``groupby`` in
+    ``.uns[key]["contrasts"]``.
+
+    ``effect``, ``ci_low``, ``ci_high``
+        The level less the reference, or the slope of a trend, in standard deviations of the ``measure``; and its 95%
+        interval.
+    ``p_value``, ``p_adj``
+        The second is adjusted by Benjamini and Hochberg's method over all rows.
+    ``n_samples``
+        Those at the level or the reference.
+    ``log_fold_change``
+        The same effect on the mean logarithm of the module's genes. It is in base 2 if the data recorded its base, as
+        ``sc.pp.log1p`` does, and else in the data's units. For other measures and for co-modules it is NaN.
     """
     result, min_cells = Result(adata, key), options.whole_number("min_cells", min_cells, 1)
     if sample is None:
         _check_rows(result)
-    chosen, activity = result.positions(module), np.nan_to_num(result.activity)
+    chosen = result.positions(module)
+    scores = standardized(result, measure)
     covariates = [covariates] if isinstance(covariates, str) else list(covariates)
     check(design := designed(result.obs, result.obs_analysed, column, sample, reference, groupby, covariates), sample)
     _warn_of_batches(result, design)
@@ -72,7 +88,7 @@ def contrast(
     log.info(f"testing {column!r} {against}, {'paired' if design.is_paired else 'unpaired'} by {sample or 'row'!r}")
     groups = _testable(design, min_cells)
     # All modules lend their variances, whichever are asked for.
-    fits = [_estimates(design, cells, design.means(cells, activity)) for cells in groups.values()]
+    fits = [_estimates(design, cells, design.means(cells, scores.z)) for cells in groups.values()]
     parts = [
         _rows(design, cells, tests, "module", result.names).assign(group=name)
         for (name, cells), tests in zip(groups.items(), linear.moderated(fits), strict=True)
@@ -80,6 +96,8 @@ def contrast(
     table = pd.concat(parts).set_index("module").loc[result.names[chosen]].reset_index()
     call = {"column": column, "reference": "".join(design.levels[:1]), "sample": sample or "", "groupby": groupby or ""}
     table = _adjusted(table[["module", "group", *table.columns.drop(["module", "group"])]]).assign(**call)
+    table["measure"] = scores.measure
+    table["log_fold_change"] = table["effect"] * scores.log_fold[result.names.get_indexer(table["module"])]
     shares = _adjusted(_shares(design)).assign(**call) if design.cells["group"].nunique() > 1 else None
     _store(Result(adata, key), "contrasts", table, call)
     if shares is not None:
@@ -154,6 +172,8 @@ def _adjusted(table: pd.DataFrame) -> pd.DataFrame:
 def _store(result: Result, name: str, table: pd.DataFrame, call: dict[str, str]) -> None:
     earlier = plain(result.entry(name)) if result.has(name) else table[:0]
     earlier = earlier[(earlier["column"] != call["column"]) | (earlier["groupby"] != call["groupby"])]
+    if "measure" in table and "measure" not in earlier:  # before format version 4, it was always the activity
+        earlier = earlier.assign(measure="zscore")
     add_table(result, name, pd.concat([earlier, table]) if len(earlier) else table)
 
 

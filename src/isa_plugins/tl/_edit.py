@@ -3,9 +3,9 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ..results import editing
 from ..results.read import Holder, Result, Which
-from ..results.write import check_writable, detached
+from ..results.writing import editing
+from ..results.writing.write import check_writable, detached
 
 
 def edit(
@@ -14,6 +14,7 @@ def edit(
     rename: Mapping[Any, str] | None = None,
     drop: Which = None,
     merge: Mapping[str, Sequence[str | int]] | None = None,
+    gene_symbols: str | None = None,
     key: str = "isa",
     copy: bool = False,
 ) -> Holder | None:
@@ -28,6 +29,8 @@ def edit(
     merge
         Maps a new name to the modules that it joins. It has their genes and observations, and the sum of their
         gene scores and of their activities. Its stability and explained variance are not known, and are NaN.
+    gene_symbols
+        The column of ``var`` that names the genes from now on, as in `isa`. ``""`` goes back to ``var_names``.
 
     Returns
     -------
@@ -36,5 +39,5 @@ def edit(
     key = Result(adata, key).key
     check_writable(adata, key, copy=copy, with_expression=False)  # an edit takes no new place
     adata = adata.copy() if copy else detached(adata)
-    editing.edit(Result(adata, key), rename=rename, drop=drop, merge=merge)
+    editing.edit(Result(adata, key), rename=rename, drop=drop, merge=merge, gene_symbols=gene_symbols)
     return adata if copy else None

@@ -11,10 +11,11 @@ from scipy.stats import false_discovery_control, hypergeom
 from ..core.types import Array
 from ..errors import warn
 from ..host import options
-from ..host.names import frame, labels, listed, mismatch_hint
-from ..results.genes import analysed_names
+from ..host.names import frame, listed, mismatch_hint
+from ..results.genes import naming_for
+from ..results.lists import candidates, gene_list, looks_beyond_mask, other_genes, with_background
 from ..results.read import Holder, Result, Which
-from ..results.write import add_table
+from ..results.writing.write import add_table
 from .sets.library import GeneSets, all_genes, as_mapping, best_names, in_case_of
 
 
@@ -28,14 +29,15 @@ def enrich(
     min_size: int = 3,
     n_loadings: int | None = None,
     min_confidence: float | None = None,
+    max_fdr: float | None = None,
     library: str | None = None,
 ) -> pd.DataFrame:
     """Test each module for each gene set with the hypergeometric test.
 
-    The background is the genes that were analysed. P-values are adjusted by Benjamini and
-    Hochberg's method over all tested sets, for each module on its own. Of co-modules, each side that has the genes
-    of some set is tested on its own, and named in a column ``mod``. Sets whose symbols differ from the data's
-    in letter case alone are matched, with a warning.
+    Each module's list is that of `get.genes`, and the background is all genes that could have been in it. P-values are
+    adjusted by Benjamini and Hochberg's method over all tested sets, for each module on its own.
+    Of co-modules, each side that has the genes of some set is tested on its own, and named in a column ``mod``.
+    Sets whose symbols differ from the data's in letter case alone are matched, with a warning.
 
     Parameters
     ----------
@@ -45,14 +47,15 @@ def enrich(
     module
         The modules to test; by default all.
     gene_symbols
-        The column of ``var`` whose names the sets use; by default ``var_names``.
+        The column of ``var`` whose names the sets use. By default it is ``var_names`` or the column that `isa` was
+        given, whichever has more of their genes.
     min_size
-        Sets with fewer of the analysed genes are not tested.
+        Sets with fewer genes in the background are not tested.
     n_loadings
         Test each module's genes with this many top loadings instead of its members. They are taken
         from all genes of the object that vary, and those are then the background.
-    min_confidence
-        Test the genes that belong with this confidence, such as 0.9. They too are taken from all genes.
+    min_confidence, max_fdr
+        Test the list that `get.genes` gives with these.
     library
         The name to store the rows under; by default that of the file, or one made from the sets' names.
 
@@ -64,10 +67,18 @@ def enrich(
     `get.enrichment` reads.
     """
     result, sets = Result(adata, key), as_mapping(gene_sets)
+    if result.is_given and result.entry("params").get("without_background"):
+        raise ValueError(
+            "These programs are from a saved table, which does not say what other genes were measured, and the test "
+            "needs those. Score some data with them, as isa.tl.score(adata, table), and pass that."
+        )
     chosen, min_size = result.positions(module), options.whole_number("min_size", min_size, 1)
-    parts = [
-        (mod, part, *_genes(part, names, n_loadings, min_confidence)) for mod, part, names in result.parts(gene_symbols)
-    ]
+    limits = {"min_confidence": min_confidence, "max_fdr": max_fdr}
+    parts = []
+    for mod, part, naming in result.parts(gene_symbols):
+        if gene_symbols is None:
+            naming = naming_for(part, all_genes(sets))
+        parts.append((mod, part, *_genes(part, naming, n_loadings, limits)))
     # Of two sides, those are tested that the sets are about. If neither is, the first says why.
     parts = [part for part in parts if result.sides and _has_a_set(part[2], sets, min_size)] or parts[:1]
     tables = [
@@ -141,17 +152,23 @@ def _tested(
 
 
 def _genes(
-    result: Result, gene_symbols: str | None, n_loadings: int | None, min_confidence: float | None
+    result: Result, gene_symbols: str, n_loadings: int | None, limits: dict[str, float | None]
 ) -> tuple[pd.Index, Array]:
     """The background's names, and its genes by modules, non-zero for those to test."""
-    if n_loadings is None and min_confidence is None:
-        return analysed_names(result, gene_symbols), result.model.scores[result.model.is_analysed]
-    varies = result.loadings.any(1) | (not len(result.names))
-    heights = np.abs(result.signed_loadings if min_confidence is None else result.sure_loadings(min_confidence))[varies]
+    has_limit = any(limit is not None for limit in limits.values())
+    if n_loadings is None and not has_limit:
+        return with_background(result, gene_symbols)
+    heights = gene_list(result, **limits).heights if has_limit else np.abs(result.signed_loadings)
     if n_loadings is not None:
         ranks = np.argsort(np.argsort(-heights, axis=0, kind="stable"), axis=0)
         heights *= ranks < options.whole_number("n_loadings", n_loadings, 1)
-    return labels(frame(result.adata.var), gene_symbols)[varies], heights
+    could_be_listed = result.loadings.any(1) | (not len(result.names))
+    others = other_genes(result, gene_symbols)
+    if limits["max_fdr"] is not None and not looks_beyond_mask(result):
+        could_be_listed &= candidates(result)
+        others = others[:0]
+    names = result.gene_names(gene_symbols)[could_be_listed].append(others)
+    return names, np.vstack([heights[could_be_listed], np.zeros((len(others), heights.shape[1]))])
 
 
 def _check_names(background: pd.Index, sets: dict[str, list[str]], var: pd.DataFrame) -> None:

@@ -7,9 +7,9 @@ from anndata import AnnData
 from numpy.typing import ArrayLike
 
 from ..core.driver.rounds import search
-from ..host.options import Directions
+from ..host.options import Default, Directions
 from ..host.stages import Choice
-from .inputs.options import Default, Mask, Options, in_space, plain
+from .inputs.options import Mask, Options, in_space, plain
 from .inputs.sides import ALONE
 from .pipeline.input import matrix
 from .pipeline.run import run
@@ -42,6 +42,7 @@ def isa(
     batch_key: str | None = None,
     spatial_key: str | None = None,
     library_key: str | None = None,
+    gene_symbols: str | None = None,
     layer: str | None = None,
     mask_var: Mask | Default = Options.mask_var,
     mask_obs: Mask = None,
@@ -117,12 +118,16 @@ def isa(
         Coordinates in ``obsm``, or a graph in ``obsp`` such as squidpy's; and the column of ``obs`` with the sections.
         The result then has only the modules that vary in space, each smoothed at its own scale, and the regions that
         only neighbours show. The table gains ``morans_i``, ``spatial_p_value`` and ``n_neighbours``.
+    gene_symbols
+        A column of ``var`` with readable names. The result remembers it, and all tables, plots and files then use
+        it. Where one of them is given ``gene_symbols=""``, it shows ``var_names``.
     layer
         The layer to analyse instead of ``X``. ``.raw`` is never read.
     mask_var, mask_obs
         A boolean array, or the name of a boolean column. ``mask_var`` defaults to
-        ``var["highly_variable"]`` where that exists; None means all genes. In cells, the genes that are not highly
-        variable still add to the activities. Any other mask keeps its genes out of them.
+        ``var["highly_variable"]`` where that exists; None means all genes. That default only speeds the search up:
+        the other genes are still listed where they belong, and in cells they add to the activities. A mask that you
+        give keeps its genes out of both.
     mask, use
         The same as scanpy 1.13 names them: ``"var.chosen"``, ``"obs.chosen"``, a boolean array of the genes or a
         reference of ``anndata.acc``; and ``"X"``, ``"layers.scaled"`` or its accessor.
@@ -146,7 +151,9 @@ def isa(
     ``.varm[key_added + "_loadings"]``
         Genes by modules: how each gene follows the activity, not thresholded, and also outside the mask.
     ``.varm[key_added + "_confidence"]``
-        Genes by modules: the chance that each gene belongs, also outside the mask.
+        Genes by modules: the chance that each gene is among the module's strong ones, also outside the mask.
+    ``.varm[key_added + "_qvalues"]``
+        Genes by modules: the least false discovery rate at which the gene follows the module at all.
     ``.obsm[key_added]``
         Observations by modules: signed scores, 0 outside the module.
     ``.obsm[key_added + "_activity"]``
@@ -191,6 +198,7 @@ def isa(
         polish=polish,
         sample_size=sample_size,
         batch_key=batch_key,
+        gene_symbols=gene_symbols,
         layer=layer,
         mask_var=mask_var,
         mask_obs=mask_obs,

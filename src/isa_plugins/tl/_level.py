@@ -5,7 +5,7 @@ from anndata import AnnData
 
 from ..results.read import Result
 from ..results.trees import linked, scanned_level
-from ..results.write import check_writable, write_part
+from ..results.writing.write import check_writable, write_part
 
 
 def level(

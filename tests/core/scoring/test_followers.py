@@ -75,10 +75,11 @@ def test_a_gene_with_missing_values_is_none(prepared, found):
     assert np.isfinite(adata.obsm["isa_activity"]).all()
 
 
-def test_they_are_not_in_the_background_of_an_enrichment(prepared, found):
-    masked = isa.tl.isa(prepared, mask_var=prepared.var["highly_variable"].to_numpy(), copy=True)
-    sets = samples.gene_sets(prepared)
-    assert isa.tl.enrich(found.copy(), sets).equals(isa.tl.enrich(masked, sets))
+def test_a_mask_of_the_users_keeps_them_out_even_if_it_is_the_variable_genes(prepared, found):
+    masked = isa.tl.isa(prepared, mask_var="highly_variable", copy=True)
+    assert not len(followers(masked))
+    repeated = isa.tl.isa(prepared, **isa.get.params(found), copy=True)
+    np.testing.assert_array_equal(followers(repeated), followers(found))
 
 
 def test_a_normalizer_that_changes_the_values_has_none(prepared):

@@ -38,5 +38,4 @@ def test_loadings_go_with_their_result(analysed):
     query = isa.tl.isa(analysed, **samples.PLAIN, copy=True)
     with pytest.warns(isa.IsaWarning, match="own result"):
         isa.tl.score(query, analysed)
-    with pytest.raises(KeyError, match="no loadings"):
-        isa.get.genes(query, loadings=True)
+    assert isa.get.loadings(query).equals(isa.get.loadings(analysed))

@@ -7,7 +7,7 @@ from ..types import Array
 #: The median absolute deviation of normal values, in standard deviations.
 NORMAL_MAD = 0.6745
 #: The penalty of `ridge_slopes`. It keeps similar predictors from getting large slopes of opposite signs.
-_RIDGE = 0.1
+RIDGE = 0.1
 
 
 def row_products(first: Array, second: Array) -> Array:
@@ -77,5 +77,5 @@ def ridge_slopes(correlation: Array, marginal_slopes: Array) -> Array:
 
     Both have a row for each predictor. They are scaled so that uncorrelated predictors keep their marginal slopes.
     """
-    penalized = correlation + _RIDGE * np.eye(len(correlation))
-    return (1 + _RIDGE) * np.linalg.solve(penalized, marginal_slopes)
+    penalized = correlation + RIDGE * np.eye(len(correlation))
+    return (1 + RIDGE) * np.linalg.solve(penalized, marginal_slopes)

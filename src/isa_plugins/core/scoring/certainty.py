@@ -10,14 +10,15 @@ from ..isa.modules import Modules
 from ..matrix.batches import centred
 from ..matrix.sampling import Sample
 from ..matrix.scaling import Scaling
+from ..regression.all_genes import regress_all_genes
+from ..regression.following import following_z, q_values
+from ..regression.moments import Regression
 from ..search.cuts import Cut
 from ..search.members import peak_at_one
 from ..significance.broad_genes import beyond_other_genes, shared_z
 from ..significance.membership import confidence, stability, unless_noisy
 from ..types import Array
 from .activities import Scored
-from .all_genes import regress_all_genes
-from .regression import Regression
 
 #: Genes that fall with a module count for it if they make up this share of its members' z-scores, and likewise those
 #: that rise.
@@ -31,13 +32,14 @@ class Certainty(NamedTuple):
     var_scores: sp.csc_array
     loadings: Array
     confidence: Array
+    q_values: Array
     stability: Array
     #: For each module given the others, and for all together.
     variance_explained: Array
     total_explained: float
 
 
-def assess(scored: Scored, given: Rows, sample: Sample, scaling: Scaling, cut: Cut) -> Certainty:
+def assess(scored: Scored, given: Rows, sample: Sample, scaling: Scaling, cut: Cut, *, beyond_mask: bool) -> Certainty:
     """Regress every gene on the activities in all observations, and judge genes and modules by that.
 
     Parameters
@@ -48,6 +50,8 @@ def assess(scored: Scored, given: Rows, sample: Sample, scaling: Scaling, cut: C
         The normalizer's recipe for E_C.
     cut
         The weight and threshold functions of the genes.
+    beyond_mask
+        Whether the genes that were not analysed are tested for following a module too.
     """
     modules = scored.modules
     analysed = given.columns
@@ -57,12 +61,18 @@ def assess(scored: Scored, given: Rows, sample: Sample, scaling: Scaling, cut: C
     regression = regress_all_genes(given, sample.whole, scaling, activity, centred(scored.covariates, batches))
     is_broad = np.zeros(len(modules), bool) if modules.is_broad is None else modules.is_broad
     competing = ~is_broad & is_joint
-    z, marginal_z, sign = _directed_z_scores(regression, modules, analysed, competing)
+    z, marginal_z, sign, has_both_signs = _directed_z_scores(regression, modules, analysed, competing)
     loadings = regression.loadings(competing)
     for k in np.flatnonzero(is_broad).tolist():
         z[:, k] = _of_broad_module(k, z, marginal_z, scored, regression)
         if len(scored.children(k)):
             loadings[:, k] *= _shared_part(z[:, k], marginal_z[:, k])
+
+    following = following_z(regression, activity, competing) * sign
+    for k in range(len(modules)):
+        if len(children := scored.children(k)):  # a gene follows a parent if it follows each child
+            following[:, k] = following[:, children].min(1)
+    is_tested = (regression.std > 0) & (beyond_mask | np.isin(np.arange(len(z)), analysed))
 
     # All cells tell a fit's members better than its sample of them did.
     choose_again = modules.var_z is not None and is_joint and scored.noise.has_cells and not sample.is_all
@@ -86,6 +96,7 @@ def assess(scored: Scored, given: Rows, sample: Sample, scaling: Scaling, cut: C
         var_scores=sp.csc_array(scores),
         loadings=loadings,
         confidence=chance,
+        q_values=q_values(following, has_both_signs, is_tested),
         stability=stability(z[analysed], chance[analysed], scores != 0),
         variance_explained=each_explained,
         total_explained=total_explained,
@@ -94,15 +105,18 @@ def assess(scored: Scored, given: Rows, sample: Sample, scaling: Scaling, cut: C
 
 def _directed_z_scores(
     regression: Regression, modules: Modules, analysed: Array, competing: Array
-) -> tuple[Array, Array, Array]:
-    """Every gene's z-score and its marginal one, turned so that members are high; and the sign that turned them."""
+) -> tuple[Array, Array, Array, Array]:
+    """Every gene's z-score and its marginal one, turned so that members are high.
+
+    After them come the sign that turned them, and whether each module has members of both signs.
+    """
     z, marginal_z = regression.z_scores(competing)
     of_members = z[analysed] * (modules.var_scores.toarray() != 0)
     enough = _LEAST_SHARE_OF_A_SIGN * np.abs(of_members).sum(0)
     has_rising = np.maximum(of_members, 0).sum(0) >= enough
     has_falling = np.maximum(-of_members, 0).sum(0) >= enough
     sign = np.where(has_rising & has_falling, np.sign(z), np.where(has_rising, 1, -1))
-    return z * sign, np.maximum(marginal_z * sign, 0), sign
+    return z * sign, np.maximum(marginal_z * sign, 0), sign, has_rising & has_falling
 
 
 def _of_broad_module(k: int, z: Array, marginal_z: Array, scored: Scored, regression: Regression) -> Array:

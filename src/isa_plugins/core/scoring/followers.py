@@ -17,8 +17,8 @@ from ..matrix.data import Data
 from ..matrix.sampling import Sample
 from ..matrix.scaling import Scaling, checked
 from ..operators.projections import View
+from ..regression.moments import regress
 from ..types import Array
-from .regression import regress
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

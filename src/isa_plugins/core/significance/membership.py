@@ -15,6 +15,7 @@ _CLEAR_Z = 2.5
 _BAR_SHARE = 0.25
 #: The bar's coefficient of variation between samples, in which a module's activity is never quite the same.
 _BAR_VARIATION = 0.3
+#: The least confidence at which a gene is still a member.
 _BARELY_A_MEMBER = 0.51
 #: A module whose typical member has this z-score is hardly ever found again.
 _DETECTION_LIMIT = 3.5

@@ -1,12 +1,11 @@
 """Which gene sets of different sources are the same program. A source is a result, or a catalogue of gene sets."""
 
-from collections.abc import Mapping, Sequence
-from itertools import combinations, product
-from typing import NamedTuple, TypeAlias
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.stats import hypergeom
+from scipy.special import gammaln
 
 from ..types import Array
 
@@ -18,9 +17,6 @@ _GENOME_SIZE = 20_000
 _MIN_SHARED = 3
 #: The least cosine of two sets that are one program. A module of 25 genes, 15 of them in a set of 200, reaches it.
 MIN_SIMILARITY = 0.2
-
-#: Two sets by their positions among the sets of all sources, the lower first.
-_Pair: TypeAlias = tuple[int, int]
 
 
 class Source(NamedTuple):
@@ -35,7 +31,7 @@ class Source(NamedTuple):
 class Links(NamedTuple):
     """Pairs of sets that share genes. Each array has an entry for each pair."""
 
-    #: The positions of the two sets in their sources.
+    #: The positions of the two sets among those of all sources. The first is the lower.
     first: Array
     second: Array
     n_shared: Array
@@ -43,125 +39,193 @@ class Links(NamedTuple):
     similarity: Array
     p_value: Array
 
-
-class _Match(NamedTuple):
-    """The strength of a link that is significant and similar enough."""
-
-    similarity: float
-    adjusted_p_value: float
+    def take(self, chosen: Array) -> "Links":
+        """Some of the pairs."""
+        return Links(*(values[chosen] for values in self))
 
 
-def compare(first: Source, second: Source) -> Links:
-    """The pairs of sets that share genes, with their cosines and the hypergeometric p-values of their overlaps.
+class Programs(NamedTuple):
+    """Each array has an entry for each set of all sources in turn."""
 
-    Only the genes that both sources measured count.
+    #: The number of the set's program.
+    program: Array
+    #: Those of the set's best match within its program. Both are NaN for a set that stands alone.
+    similarity: Array
+    adjusted_p_value: Array
+
+
+def links(sources: Sequence[Source], min_similarity: float) -> Links:
+    """The pairs of sets from different sources that share genes and are so similar, with the test of their overlaps.
+
+    Of each pair, only the genes that both sources measured count.
     """
-    masks = [source.measured for source in (first, second) if source.measured is not None]
-    if masks:
-        genes = np.flatnonzero(np.all(masks, axis=0))
-        n_eligible = int(_ELIGIBLE_SHARE * len(genes))
-    else:
-        genes = np.arange(first.weights.shape[0])
-        n_eligible = int(_ELIGIBLE_SHARE * _GENOME_SIZE)
-    first_weights = first.weights[genes]
-    second_weights = second.weights[genes]
-    first_members = (first_weights != 0).astype(int)
-    second_members = (second_weights != 0).astype(int)
+    weights = sp.hstack([source.weights for source in sources], format="csc")
+    members = (weights != 0).astype(np.float32)
+    source_of_set = _source_of_set(sources)
+    is_catalogue = np.array([source.measured is None for source in sources])
+    everywhere = np.ones(weights.shape[0], bool)
+    measured = np.column_stack([everywhere if own.measured is None else own.measured for own in sources])
+    measured = measured.astype(np.float32)
+    # Sets by sources: each set's size and squared length within the genes that the source measured.
+    sizes = (members.T @ measured).astype(int)
+    squares = weights.power(2).T @ measured
+    n_in_both = np.where(np.outer(is_catalogue, is_catalogue), _GENOME_SIZE, measured.T @ measured)
 
-    overlaps = sp.coo_array(first_members.T @ second_members)
-    is_linked = overlaps.data >= _MIN_SHARED
-    first_sets = overlaps.row[is_linked]
-    second_sets = overlaps.col[is_linked]
-    n_shared = overlaps.data[is_linked]
+    weights_by_gene = weights.tocsr()
+    members_by_gene = members.tocsr()
+    found = []
+    for source in range(len(sources)):
+        own = np.flatnonzero(source_of_set == source)
+        overlaps = sp.coo_array(members[:, own].T @ members_by_gene)
+        is_pair = (overlaps.data >= _MIN_SHARED) & (source_of_set[overlaps.col] > source)
+        rows = overlaps.row[is_pair]
+        first = own[rows]
+        second = overlaps.col[is_pair]
+        products = (weights[:, own].T @ weights_by_gene).toarray()[rows, second]
+        similarity = np.abs(products) / np.sqrt(squares[first, source_of_set[second]] * squares[second, source])
+        pairs = Links(first, second, overlaps.data[is_pair].astype(int), similarity, np.zeros(len(first)))
+        found.append(pairs.take(similarity >= min_similarity))
+    pairs = Links(*map(np.concatenate, zip(*found, strict=True)))
 
-    first_sizes = first_members.sum(0)[first_sets]
-    second_sizes = second_members.sum(0)[second_sets]
-    population = np.maximum(n_eligible, first_sizes + second_sizes - n_shared)  # it must hold the union
-    p_value = hypergeom.sf(n_shared - 1, population, first_sizes, second_sizes)
-    similarity = _absolute_cosines(first_weights, second_weights, first_sets, second_sets)
-    return Links(first_sets, second_sets, n_shared, similarity, p_value)
+    first_sizes = sizes[pairs.first, source_of_set[pairs.second]]
+    second_sizes = sizes[pairs.second, source_of_set[pairs.first]]
+    n_eligible = (_ELIGIBLE_SHARE * n_in_both[source_of_set[pairs.first], source_of_set[pairs.second]]).astype(int)
+    population = np.maximum(n_eligible, first_sizes + second_sizes - pairs.n_shared)  # it must hold the union
+    return pairs._replace(p_value=_upper_tail(pairs.n_shared, population, first_sizes, second_sizes))
 
 
-def _absolute_cosines(first: sp.csc_array, second: sp.csc_array, first_columns: Array, second_columns: Array) -> Array:
-    """The absolute cosine of each given pair of columns."""
-    if not len(first_columns):
-        return np.zeros(0)
-    products = sp.csr_array(first.T @ second)[first_columns, second_columns]
-    first_squares = first.power(2).sum(0)[first_columns]
-    second_squares = second.power(2).sum(0)[second_columns]
-    return np.abs(products) / np.sqrt(first_squares * second_squares)
+def _upper_tail(n_shared: Array, population: Array, first_sizes: Array, second_sizes: Array) -> Array:
+    """The hypergeometric chance of so many shared genes or more, summed term by term. SciPy's takes far longer."""
+
+    def log_choose(n: Array, k: Array) -> Array:
+        return gammaln(n + 1) - gammaln(k + 1) - gammaln(n - k + 1)
+
+    log_first_term = log_choose(first_sizes, n_shared) + log_choose(population - first_sizes, second_sizes - n_shared)
+    log_first_term -= log_choose(population, second_sizes)
+    log_tail = log_first_term.copy()
+    pending = np.arange(len(n_shared))
+    log_term = log_first_term
+    k = n_shared.astype(float)
+    while len(pending):
+        first = first_sizes[pending]
+        second = second_sizes[pending]
+        ratio = (first - k) * (second - k) / ((k + 1) * (population[pending] - first - second + k + 1))
+        log_term = log_term + np.log(np.maximum(ratio, 1e-300))
+        log_tail[pending] = np.logaddexp(log_tail[pending], log_term)
+        still_counts = log_term > log_tail[pending] + np.log(1e-12)
+        pending = pending[still_counts]
+        log_term = log_term[still_counts]
+        k = k[still_counts] + 1
+    return np.minimum(np.exp(log_tail), 1)
 
 
-def programs(sources: Sequence[Source], alpha: float, min_similarity: float) -> tuple[Array, Array, Array]:
+def programs(sources: Sequence[Source], alpha: float, min_similarity: float) -> Programs:
     """Group the sets of all sources into programs, each with at most one set from a source.
 
-    Returns three arrays over the sets of all sources in turn: the number of each set's program, and the similarity
-    and adjusted p-value of its best match within that program. Both are NaN for a set that stands alone.
+    The results are grouped as if there were no catalogue, and the sets of catalogues are attached afterwards. The two
+    steps each have their own Bonferroni correction.
     """
-    set_counts = [source.weights.shape[1] for source in sources]
-    source_of_set = np.repeat(np.arange(len(sources)), set_counts)
-    matches = _matches(sources, alpha, min_similarity)
-    best_first = sorted(matches, key=lambda pair: -matches[pair].similarity)
-    program = _agglomerate(best_first, source_of_set)
+    source_of_set = _source_of_set(sources)
+    is_of_result = np.array([source.measured is not None for source in sources])[source_of_set]
+    pairs = links(sources, min_similarity)
+    is_among_results = is_of_result[pairs.first] & is_of_result[pairs.second]
+    n_among_results = _n_pairs(source_of_set[is_of_result])
+    n_tests = np.where(is_among_results, n_among_results, _n_pairs(source_of_set) - n_among_results)
+    matches = pairs._replace(p_value=pairs.p_value * n_tests).take(pairs.p_value * n_tests <= alpha)
+    matches = matches.take(np.argsort(-matches.similarity, kind="stable"))
 
+    n_results_in_match = is_of_result[matches.first].astype(int) + is_of_result[matches.second]
+    group = _agglomerate(matches.take(n_results_in_match == 2), np.arange(len(source_of_set)), source_of_set)
+    group = _attach(matches.take(n_results_in_match == 1), group, source_of_set, is_of_result)
+    is_left = np.bincount(group, is_of_result)[group] == 0
+    group = _agglomerate(matches.take(is_left[matches.first] & is_left[matches.second]), group, source_of_set)
+    _, program = np.unique(group, return_inverse=True)
+
+    within = matches.take(group[matches.first] == group[matches.second])
+    sets, first_mention = np.unique(np.column_stack([within.first, within.second]), return_index=True)
+    best = within.take(first_mention // 2)
     similarity = np.full(len(program), np.nan)
     p_value = np.full(len(program), np.nan)
-    for first, second in reversed(best_first):  # better matches overwrite worse ones
-        if program[first] == program[second]:
-            match = matches[first, second]
-            similarity[[first, second]] = match.similarity
-            p_value[[first, second]] = match.adjusted_p_value
-    return program, similarity, p_value
+    similarity[sets] = best.similarity
+    p_value[sets] = best.p_value
+    return Programs(program, similarity, p_value)
 
 
-def _matches(sources: Sequence[Source], alpha: float, min_similarity: float) -> Mapping[_Pair, _Match]:
-    """The pairs of sets that are similar enough, and significant by Bonferroni's method over all pairs."""
-    set_counts = [source.weights.shape[1] for source in sources]
-    starts = np.cumsum([0, *set_counts])
-    n_tests = sum(first_count * second_count for first_count, second_count in combinations(set_counts, 2))
-    matches = {}
-    for first, second in combinations(range(len(sources)), 2):
-        links = compare(sources[first], sources[second])
-        adjusted = links.p_value * n_tests
-        for link in np.flatnonzero((links.similarity >= min_similarity) & (adjusted <= alpha)):
-            pair = (starts[first] + links.first[link], starts[second] + links.second[link])
-            matches[pair] = _Match(links.similarity[link], adjusted[link])
-    return matches
+def _source_of_set(sources: Sequence[Source]) -> Array:
+    return np.repeat(np.arange(len(sources)), [source.weights.shape[1] for source in sources])
 
 
-def _agglomerate(best_first: Sequence[_Pair], source_of_set: Array) -> Array:
-    """A group number for each set, by agglomerative clustering along the matched pairs, from the best down.
+def _n_pairs(source_of_set: Array) -> int:
+    """The number of pairs of sets from different sources."""
+    return int(len(source_of_set) ** 2 - np.square(np.bincount(source_of_set)).sum()) // 2
+
+
+def _agglomerate(best_first: Links, group: Array, source_of_set: Array) -> Array:
+    """Join sets that each stand alone in ``group``, by agglomerative clustering along the matches, from the best down.
 
     Two groups are joined if they have no source in common, and at least half of the pairs between them match.
-    The groups are numbered in the order of their first sets.
+    A group goes by the position of its first set.
     """
-    matched = set(best_first)
-    group_of_set = [[position] for position in range(len(source_of_set))]
-    for first, second in best_first:
-        first_group = group_of_set[first]
-        second_group = group_of_set[second]
-        if not set(source_of_set[first_group]).isdisjoint(source_of_set[second_group]):
+    n_sets = len(group)
+    matched = sp.csr_array((np.ones(len(best_first.first)), (best_first.first, best_first.second)), (n_sets, n_sets))
+    matched = sp.csr_array(matched + matched.T)
+    partners = np.split(matched.indices, matched.indptr[1:-1])
+    group = group.copy()
+    members = [[position] for position in range(n_sets)]
+    sources = [{source} for source in source_of_set.tolist()]
+    refused = set()
+    for first_set, second_set in zip(best_first.first.tolist(), best_first.second.tolist(), strict=True):
+        first, second = sorted((group.item(first_set), group.item(second_set)))
+        attempt = first, second, len(members[first]), len(members[second])
+        if first == second or attempt in refused:
             continue
-        n_matched = sum((min(pair), max(pair)) in matched for pair in product(first_group, second_group))
-        if 2 * n_matched >= len(first_group) * len(second_group):
-            joined = first_group + second_group
-            for position in joined:
-                group_of_set[position] = joined
-    _, numbers = np.unique([min(group) for group in group_of_set], return_inverse=True)
-    return numbers
+        smaller, larger = sorted((first, second), key=lambda own: len(members[own]))
+        can_join = sources[first].isdisjoint(sources[second])
+        if can_join:
+            n_matched = sum(np.count_nonzero(group[partners[position]] == larger) for position in members[smaller])
+            can_join = 2 * n_matched >= len(members[first]) * len(members[second])
+        if not can_join:
+            refused.add(attempt)
+            continue
+        group[members[second]] = first
+        members[first] += members[second]
+        sources[first] |= sources[second]
+    return group
 
 
-def consensus(weights: Array, measured: Array) -> Array:
-    """The positions of a program's consensus genes, by falling mean weight.
+def _attach(matches: Links, group: Array, source_of_set: Array, is_of_result: Array) -> Array:
+    """Put each set of a catalogue into the group of modules with which its similarities have the largest sum."""
+    is_first_a_module = is_of_result[matches.first]
+    modules = np.where(is_first_a_module, matches.first, matches.second)
+    sets = np.where(is_first_a_module, matches.second, matches.first)
+    totals = sp.coo_array((matches.similarity, (sets, group[modules])), (len(group), len(group)))
+    totals.sum_duplicates()
+    group = group.copy()
+    attached = set()
+    named = set()
+    for best in np.argsort(-totals.data, kind="stable"):
+        position = totals.row[best]
+        place = totals.col[best], source_of_set[position]
+        if position not in attached and place not in named:
+            group[position] = totals.col[best]
+            attached.add(position)
+            named.add(place)
+    return group
+
+
+def consensus(weights: sp.csc_array, n_measuring: Array) -> tuple[Array, Array]:
+    """The positions of a program's consensus genes by falling magnitude of their mean weights, and those weights.
 
     They are the genes that are in two of its sets or more, and in at least half of those that measured them.
-    ``weights`` and the mask ``measured`` have shape ``(n_genes, n_sets)``.
+    ``weights`` has shape ``(n_genes, n_sets)``, and ``n_measuring`` counts for each gene the sets that measured it.
     """
-    n_containing = np.count_nonzero(weights, axis=1)
-    n_measuring = np.maximum(measured.sum(1), 1)
+    n_containing = (weights != 0).sum(1)
     genes = np.flatnonzero((n_containing >= 2) & (2 * n_containing >= n_measuring))
-
-    magnitudes = np.abs(weights)
-    relative_weights = magnitudes / (magnitudes.max(0) + 1e-30)
-    mean_weight = relative_weights.sum(1) / n_measuring
-    return genes[np.argsort(-mean_weight[genes], kind="stable")]
+    if not len(genes):
+        return genes, np.zeros(0)
+    relative = weights.tocsr()[genes].toarray() / (abs(weights).max(0).toarray().ravel() + 1e-30)
+    relative *= np.where(relative[:, 0] @ relative < 0, -1, 1)  # a module and its mirror image are one
+    magnitude = np.abs(relative).sum(1) / np.maximum(n_measuring[genes], 1)
+    order = np.argsort(-magnitude, kind="stable")
+    mean_weight = np.where(relative.sum(1) < 0, -magnitude, magnitude)[order]
+    return genes[order], mean_weight / mean_weight[0]

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from enum import Enum
 from importlib import import_module
 from typing import Any, NamedTuple, TypeAlias
 
@@ -13,19 +12,9 @@ from numpy.typing import ArrayLike
 
 from ...core.types import Array, Direction
 from ...host.names import listed
-from ...host.options import Directions
+from ...host.options import Default, Directions
 from ...host.registry import BUILTIN
 from ...host.stages import Choice
-
-
-class Default(Enum):
-    """Stands for an argument that was not given, where None means something else."""
-
-    highly_variable = "highly_variable"
-
-    def __repr__(self) -> str:
-        return "<highly_variable, if present>"
-
 
 Mask: TypeAlias = str | ArrayLike | None
 
@@ -61,6 +50,7 @@ class Options:
     polish: bool = True
     sample_size: int = 20_000
     batch_key: str | None = None
+    gene_symbols: str | None = None
     layer: str | None = None
     mask_var: Mask | Default = Default.highly_variable
     mask: Any = Default.highly_variable

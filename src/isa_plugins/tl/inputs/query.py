@@ -27,6 +27,7 @@ from ...results.genes import analysed_names, model_genes, model_names
 from ...results.layout import is_mudata
 from ...results.model import Recipe
 from ...results.read import Holder, Result
+from ...results.writing.scored import Places
 from ..pipeline.input import matrix
 from . import batches, scale
 from .options import Options, in_space, layer_of
@@ -37,18 +38,23 @@ _FEW = 10
 _LIKE_BOTH = 0.8
 
 
-def opened(reference: Any) -> Holder:
-    """An object with a result, or the one at a path. With Dask, its matrix stays on disk."""
-    suffix = Path(reference).suffix.lower() if isinstance(reference, str | os.PathLike) else None
-    if suffix in (".h5ad", ".h5mu", ".zarr"):
-        return read(reference, lazy=suffix != ".h5mu" and find_spec("dask") is not None)
-    if isinstance(reference, AnnData) or is_mudata(reference):
-        return reference
-    raise TypeError(
-        "The reference must be an object with a result of isa.tl.isa, or the path of its h5ad, h5mu or zarr file; got "
-        f"{reference if suffix is not None else type(reference).__name__}. Gene sets cannot be scored as they are: "
-        "isa.tl.isa(adata, priors=sets) turns those that the data supports into modules."
-    )
+def is_holder(value: Any) -> bool:
+    """Whether it is an object that may hold a result, or the path of one."""
+    if isinstance(value, str | os.PathLike):
+        return Path(value).suffix.lower() in (".h5ad", ".h5mu", ".zarr")
+    return isinstance(value, AnnData) or is_mudata(value)
+
+
+def opened(holder: Any) -> Holder:
+    """The object itself, or the one at a path. With Dask, its matrix stays on disk."""
+    if not isinstance(holder, str | os.PathLike):
+        return holder
+    return read(holder, lazy=Path(holder).suffix.lower() != ".h5mu" and find_spec("dask") is not None)
+
+
+def has_only_weights(result: Result) -> bool:
+    """Whether the modules have never been scored in any data, as is so for the programs that several results share."""
+    return result.is_given and result.model.recipe is None
 
 
 def side_for(query: AnnData, result: Result, gene_symbols: str | None) -> Result:
@@ -164,11 +170,12 @@ def _raw_values(query: AnnData, X: Any, layer: str | None, recipe: Preparation) 
     return query.layers.get(raw_layer) if raw_layer else query.X
 
 
-def gene_positions(query: AnnData, result: Result, gene_symbols: str | None) -> Array:
-    """Where the query has each gene of the model, or -1."""
-    var, in_reference = frame(query.var), gene_symbols in result.adata.var.columns
-    wanted = model_names(result, gene_symbols if in_reference else None)
-    names = labels(var, None if in_reference and gene_symbols not in var else gene_symbols)
+def gene_places(query: AnnData, result: Result, gene_symbols: str | None) -> Places:
+    """Where the query has the genes of the reference."""
+    var = frame(query.var)
+    of_query, of_reference = _namings(var, result, gene_symbols)
+    wanted = model_names(result, of_reference)
+    names = labels(var, of_query)
     if (
         query is not result.adata
         and wanted.str.isdecimal().all()
@@ -179,14 +186,27 @@ def gene_positions(query: AnnData, result: Result, gene_symbols: str | None) -> 
             "have the same genes in the same order, set var_names, or pass gene_symbols=."
         )
     if query.var_names.equals(result.adata.var_names) and ((positions := model_genes(result)) >= 0).all():
-        return positions
+        return Places(positions, np.arange(query.n_vars))
     positions = match(wanted, names)
     is_missing = (positions < 0) & result.model.is_analysed
     if len(ambiguous := wanted[is_missing & wanted.isin(names)].unique()):
         warn(f"These names stand for several genes, and count as missing: {listed(ambiguous)}.")
     if (positions >= 0).sum() < 3:
         raise ValueError(f"The query has almost none of the reference's genes. {mismatch_hint(names, wanted, var)}")
-    return positions
+    return Places(positions, match(result.gene_names(of_reference), names))
+
+
+def _namings(var: pd.DataFrame, result: Result, gene_symbols: str | None) -> tuple[str, str]:
+    """The columns by which to match the genes, in the query's ``var`` and in the reference's. "" is the index."""
+    if gene_symbols is not None:
+        in_reference = gene_symbols in result.adata.var.columns
+        in_query = gene_symbols in var or not in_reference
+        return gene_symbols if in_query else "", gene_symbols if in_reference else ""
+    symbols = result.naming()
+    if not symbols:
+        return "", ""
+    choices = [("", ""), ("", symbols), *[(symbols, symbols)] * (symbols in var)]
+    return max(choices, key=lambda pair: (match(result.gene_names(pair[1]), labels(var, pair[0])) >= 0).sum())
 
 
 def _are_running(names: pd.Index) -> bool:
@@ -197,8 +217,8 @@ def _are_running(names: pd.Index) -> bool:
     )
 
 
-def report_missing(names: pd.Index, missing: Array) -> None:
-    """Log the share of each module's genes that the query lacks, and warn if it is large."""
+def report_missing(names: pd.Index, missing: Array, *, is_worrying: bool) -> None:
+    """Log the share of each module's genes that the query lacks, or warn of it."""
     shares = [f"{names[i]} {missing[i]:.0%}" for i in np.argsort(-missing, kind="stable") if missing[i]]
     message = f"Share of each module's genes that the query lacks: {listed(shares) or 'none'}."
-    (warn if missing.max(initial=0) > 0.2 else log.info)(message)
+    (warn if is_worrying else log.info)(message)

@@ -23,7 +23,7 @@ from ...core.search.members import obs_directions
 from ...core.types import Array
 from ...results.layout import OF_A_SIDE, Matrices, storable, text_index
 from ...results.trees import described
-from ...results.write import Stored, detached, write_run
+from ...results.writing.write import Stored, detached, write_run
 from ..inputs import batches
 from ..inputs.sides import ALONE
 from .input import Selected
@@ -40,6 +40,8 @@ _OF_A_SIDE = {
     "plugins",
     "fit_threshold",
     "prepared",
+    "beyond_mask",
+    "gene_symbols",
 }
 
 
@@ -64,7 +66,9 @@ def assembled(
     for i, (mod, adata) in enumerate(sides.items()):
         part = selected.parts[i]
         sample = search.samples[i]
-        sure = assess(scored.sides[i], part.rows, sample, search.views[i][1].scaling, search.plans[i].cuts.var[0])
+        scaling = search.views[i][1].scaling
+        cut = search.plans[i].cuts.var[0]
+        sure = assess(scored.sides[i], part.rows, sample, scaling, cut, beyond_mask="beyond_mask" in params[i])
         stored[mod] = _of_side(adata, part, sample.whole, found, scored.sides[i], sure, selected.batch_labels)
         stored[mod].entries["params"] = params[i]
     if len(sides) == 1:
@@ -127,6 +131,7 @@ def _of_side(
         var_scores=_placed(modules.var_scores, columns, adata.n_vars),
         loadings=sure.loadings,
         confidence=sure.confidence,
+        q_values=sure.q_values,
         obs_scores=_placed(modules.obs_scores, rows, adata.n_obs),
         activity=_in_rows(activity, rows, adata.n_obs),
         expression=_in_rows(expression, rows, adata.n_obs),

@@ -38,6 +38,8 @@ def params_of(adata: AnnData, settings: Settings, data: Data, plan: Plan, unused
     params |= {
         "layer": settings.layer,
         "mask_var": mask_var,
+        "beyond_mask": settings.beyond_mask or None,
+        "gene_symbols": settings.gene_symbols,
         "batch_key": settings.batch_key,
         "prepared": None if recipe is None else recipe.packed(),
         "log_base": log_base(adata.uns),

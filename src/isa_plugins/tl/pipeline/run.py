@@ -17,7 +17,7 @@ from ...errors import warn
 from ...host import log
 from ...host.options import n_jobs
 from ...results.read import Result
-from ...results.write import check_writable
+from ...results.writing.write import check_writable
 from ..inputs.options import Options
 from ..inputs.repeats import warn_of_repeats
 from ..inputs.sides import naming, observations, tell_disagreement, tell_left_out

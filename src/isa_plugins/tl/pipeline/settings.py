@@ -11,10 +11,11 @@ from anndata import AnnData
 from ...core.matrix.kind import Kind
 from ...core.types import Array
 from ...host import options
+from ...host.names import column_of, frame
 from ...host.registry import BUILTIN
 from ...host.stages import Choice, Stage, resolve
 from ...pp._recipe import KEY
-from ..inputs.options import Default, Mask, Options, Ways
+from ..inputs.options import Mask, Options, Ways
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -46,10 +47,16 @@ class Settings:
     mask_var: Mask
     mask_obs: Mask
     batch_key: str | None
-    #: Whether genes outside the mask may add to the activities. Any mask but the variable genes keeps them out.
-    has_followers: bool
+    gene_symbols: str | None
+    #: Whether genes outside the mask may be listed, and add to the activities. A user's mask keeps them out.
+    beyond_mask: bool
     #: The options that stand for ``refinement="none"``, as no refinement was named.
     implying_fixed_points: tuple[str, ...]
+
+    @property
+    def has_followers(self) -> bool:
+        """Whether the fit is extended to the genes outside the mask."""
+        return self.beyond_mask and self.refinement.is_builtin("joint", "spatial")
 
     @property
     def stages(self) -> list[Stage]:
@@ -67,8 +74,10 @@ def checked(sides: Sequence[AnnData], given: Sequence[Options]) -> list[Settings
 
 def _of_side(adata: AnnData, given: Options) -> Settings:
     t_var, t_obs, mask_var, ways = given.var_threshold, given.obs_threshold, given.mask_var, _ways(given.direction)
-    if isinstance(mask_var, Default):
+    if isinstance(mask_var, options.Default):
         mask_var = "highly_variable" if "highly_variable" in adata.var.columns else None
+    if given.gene_symbols:
+        column_of(frame(adata.var), given.gene_symbols)
     # Who sets a threshold or a fusion asks for fixed points.
     names = ("var_threshold", "obs_threshold", "threshold", "fusion")
     implying = tuple(name for name in names if getattr(given, name) is not None and given.refinement is None)
@@ -99,16 +108,17 @@ def _of_side(adata: AnnData, given: Options) -> Settings:
         mask_var=mask_var,
         mask_obs=given.mask_obs,
         batch_key=given.batch_key,
-        has_followers=_are_variable_genes(mask_var, adata) and refinement.is_builtin("joint", "spatial"),
+        gene_symbols=given.gene_symbols or None,
+        beyond_mask=mask_var is not None and _is_chosen_for_speed(given.mask_var, adata),
         implying_fixed_points=implying,
     )
 
 
-def _are_variable_genes(mask_var: Mask, adata: AnnData) -> bool:
-    """Whether the mask is scanpy's choice of variable genes, or the command's."""
+def _is_chosen_for_speed(mask_var: Mask, adata: AnnData) -> bool:
+    """Whether the mask is the default one, or the command's choice of variable genes."""
     prepared = adata.uns.get(KEY)
     of_command = prepared.get("features") if isinstance(prepared, Mapping) else None
-    return isinstance(mask_var, str) and mask_var in (Default.highly_variable.value, of_command)
+    return isinstance(mask_var, options.Default) or (isinstance(mask_var, str) and mask_var == of_command)
 
 
 def _data_kind(kind: Any) -> Kind | None:

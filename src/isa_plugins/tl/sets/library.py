@@ -2,7 +2,8 @@
 
 import os
 from collections.abc import Iterable, Mapping
-from typing import TypeAlias
+from numbers import Real
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,27 +15,73 @@ from ...io import read_gmt
 GeneSets: TypeAlias = str | os.PathLike[str] | Mapping[str, Iterable[str]] | pd.DataFrame
 
 
+#: What long tables call their columns of sets and of genes, and those of weights.
+_LONG_COLUMNS = (["source", "target"], ["geneset", "genesymbol"])
+_WEIGHT_COLUMNS = ("weight", "mor")
+
+
 def as_mapping(gene_sets: GeneSets, what: str = "gene_sets") -> dict[str, list[str]]:
     """Each set's genes, once each."""
-    sets: Mapping[str, Iterable[str]]
+    return {term: list(genes) for term, genes in _weighted(gene_sets, what).items()}
+
+
+def as_weights(gene_sets: GeneSets, what: str) -> pd.DataFrame:
+    """Genes by sets. Without weights of their own, a set's genes have 1."""
+    sets = _weighted(gene_sets, what)
+    genes = all_genes(sets)
+    if not len(genes):
+        raise ValueError(f"{what} holds no genes.")
+    weights = np.zeros((len(genes), len(sets)), np.float32)
+    for k, own in enumerate(sets.values()):
+        weights[genes.get_indexer(pd.Index(list(own), dtype=object)), k] = list(own.values())
+    if not np.isfinite(weights).all():
+        raise ValueError(f"{what} has weights that are missing or infinite. Give each gene a number.")
+    return pd.DataFrame(weights, genes, list(sets))
+
+
+def is_long_table(table: pd.DataFrame) -> bool:
+    """Whether it has a row for each gene of each set."""
+    return any(set(pair) <= set(table.columns) for pair in _LONG_COLUMNS)
+
+
+def _weighted(gene_sets: GeneSets, what: str) -> dict[str, dict[str, float]]:
+    sets: Mapping[Any, Any]
     if isinstance(gene_sets, str | os.PathLike):
         sets = read_gmt(gene_sets)
     elif isinstance(gene_sets, pd.DataFrame):
-        pairs = [pair for pair in (["source", "target"], ["geneset", "genesymbol"]) if set(pair) <= set(gene_sets)]
-        if not pairs:
-            raise ValueError(f"A table of gene sets needs the columns 'source' and 'target'; got {listed(gene_sets)}.")
-        term, gene = pairs[0]
-        sets = dict(iter(gene_sets.dropna(subset=pairs[0]).groupby(term, observed=True, sort=False)[gene]))
+        sets = _of_long_table(gene_sets)
     elif isinstance(gene_sets, Mapping):
         sets = gene_sets
     else:
         raise TypeError(f"{what} must be a GMT path, a mapping or a long table; got {type(gene_sets).__name__}.")
     if wrong := [term for term, genes in sets.items() if isinstance(genes, str) or not np.iterable(genes)]:
         raise ValueError(f"Each gene set must be a list of names, and these are not: {listed(wrong)}.")
-    return {str(term): list(dict.fromkeys(map(as_name, genes))) for term, genes in sets.items()}
+    return {str(term): _with_weights(genes) for term, genes in sets.items()}
 
 
-def all_genes(sets: Mapping[str, list[str]]) -> pd.Index:
+def _of_long_table(table: pd.DataFrame) -> dict[Any, dict[Any, Any]]:
+    if not is_long_table(table):
+        raise ValueError(f"A table of gene sets needs the columns 'source' and 'target'; got {listed(table)}.")
+    term, gene = next(pair for pair in _LONG_COLUMNS if set(pair) <= set(table.columns))
+    table = table.dropna(subset=[term, gene])
+    numbers = table.select_dtypes("number")
+    weights = next((numbers[name] for name in _WEIGHT_COLUMNS if name in numbers), np.ones(len(table)))
+    sets: dict[Any, dict[Any, Any]] = {}
+    for own_term, own_gene, weight in zip(table[term], table[gene], weights, strict=True):
+        sets.setdefault(own_term, {}).setdefault(own_gene, weight)
+    return sets
+
+
+def _with_weights(genes: Any) -> dict[str, float]:
+    """Those of one set: a list of names, or a mapping or a Series from names to numbers."""
+    if isinstance(genes, pd.Series) and genes.dtype.kind == "f" and not pd.api.types.is_numeric_dtype(genes.index):
+        genes = genes.to_dict()
+    if isinstance(genes, Mapping) and all(isinstance(weight, Real) for weight in genes.values()):
+        return {as_name(gene): float(weight) for gene, weight in genes.items()}
+    return dict.fromkeys(map(as_name, genes), 1.0)
+
+
+def all_genes(sets: Mapping[str, Iterable[str]]) -> pd.Index:
     """Those of any set."""
     return pd.Index(list(dict.fromkeys(gene for genes in sets.values() for gene in genes)), dtype=object)
 
@@ -42,11 +89,17 @@ def all_genes(sets: Mapping[str, list[str]]) -> pd.Index:
 def in_case_of(names: pd.Index, sets: dict[str, list[str]]) -> dict[str, list[str]]:
     """The sets as ``names`` spell their genes, if most differ from those in letter case alone."""
     genes = all_genes(sets)
+    spelling = dict(zip(genes, spelled_as(names, genes), strict=True))
+    return {term: list(dict.fromkeys(spelling[gene] for gene in own)) for term, own in sets.items()}
+
+
+def spelled_as(names: pd.Index, genes: pd.Index) -> pd.Index:
+    """The same for a list of genes."""
     if not len(genes) or genes.str.casefold().isin(names.str.casefold()).sum() <= 2 * genes.isin(names).sum():
-        return sets
+        return genes
     tell_case()
     spelling = dict(zip(names.str.casefold(), names, strict=True))
-    return {term: list(dict.fromkeys(spelling.get(g.casefold(), g) for g in own)) for term, own in sets.items()}
+    return pd.Index([spelling.get(gene.casefold(), gene) for gene in genes], dtype=object)
 
 
 def tell_case() -> None:
@@ -57,8 +110,13 @@ def tell_case() -> None:
     )
 
 
-def best_names(var: pd.DataFrame, genes: pd.Index) -> pd.Index:
-    """The index of ``var``, or the column that has clearly more of these genes."""
-    choices = [labels(var), *(labels(var, name) for name in var.select_dtypes(exclude=["number", "bool"]))]
-    counts = np.array([genes.str.casefold().isin(names.str.casefold()).sum() for names in choices])
+def best_naming(var: pd.DataFrame, genes: pd.Index) -> str:
+    """The column of ``var`` that has clearly more of these genes than the index, or else ""."""
+    choices = ["", *var.select_dtypes(exclude=["number", "bool"])]
+    counts = np.array([genes.str.casefold().isin(labels(var, name).str.casefold()).sum() for name in choices])
     return choices[counts.argmax() if counts.max() > 2 * counts[0] else 0]
+
+
+def best_names(var: pd.DataFrame, genes: pd.Index) -> pd.Index:
+    """The names by the `best_naming`."""
+    return labels(var, best_naming(var, genes))

@@ -15,10 +15,10 @@ from ...core.types import Array
 from ...errors import warn
 from ...host import log
 from ...host.names import frame, listed, mismatch_hint
-from ...results.editing import edit
 from ...results.layout import check_name
 from ...results.read import Result
-from ...results.write import add_table
+from ...results.writing.editing import edit
+from ...results.writing.write import add_table
 from . import sources
 from .library import GeneSets, all_genes, as_mapping, best_names, in_case_of
 
@@ -54,14 +54,12 @@ class Priors:
 
     def name_modules(self, result: Result) -> None:
         """Give each module the name of the set that it suits best, and store what became of every set."""
-        pair = sources.aligned([sources.of_catalogue(self.sets), sources.of_result(result, self.genes)])[0]
-        table = pd.DataFrame(matching.compare(*pair)._asdict()).sort_values(
-            "similarity", ascending=False, kind="stable"
-        )
+        pair = sources.aligned([sources.of_catalogue(self.sets), sources.of_result(result, self.genes)]).sources
+        table = pd.DataFrame(matching.links(pair, matching.MIN_SIMILARITY)._asdict())
+        table["second"] -= len(self.sets)
         table["p_adj"] = table["p_value"] * len(self.sets) * len(result.names)
-        table = table[
-            (table["similarity"] >= matching.MIN_SIMILARITY) & (table["p_adj"] <= result.entry("params")["alpha"])
-        ]
+        table = table[table["p_adj"] <= result.entry("params")["alpha"]]
+        table = table.sort_values(["similarity", "first", "second"], ascending=[False, True, True])
         table, terms, old = table.drop_duplicates("first"), list(self.sets), list(result.names)
         names = {k: terms[i] for i, k in table.drop_duplicates("second")[["first", "second"]].to_numpy()}
         for k, name in enumerate(old):

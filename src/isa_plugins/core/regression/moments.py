@@ -44,20 +44,20 @@ class Regression:
         slopes = _competing_slopes(
             self.predictor_covariance[modules, modules], self.gene_covariance[modules], competing
         )
-        loadings = slopes / _as_divisor(self.std) ** 0.5
+        loadings = slopes / as_divisor(self.std) ** 0.5
         return loadings.T.astype(np.float32, order="C")
 
     def correlations(self) -> Array:
         """Each gene's plain correlation with each activity. Shape ``(n_vars, n_modules)``."""
         modules = slice(self.n_modules)
         activity_std = np.sqrt(np.diag(self.predictor_covariance)[modules])
-        return self.gene_covariance[modules].T / np.outer(_as_divisor(self.std), _as_divisor(activity_std))
+        return self.gene_covariance[modules].T / np.outer(as_divisor(self.std), as_divisor(activity_std))
 
     def standardized_slopes(self) -> Array:
         """The least-squares slopes of each gene's z-scores on all predictors. Shape ``(n_vars, n_predictors)``."""
         ridge = 1e-3 * np.eye(len(self.predictor_covariance))
         slopes = np.linalg.solve(self.predictor_covariance + ridge, self.gene_covariance)
-        return (slopes / _as_divisor(self.std)).T
+        return (slopes / as_divisor(self.std)).T
 
     def z_scores(self, competing: Array) -> tuple[Array, Array]:
         """Two z-scores of each gene on each activity, given the covariates. Both have shape ``(n_vars, n_modules)``.
@@ -65,9 +65,9 @@ class Regression:
         In the first, the modules that ``competing`` marks are given each other. The second is for each module alone,
         and is discounted by Bennett's bound, as a rare gene and a rare module often coincide by chance.
         """
-        activity_covariance, gene_covariance = self._given_covariates()
+        activity_covariance, gene_covariance = self.given_covariates()
         activity_scale = np.maximum(np.diag(activity_covariance), 1e-6)[:, None] ** -0.5
-        gene_scale = np.sqrt(self.count) / _as_divisor(self.std)
+        gene_scale = np.sqrt(self.count) / as_divisor(self.std)
         marginal_z = gene_covariance * activity_scale * gene_scale
         bounded_z = skew_corrected(marginal_z, np.outer(self.activity_skew, self.skew / self.count))
         activity_correlation = activity_covariance * activity_scale * activity_scale.T
@@ -95,7 +95,7 @@ class Regression:
         adjusted_r_squared = max(r_squared - added_by_chance * self.n_modules, 0)
         return np.maximum(added_by_each - added_by_chance, 0), float(adjusted_r_squared)
 
-    def _given_covariates(self) -> tuple[Array, Array]:
+    def given_covariates(self) -> tuple[Array, Array]:
         """The partial covariances of the activities, given the covariates: with each other, and with the genes."""
         modules = slice(self.n_modules)
         covariates = slice(self.n_modules, None)
@@ -119,7 +119,7 @@ def _among(covariance: Array, chosen: Array) -> Array:
     return np.where(np.outer(chosen, chosen) | np.eye(len(chosen), dtype=bool), covariance, 0)
 
 
-def _as_divisor(std: Array) -> Array:
+def as_divisor(std: Array) -> Array:
     """Standard deviations with infinity for 0, so that dividing by them gives 0 for a constant gene."""
     return np.where(std > 0, std, np.inf)
 
@@ -159,7 +159,7 @@ def regress(rows: Rows, activity: Array, covariates: Array) -> Regression:
         n_modules=n_modules,
         count=count,
         std=std,
-        skew=third_moment / _as_divisor(std) ** 3,
+        skew=third_moment / as_divisor(std) ** 3,
         gene_covariance=(sums.products[1:] - sums.terms[1:] * mean) / count,
         predictor_covariance=predictor_covariance,
         activity_skew=activity_skew,

@@ -10,7 +10,7 @@ from ..blocks.transformed import TransformedRows, obs_factors
 from ..matrix.data import Data
 from ..matrix.scaling import Scaling
 from ..types import Array
-from .regression import Regression, regress
+from .moments import Regression, regress
 
 #: So many rows show whether a transform treats the analysed genes alike when it is given all genes.
 _PROBED_ROWS = 20

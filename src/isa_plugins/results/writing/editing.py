@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from ..core.types import Array
-from ..host.names import listed
-from .layout import ACTIVITY, CONFIDENCE, EXPRESSION, LOADINGS, TABLES, check_name, storable, text_index
-from .model import Model
-from .read import Result, Which
+from ...core.types import Array
+from ...host.names import listed
+from ..layout import ACTIVITY, CONFIDENCE, EXPRESSION, LOADINGS, Q_VALUES, TABLES, check_name, storable, text_index
+from ..model import Model
+from ..read import Result, Which
 from .write import assign
 
 #: For each new module's name, the positions of the old ones that make it up.
@@ -38,6 +38,7 @@ def edit(
     rename: Mapping[Any, str] | None = None,
     drop: Which = None,
     merge: Mapping[str, Sequence[str | int]] | None = None,
+    gene_symbols: str | None = None,
 ) -> None:
     """Change the result in its object, and in both modalities of co-modules; or change nothing."""
     groups = _groups(result, rename or {}, drop, merge or {})
@@ -49,6 +50,11 @@ def edit(
         for mod, side in result.sides.items():
             table[f"n_vars_{mod}"] = changes[mod]["uns", side.key]["modules"]["n_vars"]
         table["n_vars"] = sum(table[f"n_vars_{mod}"] for mod in result.sides)
+    if gene_symbols is not None:
+        for mod, part, column in result.parts(gene_symbols):
+            part.gene_names(column)  # an unknown column is refused
+            entry = changes[mod]["uns", part.key]
+            entry["params"] = entry["params"] | {"gene_symbols": column}
     holders = {"": result.adata} | {mod: side.adata for mod, side in result.sides.items()}
     assign([(holders[mod], *place, value) for mod, own in changes.items() for place, value in own.items()])
 
@@ -109,6 +115,10 @@ def _changed(result: Result, groups: Groups) -> dict[tuple[str, str], Any]:
             new["varm", key + LOADINGS] = combined(result.loadings)
         if result.has_confidence:
             new["varm", key + CONFIDENCE] = combined(result.confidence, largest=True)
+        if result.has_q_values:  # a gene follows a merged module if it follows any part
+            q_values = result.q_values
+            by_module = [np.minimum(len(own) * q_values[:, own].min(1), 1) for own in groups.values()]
+            new["varm", key + Q_VALUES] = np.reshape(by_module, (len(groups), len(q_values))).T.astype(np.float32)
         for k in merged.tolist():  # it is on where any one part would be, with the others off
             own, is_share = joined[:, k], model.fit is not None and model.fit.nonnegative
             falls = "obs_direction" in table and table["obs_direction"].iloc[k] == "down"
@@ -167,7 +177,8 @@ def _table(result: Result, groups: Groups, first: Array, merged: Array) -> pd.Da
     for name in table.index[merged]:
         parts = old.iloc[groups[name]]
         table.loc[name, table.columns.intersection(_UNKNOWN)] = np.nan
-        table.loc[name, "p_value"] = parts["p_value"].max()
+        if "p_value" in table:
+            table.loc[name, "p_value"] = parts["p_value"].max()
         for column in table.columns.intersection(["kind", "parent"]):
             table.loc[name, column] = parts[column].iloc[0] if parts[column].nunique() == 1 else ""
         if "obs_direction" in table and parts["obs_direction"].nunique() > 1:

@@ -11,13 +11,13 @@ from matplotlib.lines import Line2D
 from scipy.optimize import minimize
 from scipy.spatial.distance import pdist, squareform
 
-from .. import get
-from ..core.types import Array
-from ..results.layout import KEY
-from ..results.read import Result
-from ..results.trees import linked, scanned_level
-from . import _canvas
-from ._nesting import nesting
+from ... import get
+from ...core.types import Array
+from ...results.layout import KEY
+from ...results.read import Result
+from ...results.trees import linked, scanned_level
+from .. import _canvas
+from .nesting import nesting
 
 #: The roots with the largest basins get the palette's colours, and the others this grey.
 _REST = "#b8b8b8"

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.statistics.linear import Means, solver
-from ..core.types import Array
-from ..errors import warn
-from ..host.names import column_of, listed
-from ..pp._recipe import Recipe
+from ...core.statistics.linear import Means, solver
+from ...core.types import Array
+from ...errors import warn
+from ...host.names import column_of, listed
+from ...pp._recipe import Recipe
 
 _CONTROL = (
     r"control|ctrl|untreated|unstim\w*|vehicle|dmso|mock|healthy|normal|baseline|wt|wild.?type|non.?targeting|ntc?"

@@ -2,32 +2,36 @@
 
 from collections.abc import Mapping, MutableMapping
 from copy import deepcopy
-from dataclasses import replace
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ..core.types import Array
-from ..errors import warn
-from .layout import (
+from ...core.types import Array
+from ...errors import warn
+from ..layout import (
     ACTIVITY,
     CONFIDENCE,
     EXPRESSION,
     FORMAT_VERSION,
     LOADINGS,
+    Q_VALUES,
     TABLES,
     Matrices,
     is_mudata,
     is_result,
     storable,
 )
-from .model import Model
-from .read import Result
+from ..lists import looks_beyond_mask
+from ..model import Model
+from ..read import Result
 
 #: An AnnData or a MuData, one of its slots, a key there, and the new value.
-_Change: TypeAlias = tuple[Any, str, str, Any]
+Change: TypeAlias = tuple[Any, str, str, Any]
+
+#: The matrices whose names were free for users before format version 4.
+_SINCE_VERSION_4 = (("obsm", EXPRESSION), ("varm", Q_VALUES))
 
 
 class Stored(NamedTuple):
@@ -41,7 +45,7 @@ class Stored(NamedTuple):
 def check_writable(adata: AnnData, key: object, *, copy: bool = False, with_expression: bool = True) -> None:
     """Refuse, before any work, what could not be stored afterwards.
 
-    ``with_expression`` says whether the modules' expression will be among it. A MuData never gets one.
+    ``with_expression`` says whether the modules' expression and q-values will be among it. A MuData never gets those.
     """
     if not isinstance(key, str) or not key.strip(".") or "/" in key or "\\" in key or key.startswith("__"):
         raise ValueError(
@@ -55,34 +59,35 @@ def check_writable(adata: AnnData, key: object, *, copy: bool = False, with_expr
             raise ValueError(
                 f"key_added={key!r} and the result {other!r} would share a place in .varm. Choose another."
             )
-    _check_place_of_expression(adata, key, with_expression=with_expression and not is_mudata(adata))
+    for slot, suffix in _SINCE_VERSION_4:
+        _check_place(adata, key, slot, suffix, is_needed=with_expression and not is_mudata(adata))
     if copy and adata.isbacked:
         raise ValueError("A backed AnnData cannot be copied. Use copy=False, or adata.to_memory().")
     if adata.isbacked and adata.is_view:
         raise ValueError("A view of a backed AnnData cannot take results. Pass the whole object with mask_obs=.")
 
 
-def _check_place_of_expression(adata: AnnData, key: str, *, with_expression: bool) -> None:
-    """The expression of a result ``a`` would lie where a result ``a_expression`` has its observations' scores."""
-    shorter = key.removesuffix(EXPRESSION)
-    if shorter != key and _has_expression(adata, shorter):
+def _check_place(adata: AnnData, key: str, slot: str, suffix: str, *, is_needed: bool) -> None:
+    """The expression of a result ``a`` would lie where a result ``a_expression`` has its scores, and so on."""
+    shorter = key.removesuffix(suffix)
+    if shorter != key and _owns(adata, shorter, slot, suffix):
         other = shorter
-    elif with_expression and is_result(adata.uns.get(key + EXPRESSION)):
-        other = key + EXPRESSION
+    elif is_needed and is_result(adata.uns.get(key + suffix)):
+        other = key + suffix
     else:
         return
-    raise ValueError(f"key_added={key!r} and the result {other!r} would share a place in .obsm. Choose another.")
+    raise ValueError(f"key_added={key!r} and the result {other!r} would share a place in .{slot}. Choose another.")
 
 
-def _has_expression(holder: Any, key: str) -> bool:
-    """Whether ``obsm`` has an expression that belongs to a result under ``key``, and not to the user.
+def _owns(holder: Any, key: str, slot: str, suffix: str) -> bool:
+    """Whether the matrix with this suffix belongs to a result under ``key``, and not to the user.
 
     It does not open the result, as a run may replace one of a newer format.
     """
     entry = holder.uns.get(key)
-    if not is_result(entry) or key + EXPRESSION not in holder.obsm:
+    if not is_result(entry) or key + suffix not in getattr(holder, slot):
         return False
-    return int(entry["format_version"]) >= 4 and "without_expression" not in entry
+    return int(entry["format_version"]) >= 4 and f"without{suffix}" not in entry
 
 
 def detached(holder: Any) -> Any:
@@ -111,10 +116,11 @@ def write_run(holder: Any, key: str, own: Stored, modalities: Mapping[str, Store
     assign(changes + _changes(holder, key, own.matrices, mods | own.entries))
 
 
-def _changes(holder: Any, key: str, matrices: Matrices, entries: dict[str, Any] | None) -> list[_Change]:
+def _changes(holder: Any, key: str, matrices: Matrices, entries: dict[str, Any] | None) -> list[Change]:
     """Without ``entries`` the result is removed."""
-    if entries is not None and matrices.expression is None:
-        entries = entries | {"without_expression": True}
+    later = dict(zip(_SINCE_VERSION_4, (matrices.expression, matrices.q_values), strict=True))
+    if entries is not None:
+        entries = entries | {f"without{suffix}": True for (_, suffix), matrix in later.items() if matrix is None}
     changes = [
         (holder, "varm", key, matrices.var_scores),
         (holder, "varm", key + LOADINGS, matrices.loadings),
@@ -123,62 +129,14 @@ def _changes(holder: Any, key: str, matrices: Matrices, entries: dict[str, Any] 
         (holder, "obsm", key + ACTIVITY, matrices.activity),
         (holder, "uns", key, None if entries is None else {"format_version": FORMAT_VERSION, **entries}),
     ]
-    if _has_expression(holder, key):
-        changes.append((holder, "obsm", key + EXPRESSION, matrices.expression))
-    elif matrices.expression is not None:
-        if is_result(holder.uns.get(key)) and key + EXPRESSION in holder.obsm:
-            warn(f".obsm[{key + EXPRESSION!r}] is replaced by the modules' expression. Another key_added keeps it.")
-        changes.append((holder, "obsm", key + EXPRESSION, matrices.expression))
+    for (slot, suffix), matrix in later.items():
+        is_owned = _owns(holder, key, slot, suffix)
+        is_taken = is_result(holder.uns.get(key)) and key + suffix in getattr(holder, slot)
+        if matrix is not None and is_taken and not is_owned:
+            warn(f".{slot}[{key + suffix!r}] is replaced by the modules' {suffix[1:]}. Another key_added keeps it.")
+        if matrix is not None or is_owned:
+            changes.append((holder, slot, key + suffix, matrix))
     return changes
-
-
-def own_result(query: AnnData, key: str, scores: Array) -> Result | None:
-    """The result under ``key``, if the modules with these gene scores were found in the query itself."""
-    if not is_result(query.uns.get(key)):
-        return None
-    own = Result(query, key)
-    return own if not own.is_scored and np.array_equal(own.model.scores, scores) else None
-
-
-def write_scored(
-    query: AnnData,
-    key: str,
-    source: "Result",
-    chosen: Array,
-    positions: Array,
-    *,
-    activity: Array,
-    expression: Array,
-    missing: Array,
-) -> None:
-    """Store the scores of ``source``'s modules in another object, which has its genes at ``positions``."""
-    model = source.model.part(chosen)
-    found = positions >= 0
-    scores = model.scores
-    if (own := own_result(query, key, scores)) is not None:
-        # The query is the reference or a part of it, so the rest of its result still holds, and keeps its version.
-        entry = {**query.uns[key], "modules": storable(own.modules.assign(missing_share=missing))}
-        changes: list[_Change] = [(query, "obsm", key + ACTIVITY, activity), (query, "uns", key, entry)]
-        if not own.has("without_expression"):
-            changes.append((query, "obsm", key + EXPRESSION, expression))
-        assign(changes)
-        return
-    if is_result(query.uns.get(key)) and not Result(query, key).is_scored:
-        warn(f"The query's own result under {key!r} is replaced by the reference's modules. key_added= keeps both.")
-    var_scores = np.zeros((query.n_vars, len(chosen)), np.float32)
-    var_scores[positions[found]] = scores[found]
-    names = np.where(found, np.asarray(query.var_names, object)[positions], model.var_names)
-    model = replace(model, var_names=names, var_positions=positions)
-    table = source.modules.iloc[chosen].drop(columns="depth_correlation", errors="ignore")
-    members = activity * (source.passing(activity, chosen) & activity.any(1, keepdims=True))
-    members /= np.abs(members).max(0, initial=1e-30)
-    sizes = {"n_vars": np.count_nonzero(var_scores, axis=0), "n_obs": np.count_nonzero(members, axis=0)}
-    table = table.assign(**sizes, missing_share=missing)
-    entries = {"modules": storable(table), "params": deepcopy(source.entry("params")), "scored": True}
-    if source.has("enrichment"):
-        entries["enrichment"] = storable(source.table("enrichment", chosen.tolist()))
-    matrices = Matrices(var_scores, obs_scores=members, activity=activity, expression=expression)
-    write(query, key, matrices, model, **entries)
 
 
 def write_part(source: "Result", key: str, chosen: Array) -> None:
@@ -189,9 +147,15 @@ def write_part(source: "Result", key: str, chosen: Array) -> None:
     loadings = source.loadings if source.has_loadings else None
     confidence = source.confidence if source.has_confidence else None
     expression = source.expression if source.has_expression else None
-    whole = source.var_scores, loadings, confidence, source.obs_scores, source.activity, expression
+    q_values = source.q_values if source.has_q_values else None
+    whole = source.var_scores, loadings, confidence, source.obs_scores, source.activity, expression, q_values
     matrices = Matrices._make(None if matrix is None else matrix[:, chosen] for matrix in whole)
-    write(source.adata, key, matrices, source.model.part(chosen), params=deepcopy(source.entry("params")), **entries)
+    write(source.adata, key, matrices, source.model.part(chosen), params=copied_params(source), **entries)
+
+
+def copied_params(source: "Result") -> dict[str, Any]:
+    """The settings of a result of any version, for one of the present version."""
+    return deepcopy(source.entry("params")) | ({"beyond_mask": True} if looks_beyond_mask(source) else {})
 
 
 def add_table(result: "Result", name: str, table: pd.DataFrame) -> None:
@@ -202,7 +166,7 @@ def add_table(result: "Result", name: str, table: pd.DataFrame) -> None:
     }
 
 
-def assign(changes: list[_Change]) -> None:
+def assign(changes: list[Change]) -> None:
     """Set each ``holder.<slot>[key]``, or remove it for None, and undo all if one step fails."""
     before = [(holder, slot, key, getattr(holder, slot).get(key)) for holder, slot, key, _ in changes]
 

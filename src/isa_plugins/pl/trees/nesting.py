@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..results.read import Result
-from . import _canvas
+from ...results.read import Result
+from .. import _canvas
 
 
 def nesting(result: Result, gene_symbols: str | None, ax: Axes | None, show: bool | None) -> Axes | None:

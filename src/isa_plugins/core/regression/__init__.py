@@ -1,0 +1,1 @@
+"""The regression of every gene on the activities, and the test of its slopes."""

@@ -1,0 +1,1 @@
+"""What the tests of conditions share: the design of a study, and the scores to test."""
