@@ -1,29 +1,19 @@
-"""False discoveries of `tl.contrast` in simulated studies, and its statistics beside limma's."""
+"""False discoveries of `tl.contrast`: in simulated studies, and in real data with random labels."""
 
-import shutil
-import subprocess
 import sys
-import tempfile
+from itertools import combinations
 from pathlib import Path
 
 import common
 import numpy as np
 
 import isa_plugins as isa
-from isa_plugins.core.statistics import linear
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 import samples
 
-_LIMMA = """
-setwd(commandArgs(TRUE)[1])
-read <- function(name) as.matrix(read.table(name))
-fit <- limma::eBayes(limma::lmFit(t(read("values")), read("design"), weights = as.vector(read("weights"))))
-cat(format(fit$p.value[, 1], digits = 15))
-"""
 
-
-def false_discoveries():
+def simulated(folder):
     for sizes in ((2, 2), (2, 5), (3, 3), (3, 10), (5, 5), (20, 20)):
         row = {"samples": sizes}
         for paired in (False, True):
@@ -37,25 +27,56 @@ def false_discoveries():
         yield row
 
 
-def limma():
-    if not shutil.which("Rscript"):
-        return
-    for n, unlike in ((6, 0.0), (6, 1.0), (15, 0.5)):
-        rng = np.random.default_rng(n)
-        design, weights = np.column_stack([np.arange(n) % 2, np.ones(n), rng.normal(size=n)]), rng.uniform(0.3, 2, n)
-        values = rng.normal(size=(n, 30)) * rng.lognormal(0, unlike, 30) / np.sqrt(weights)[:, None]
-        means = linear.Means(values, 0 * values, np.full(n, np.inf), np.ones(30))
-        ours = linear.moderated([linear.estimate(means, design, 1, weights)], caution=0)[0].p_value[0]
-        with tempfile.TemporaryDirectory() as folder:
-            for name, array in {"values": values, "design": design, "weights": weights}.items():
-                np.savetxt(Path(folder, name), array)
-            Path(folder, "run.R").write_text(_LIMMA)
-            theirs = np.array(subprocess.check_output(["Rscript", Path(folder, "run.R"), folder]).split(), float)
-        yield {"samples": n, "spread of variances": unlike, "largest difference in p": np.abs(ours - theirs).max()}
+def has_hit(adata, **options):
+    return isa.tl.contrast(adata, "state", **options)["p_adj"].min() < 0.05
 
 
-PARTS = {"false": false_discoveries, "limma": limma}
+def relabelled_samples(folder):
+    """The share of 200 random studies with an adjusted p below 0.05. In the last design, 8 of 24 donors are paired."""
+    for name in ("bsubtilis", "saureus", "yeast", "breast", "nci60"):
+        adata = common.counts(folder, name)
+        isa.tl.isa(adata)
+        adata, rng, row = adata[:, :3].copy(), np.random.default_rng(0), {"data": name}
+        for few, many in ((3, 3), (2, 10), (3, 27), (5, 50), (10, 10)):
+            hits = []
+            for _ in range(200):
+                study = adata[rng.choice(adata.n_obs, few + many, replace=False)].copy()
+                study.obs["state"] = np.arange(few + many) < few
+                hits.append(has_hit(study))
+            row[f"{few}, {many}"] = np.mean(hits)
+        row["partly paired"] = np.mean([has_hit(partly_paired(adata, rng), sample="patient") for _ in range(200)])
+        yield row
+
+
+def partly_paired(adata, rng):
+    """Each donor is a real sample, added to its own ones. Each module depends on the donor to its own degree."""
+    rows = rng.permutation(adata.n_obs)
+    patient = np.r_[np.arange(24), np.arange(8)]
+    study = adata[rows[:32]].copy()
+    scores = adata.obsm["isa_expression"]
+    study.obsm["isa_expression"] += scores[rows[32:56]][patient] * rng.uniform(0, 3, scores.shape[1])
+    study.obs["patient"], study.obs["state"] = patient, np.arange(32) < 24
+    return study
+
+
+def relabelled_donors(folder):
+    """The same for the unstimulated blood cells of eight donors, within each cell type."""
+    adata = common.counts(folder, "interferon")
+    adata = common.log_normalized(adata[adata.obs["condition"] == "CTRL"].copy())
+    isa.tl.isa(adata)
+    donors, row = adata.obs["donor"].unique(), {}
+    for few in (2, 3, 4):
+        hits = []
+        for cases in combinations(donors, few):
+            adata.obs["state"] = adata.obs["donor"].isin(cases)
+            hits.append(has_hit(adata, sample="donor", groupby="cell_type"))
+        row[f"{few}, {8 - few}"] = np.mean(hits)
+    yield row
+
+
+PARTS = {"simulated": simulated, "samples": relabelled_samples, "donors": relabelled_donors}
 
 if __name__ == "__main__":
-    for name in common.arguments(__doc__, PARTS, data=False).only:
-        common.show(name, list(PARTS[name]()))
+    args = common.arguments(__doc__, PARTS)
+    for name in args.only:
+        common.show(name, list(PARTS[name](args.data)))

@@ -7,7 +7,7 @@ import pytest
 from python_calamine import CalamineSheet
 
 import isa_plugins as isa
-from isa_plugins.io.tables.samples import read_samples
+from isa_plugins.io.samples.sheet import read_samples
 
 OBS = pd.DataFrame(index=["a1", "b2", "c3"])
 PLAIN = "id,group,dose\nc3,None,3\na1,drug,0.5\nb2,drug,2\n"

@@ -67,3 +67,15 @@ def test_version_3_keeps_its_edits():
     assert list(isa.get.modules(adata, key="edited").index) == ["both"]
     query = isa.tl.score(samples.bare(adata), adata, key="edited", copy=True)
     np.testing.assert_allclose(query.obsm["edited_activity"], adata.obsm["edited_activity"], atol=1e-4)
+
+
+def test_version_4_keeps_its_lists_trends_and_given_programs():
+    adata = ad.read_h5ad(Path(__file__).parents[1] / "stored" / "format_4.h5ad")
+    planted = set(adata.var["symbol"][adata.varm["truth"].any(1)])
+    for key in ("variable", "by_reference"):
+        assert set(isa.get.genes(adata, key=key)["gene"]) == planted
+        assert set(isa.get.genes(adata, key=key, max_fdr=0.01)["gene"]) == planted
+        assert set(isa.tl.enrich(adata, samples.gene_sets(adata), key=key)["n_background"]) == {80}
+    assert len(isa.pl.trend(adata, show=False).get_yticks()) == 2
+    query = isa.tl.score(samples.bare(adata[:9]), adata, key="given", copy=True)
+    np.testing.assert_allclose(query.obsm["given_activity"], adata.obsm["given_activity"][:9], atol=1e-4)

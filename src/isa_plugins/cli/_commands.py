@@ -17,17 +17,18 @@ from .. import get, io, reporting, tl
 from ..get._export import write_csv
 from ..host.names import annotations, column_of, labels
 from ..io._read import holds_mudata
-from ..io._write import names_zarr, rehearse
+from ..io._write import rehearse
 from ..io.files import check_writable, replacing
 from ..results.layout import is_mudata
 from ..results.read import Holder, Result
 from ..tl.inputs.query import is_holder, opened
 from ..tl.inputs.sides import modalities
-from ..tl.study.design import check, designed
+from ..tl.study.design import designed
 from ..tl.study.time import times_of
 from . import _pairs
 from ._arguments import READING, isa_options, pair_flags
 from ._large import is_lazy, scheduler
+from ._outputs import check_outputs, check_reference_name, check_result, table_paths
 from ._preprocess import preprocess, preprocess_query
 from ._samples import check_replicates, join_samples
 
@@ -55,15 +56,14 @@ def plugins(args: Namespace) -> None:
 
 def report(args: Namespace) -> None:
     """Write a stored result's page."""
-    _check_outputs([args.input], args.output)
+    check_outputs([args.input], [args.output])
     adata = io.read(args.input, lazy=is_lazy(args))
     reporting.report(adata, args.output, key=args.key, gene_symbols=args.gene_symbols, title=_title(args.input))
 
 
 def score(args: Namespace) -> None:
     """Score a file with a reference."""
-    _check_outputs([args.input], result=args.output)
-    _check_outputs([args.reference, args.obs], *[args.output] * (not names_zarr(args.output, paired=False)))
+    check_result(args.output, [args.reference, args.obs], paired=False)
     names = ("key", "key_added", "layer", "gene_symbols", "batch_key", "spatial_key", "library_key")
     options = {name: getattr(args, name) for name in names}
     with _logging(quiet=False):
@@ -81,8 +81,8 @@ def score(args: Namespace) -> None:
 
 def match(args: Namespace) -> None:
     """Write the table of shared programs. Files are named by their stems, or by their paths if those repeat."""
-    _check_reference_name(args.reference)
-    _check_outputs(args.inputs, args.output, args.reference)
+    check_reference_name(args.reference)
+    check_outputs(args.inputs, [args.output, args.reference])
     stems = [Path(path).stem for path in args.inputs]
     names = stems if len(set(stems)) == len(stems) else args.inputs
     table = tl.match(dict(zip(names, args.inputs, strict=True)), key=args.key, gene_symbols=args.gene_symbols)
@@ -105,14 +105,12 @@ def run(args: Namespace) -> None:
         raise ValueError("--assay says how to prepare raw values, and needs --preprocess.")
     if args.max_fdr is not None and not 0 < args.max_fdr <= 1:
         raise ValueError(f"--max-fdr must be above 0 and at most 1, such as 0.05; got {args.max_fdr}.")
-    _check_reference_name(args.reference)
+    check_reference_name(args.reference)
     options = _pairs.options_of_sides(args) if paired else [isa_options(args)]
-    inputs = [args.input, args.second, args.obs]
-    _check_outputs(inputs, args.report, args.gmt, args.reference, result=args.output, paired=paired)
-    if args.tables and not Path(args.tables).is_dir():
-        check_writable(args.tables, zarr=True)
-    elif args.tables:
-        check_writable(Path(args.tables, "modules.csv"))
+    side_inputs = [args.obs, args.priors, args.enrich]
+    check_result(args.output, side_inputs, paired=paired)
+    outputs = [args.report, args.gmt, args.reference, *table_paths(args)]
+    check_outputs([args.input, args.second, args.output, *side_inputs], outputs)
     gene_sets = io.read_gmt(args.enrich) if args.enrich else None
     with _logging(quiet=args.quiet):
         reading = {name: getattr(args, name) for name in READING}
@@ -156,12 +154,9 @@ def run(args: Namespace) -> None:
                 get.to_csv(adata, args.tables, **naming)
     if failures:
         causes = "; ".join(f"{flag} failed: {error}" for flag, error in failures)
-        raise ValueError(f"The modules are saved in {args.output}, but {causes}") from failures[0][1]
-
-
-def _check_reference_name(path: str | None) -> None:
-    if path and names_zarr(path, paired=False):
-        raise ValueError(f"--reference must end in .h5ad; got {path}.")
+        raise ValueError(
+            f"The modules are saved in {args.output}, but {causes} Any older files of those are stale."
+        ) from failures[0][1]
 
 
 def _analyse(adata: AnnData, args: Namespace, options: dict[str, Any]) -> None:
@@ -181,19 +176,6 @@ def _optional(flag: str, failures: list[tuple[str, Exception]]) -> Iterator[None
         failures.append((flag, error))
 
 
-def _check_outputs(sources: list[str], *others: str | None, result: str | None = None, paired: bool = False) -> None:
-    """Only the result may replace the input, and no output another."""
-    taken = {Path(source).expanduser().resolve() for source in filter(None, sources)}
-    if result is not None:
-        taken.add(check_writable(result, zarr=names_zarr(result, paired=paired)))
-    for path in filter(None, others):
-        if (target := check_writable(path)) in taken or not taken.isdisjoint(target.parents):
-            raise ValueError(
-                f"{path} would overwrite the input or another output, or lie inside one. Choose another name."
-            )
-        taken.add(target)
-
-
 def _check_names(adata: Holder, args: Namespace, gene_sets: dict[str, list[str]] | None) -> str | None:
     """Refuse unknown columns before the search. Returns the column of ``var`` that the gene sets use."""
     sides = modalities(adata, args.mods) if is_mudata(adata) else {}
@@ -206,7 +188,7 @@ def _check_names(adata: Holder, args: Namespace, gene_sets: dict[str, list[str]]
     if args.contrast:
         obs, labelling = annotations(adata, sides), (args.sample, args.against, args.groupby, args.covariates)
         with warnings.catch_warnings(action="ignore"):  # the test itself will warn
-            check(designed(obs, np.ones(len(obs), bool), args.contrast, *labelling), args.sample)
+            designed(obs, np.ones(len(obs), bool), args.contrast, *labelling)
     return None if gene_sets is None else _names_for(gene_sets, var, args.gene_symbols)
 
 

@@ -8,7 +8,7 @@ from anndata import AnnData
 from ..core.blocks.rows import open_rows
 from ..errors import warn
 from ..host.names import listed
-from ..io.tables.samples import read_samples
+from ..io.samples.sheet import read_samples
 from ..pp._assay import excerpt
 from ..pp._recipe import recipe_of
 from ..tl.inputs.options import layer_of

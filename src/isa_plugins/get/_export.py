@@ -2,12 +2,18 @@
 
 import os
 import re
+import warnings
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from anndata.utils import make_index_unique
 
+from ..errors import warn
+from ..host import log
+from ..host.names import listed
+from ..io._gmt import first_cells
 from ..io.files import replacing
 from ..results.layout import SURE, TABLES
 from ..results.read import Holder, Result, Which
@@ -16,6 +22,12 @@ from ._batches import batch_effects
 from ._tables import contrasts, genes, loadings, modules, obs, priors
 
 _USUAL_FDR = 0.05
+#: All that `to_csv` may write.
+TABLE_NAMES = (
+    *("modules", "genes", "sure_genes", "following_genes", "loadings"),
+    *("obs", "activity", "usage", "expression"),
+    *(*TABLES, "shares", "priors", "batch_effects"),
+)
 
 
 def to_gmt(
@@ -30,11 +42,15 @@ def to_gmt(
 ) -> None:
     """Write a GMT file with a line per module. It has the list of `genes` with the same arguments, by rank.
 
-    GMT is for programs that match names, so these stay as they are, except that tabs and line ends become spaces.
+    GMT is for programs that match names, so those of genes stay as they are, except that tabs and line ends become
+    spaces. decoupler splits a line at any space, so those in a module's name become underscores, which `io.read_gmt`
+    undoes.
     """
     table = genes(adata, module, key=key, gene_symbols=gene_symbols, min_confidence=min_confidence, max_fdr=max_fdr)
+    if len(spaced := table["gene"][table["gene"].str.contains(r"\s")].unique()):
+        log.info(f"These names have spaces, at which some readers of GMT split them: {listed(spaced, 3)}.")
     lines = (
-        [str(name), "ISA module", *dict.fromkeys(members)]
+        [*first_cells(str(name)), *dict.fromkeys(members)]
         for name, members in table.groupby("module", observed=False)["gene"]
     )
     text = "".join("\t".join(re.sub(r"[\t\r\n]", " ", cell) for cell in line) + "\n" for line in lines)
@@ -55,7 +71,8 @@ def to_csv(
     ``following_genes`` has the list of ``max_fdr=0.05``. The others are ``expression``, ``usage`` (the shares),
     ``enrichment``, ``associations``, ``contrasts``, ``shares``, ``trends``, ``priors``, ``batches`` and
     ``batch_effects``. Tables that the result lacks are left out. Text that a spreadsheet would take for a formula gets
-    a leading apostrophe. The files are UTF-8 with a byte-order mark, which Excel needs.
+    a leading apostrophe. The files are UTF-8 with a byte-order mark, which Excel needs. Rows of the matrices get
+    a suffix if their names repeat. A table that an earlier result left in the folder is renamed, with a warning.
     """
     result = Result(adata, key)
     chosen = result.positions(module)
@@ -64,7 +81,7 @@ def to_csv(
     tables = {
         "modules": modules(adata, **naming).iloc[chosen].reset_index(),
         "genes": genes(adata, module, **naming),
-        "loadings": loadings(adata, module, **naming).reset_index(allow_duplicates=True) if side.has_loadings else None,
+        "loadings": _with_names(loadings(adata, module, **naming), "gene") if side.has_loadings else None,
         "sure_genes": genes(adata, module, min_confidence=SURE, **naming) if side.has_confidence else None,
         "following_genes": genes(adata, module, max_fdr=_USUAL_FDR, **naming) if side.has_q_values else None,
         "obs": obs(adata, module, key=key) if result.has_obs_scores else None,
@@ -76,16 +93,39 @@ def to_csv(
         "priors": priors(adata, key=key).reset_index() if result.has("priors") else None,
         "batch_effects": side.model.batches and batch_effects(adata, **naming).reset_index(),
     }
-    Path(folder).mkdir(parents=True, exist_ok=True)
+    assert tables.keys() == set(TABLE_NAMES)
+    folder = Path(folder).expanduser()
+    folder.mkdir(parents=True, exist_ok=True)
     with ExitStack() as stack:  # no file is replaced until all are written
         for name, table in tables.items():
             if table is not None:
                 temporary = stack.enter_context(replacing(Path(folder, f"{name}.csv")))
                 write_csv(table, temporary)
+    _set_aside(folder, [name for name, table in tables.items() if table is None])
 
 
-def _with_names(by_obs: pd.DataFrame) -> pd.DataFrame:
-    return by_obs.rename_axis("obs").reset_index(allow_duplicates=True)
+def _with_names(matrix: pd.DataFrame, title: str = "obs") -> pd.DataFrame:
+    """The matrix with its rows' names as a first column. R refuses names that repeat, so those get a suffix."""
+    names = pd.Index(matrix.index, dtype=object)
+    if names.has_duplicates:
+        log.info(f"These names repeat, and get a suffix as names of rows: {listed(names[names.duplicated()], 3)}.")
+        with warnings.catch_warnings(action="ignore"):  # of names that have such a suffix already
+            names = make_index_unique(names)
+    return matrix.set_axis(names.rename(title)).reset_index(allow_duplicates=True)
+
+
+def _set_aside(folder: Path, names: list[str]) -> None:
+    """An earlier result's tables would pass for this one's. The user may have edited them, so none is deleted."""
+    stale = [path for name in names if (path := folder / f"{name}.csv").is_file() and _is_our_table(path)]
+    for path in stale:
+        path.replace(path.with_suffix(".csv.previous"))
+    if stale:
+        warn(f"These tables are from an earlier result, and now end in .previous: {listed(own.name for own in stale)}.")
+
+
+def _is_our_table(path: Path) -> bool:
+    with path.open("rb") as file:
+        return bool(re.match(rb"\xef\xbb\xbf(?:module|obs|gene|group|prior|batch),", file.read(20)))
 
 
 def _expression(result: Result, module: Which) -> pd.DataFrame:

@@ -167,7 +167,8 @@ def contrasts(adata: Holder, module: Which = None, *, key: str = "isa", shares: 
     """The stored table of `tl.contrast`; or with ``shares``, the changes in the groups' log odds."""
     result = Result(adata, key)
     if shares:
-        return plain(result.entry("shares", "Run isa.tl.contrast with groupby=.")).reset_index(drop=True)
+        remedy = "Run isa.tl.contrast with groupby=. Pseudobulks need a column 'n_cells' for it."
+        return plain(result.entry("shares", remedy)).reset_index(drop=True)
     return result.table("contrasts", module, "Run isa.tl.contrast first.")
 
 

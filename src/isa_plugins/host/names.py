@@ -12,6 +12,7 @@ from ..core.types import Array
 from ..errors import warn
 
 _HASH = "sha256:"
+_MISSING_NAMES = ("nan", "NaN", "None", "null", "NULL", "<NA>", "N/A", "#N/A", "-", "---", ".")
 
 
 def frame(annotations: Any) -> pd.DataFrame:
@@ -58,9 +59,10 @@ def labels(table: pd.DataFrame, column: str | None = None) -> pd.Index:
     if not column:
         return index
     values = column_of(table, column).astype(object)
-    return pd.Index(
-        np.where(values.isna() | values.isin([""]), index, np.array([*map(as_name, values)], object))
-    ).astype(str)
+    names = pd.Index([*map(as_name, values)], dtype=object)
+    # A fly has a gene called nan. But a word for "missing" that stands for several genes is no name.
+    is_placeholder = names.isin(["", "NA"]) | (names.isin(_MISSING_NAMES) & names.duplicated(keep=False))
+    return pd.Index(np.where(values.isna().to_numpy() | is_placeholder, index, names)).astype(str)
 
 
 def as_name(value: object) -> str:

@@ -3,11 +3,17 @@
 import csv
 import os
 import re
+from collections import Counter
+from pathlib import Path
+from urllib.parse import quote, unquote
 
 from ..errors import warn
 from ..host.names import listed
 from .tables.orientation import stem
 from .tables.text import read_text
+
+#: What starts a description that holds a set's name with its spaces.
+_FULL_NAME = "ISA_module:"
 
 
 def read_gmt(path: str | os.PathLike[str], *, encoding: str | None = None) -> dict[str, list[str]]:
@@ -15,9 +21,13 @@ def read_gmt(path: str | os.PathLike[str], *, encoding: str | None = None) -> di
 
     The file may be compressed, and padded or quoted by a spreadsheet. Lines of one name are joined. Lines without
     a description, or with spaces, commas or semicolons between their genes, are read too, with a warning.
+    So are sets that stand in columns under their names, as in GMX files and spreadsheets.
     """
+    text = read_text(path, encoding)
+    if (in_columns := _sets_in_columns(text, path)) is not None:
+        return in_columns
     lines, short, pasted = [], [], []
-    for number, line in enumerate(read_text(path, encoding).split("\n"), 1):
+    for number, line in enumerate(text.split("\n"), 1):
         cells = [_unquoted(cell.strip()) for cell in line.split("\t")]
         if not any(cells) or cells[0].startswith("#"):
             continue
@@ -27,10 +37,15 @@ def read_gmt(path: str | os.PathLike[str], *, encoding: str | None = None) -> di
         genes = [re.sub(r",[-+]?\d*\.\d+$", "", cell) for cell in cells[2:] if cell]  # Enrichr adds weights
         if genes != (apart := [part for cell in genes for part in _split(cell, alone=len(genes) == 1)]):
             pasted.append(cells[0])
-        lines.append((cells[0], cells[1], apart))
+        lines.append((_full_name(cells[0], cells[1]), cells[1], apart))
     if _lacks_descriptions(lines):
         warn(f"{path}: the second cells, such as {lines[0][1]}, are read as genes, and not as descriptions.")
         lines = [(name, "", [second, *genes] if second else genes) for name, second, genes in lines]
+    elif strays := _lines_without_description(lines):
+        warn(f"{path}: {listed(lines[i][0] for i in strays)} lack a description, so the second cell is a gene.")
+        lines = [
+            (name, "", [second, *genes] if i in strays else genes) for i, (name, second, genes) in enumerate(lines)
+        ]
     if pasted:
         warn(f"{path}: the genes of {listed(pasted)} are not separated by tabs, and are split at spaces or commas.")
     sets: dict[str, list[str]] = {}
@@ -46,6 +61,92 @@ def read_gmt(path: str | os.PathLike[str], *, encoding: str | None = None) -> di
     if repeated:
         warn(f"{path}: several lines have the name {listed(repeated)}. Their genes are joined.")
     return {name: genes for name, genes in sets.items() if genes}
+
+
+def first_cells(name: str) -> list[str]:
+    """A set's name and description, each as one word, since decoupler splits a line at any space.
+
+    The description keeps the name as it was, for `read_gmt`.
+    """
+    word = _one_word(name)
+    return [word, "ISA_module" if word == name else _FULL_NAME + quote(name, safe="")]
+
+
+def _one_word(name: str) -> str:
+    return re.sub(r"\s", "_", name)
+
+
+def _full_name(word: str, description: str) -> str:
+    name = unquote(description.removeprefix(_FULL_NAME))
+    return name if description.startswith(_FULL_NAME) and _one_word(name) == word else word
+
+
+def _sets_in_columns(text: str, path: str | os.PathLike[str]) -> dict[str, list[str]] | None:
+    """The sets, if each has a column. A second row of descriptions, as GMX has it, is left out."""
+    first_line = text.lstrip("\n").partition("\n")[0]
+    delimiter = "\t" if "\t" in first_line else max(",;", key=first_line.count)
+    lines = csv.reader(text.split("\n"), delimiter=delimiter, quoting=csv.QUOTE_NONE)
+    rows = [[_unquoted(cell.strip()) for cell in row] for row in lines if any(map(str.strip, row))]
+    is_gmx = ".gmx" in map(str.lower, Path(path).suffixes)
+    if len(rows) < 3 or not (is_gmx or _look_like_columns(rows)):
+        return None
+    if not is_gmx:
+        warn(f"{path}: each column is read as a gene set, named by its first cell, such as {rows[0][-1]}.")
+    header, *body = rows
+    if is_gmx or _are_descriptions(body[0]):
+        body = body[1:]
+    sets: dict[str, list[str]] = {}
+    for j, name in enumerate(header):
+        genes = [row[j] for row in body if j < len(row) and row[j]]
+        if name and genes:
+            sets[name] = list(dict.fromkeys([*sets.get(name, []), *genes]))
+    return sets
+
+
+def _look_like_columns(rows: list[list[str]]) -> bool:
+    """In columns the first row is the longest, and no column is one of descriptions, nor one of repeated names."""
+    header, *body = rows
+    names = [cell for cell in header if cell]
+    if len(names) < 2 or len(set(names)) < len(names) or any(any(row[len(header) :]) for row in body):
+        return False
+    first, second = ([row[j] for row in body if j < len(row) and row[j]] for j in (0, 1))
+    if not second or len(set(first)) < len(first) or len(set(second)) < 0.9 * len(second):
+        return False
+    if _are_descriptions(body[0]) and len(body[0]) > 2:
+        return True
+    # Lines without descriptions look alike. But there the first line has genes, and the first column has none.
+    inner = {cell for row in body for cell in row[1:] if cell}
+    return len(body) > len(names) and _share_like(first, inner) > max(_share_like(names[1:], inner), 1 / 2)
+
+
+def _share_like(cells: list[str], genes: set[str]) -> float:
+    """The share of the cells that are written as those genes are: with their stem, or as symbols in their case."""
+    stems = Counter(map(stem, genes))
+    common_stem, count = stems.most_common(1)[0]
+    if count > len(genes) / 2:
+        return sum(stem(cell) == common_stem for cell in cells) / len(cells)
+    is_upper = sum(map(str.isupper, genes)) > len(genes) / 2
+    return sum(bool(re.fullmatch(r"[A-Za-z\d.-]{2,10}", cell)) and cell.isupper() == is_upper for cell in cells) / len(
+        cells
+    )
+
+
+def _are_descriptions(cells: list[str]) -> bool:
+    return all(re.fullmatch(r"|na|n/a|none|https?:.*|.* .*", cell, re.I) for cell in cells)
+
+
+def _lines_without_description(lines: list[tuple[str, str, list[str]]]) -> set[int]:
+    """Those whose second cell is written as a gene, where that of most lines is plainly a description."""
+    genes = {gene for _, _, own in lines for gene in own}
+    seconds = Counter(second for _, second, _ in lines)
+    doubtful = {
+        i
+        for i, (name, second, _) in enumerate(lines)
+        if second != name and seconds[second] == 1 and not _are_descriptions([second])
+    }
+    if not genes or not doubtful or len(doubtful) >= len(lines) / 2:
+        return set()
+    return {i for i in doubtful if _share_like([lines[i][1]], genes)}
 
 
 def _split(cell: str, *, alone: bool) -> list[str]:

@@ -58,7 +58,7 @@ def contrast(
         shown = [level for level in design.levels if level in {design.levels[0], *rows["level"][:_POINTS]}]
         points["x"] = points["level"].map({level: i for i, level in enumerate(shown)}) if shown else points["level"]
         points = points.dropna().sort_values("x")
-        for _, own in points.groupby("sample") if design.is_paired else ():
+        for _, own in points.groupby("sample") if design.pairing != "unpaired" else ():
             panel.plot(own["x"], own["y"], color="0.7", linewidth=0.8, zorder=1)
         sizes = 10 + 30 * points["n_cells"] / points["n_cells"].max()
         panel.scatter(points["x"], points["y"], sizes, _canvas.DOWN, alpha=0.8, linewidths=0, zorder=2)

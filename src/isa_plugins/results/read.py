@@ -22,13 +22,28 @@ if TYPE_CHECKING:
 
 #: An AnnData with modules, or a MuData with co-modules.
 Holder: TypeAlias = Union[AnnData, "MuData"]
-#: A module's name or position, several of them, or None for all.
+#: A module's name or position, several of them, a mask of them, or None for all.
 Which: TypeAlias = str | int | Sequence[str | int] | None
 
 
 def is_embedding(name: str) -> bool:
     """Whether an entry of ``obsm`` is one, by scanpy's conventions."""
     return name.startswith("X_") or name == "spatial"
+
+
+def _after_concatenation(entry: Any) -> str:
+    """What to do if the scores are there, and at most some ``entry`` of the rest."""
+    if not isinstance(entry, Mapping):
+        return "Its scores are in .obsm, so concatenation dropped it: pass merge='same', uns_merge='same'."
+    if {"var_names", "activity_mean"} <= set(entry.get("model", ())):
+        return (
+            "The parts were scored with the same modules, but concatenation dropped their tables, whose sizes differ. "
+            "Pass merge='same', uns_merge='first', or score the joined object."
+        )
+    return (
+        "Its parts were analysed separately, so the columns in .obsm stand for other modules in each. Run isa.tl.isa "
+        "on the joined object, score it with one reference, or compare the parts with isa.tl.match."
+    )
 
 
 class Result:
@@ -45,7 +60,7 @@ class Result:
             )
             hint = f"Results exist under: {listed(others)}." if others else remedy
             if key + ACTIVITY in adata.obsm:
-                hint = "Its scores are in .obsm, so concatenation dropped it: pass merge='same', uns_merge='same'."
+                hint = _after_concatenation(adata.uns.get(key))
             raise KeyError(f"There is no ISA result in .uns[{key!r}]. {hint}")
         self.adata, self.key = adata, key
         self._entry: Mapping[str, Any] = upgraded(adata.uns[key], key)
@@ -278,6 +293,8 @@ class Result:
     def position(self, module: object) -> int:
         """The column of a module given by name or position."""
         names = self.names
+        if isinstance(module, bool | np.bool_):
+            raise TypeError(f"{module!r} is no module. Give names, positions, or a mask with a value for each module.")
         if isinstance(module, Integral) and -len(names) <= int(module) < len(names):
             return int(module) % len(names)
         if isinstance(module, str) and module in names:
@@ -285,11 +302,27 @@ class Result:
         raise KeyError(f"There is no module {module!r}. The {len(names)} modules are: {listed(names) or 'none'}.")
 
     def positions(self, modules: Any) -> Array:
-        """The columns of one module, of several, or of all for None."""
+        """The columns of one module, of several, of those that a mask marks, or of all for None."""
         if modules is None:
             return np.arange(len(self.names))
-        several = [modules] if isinstance(modules, str) or not np.iterable(modules) else modules
+        if isinstance(modules, Mapping) and all(isinstance(value, bool | np.bool_) for value in modules.values()):
+            modules = pd.Series(modules, dtype=bool)
+        several = [modules] if isinstance(modules, str) or not np.iterable(modules) else list(modules)
+        if np.iterable(modules) and any(isinstance(module, bool | np.bool_) for module in several):
+            return self._marked(modules if isinstance(modules, pd.Series) else pd.Series(several))
+        if len(several) == len(self.names) > 2 and all(isinstance(own, Integral) and own in (0, 1) for own in several):
+            raise ValueError("These zeros and ones look like a mask of the modules. Pass it with .astype(bool).")
         return pd.unique(np.array([self.position(module) for module in several], dtype=int))
+
+    def _marked(self, mask: pd.Series) -> Array:
+        """A Series with the modules' names goes by those, and any other mask by position."""
+        if not all(isinstance(value, bool | np.bool_) for value in mask):
+            raise TypeError("A mask of the modules must hold only True and False, without missing values.")
+        if not pd.api.types.is_numeric_dtype(mask.index):
+            return np.sort(self.positions(list(mask.index[mask.to_numpy(bool)])))
+        if len(mask) != len(self.names):
+            raise ValueError(f"The mask has {len(mask)} values, and there are {len(self.names)} modules.")
+        return np.flatnonzero(mask.to_numpy(bool))
 
     def _members(self, slot: str, size_column: str, what: str) -> Array:
         scores = self.matrix(slot, self.key)

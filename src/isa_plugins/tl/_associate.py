@@ -14,12 +14,12 @@ from ..errors import warn
 from ..host.names import column_of
 from ..results.read import Holder, Result, Which
 from ..results.writing.write import add_table
+from .study.levels import is_named_like_groups
 
 #: Up to this many values, SciPy picks between the exact test and its approximation.
 _FEW = 200
 #: Labels that are at most this share of their sample, or a single one, are stray.
 _STRAY = 0.05
-_GROUPS = r"cluster|leiden|louvain|kmeans|snn_res|(?<![a-z])(?:ident|id|label|type|batch|donor)s?$"
 _QUANTITIES = r"^n[_A-Z]|count|time|day|hour|week|month|year|(?<![a-z])age|dose|stage|grade|score|passage"
 _Rows = Iterator[dict[str, Any]]
 
@@ -137,7 +137,7 @@ def _are_codes(name: str, values: pd.Series) -> bool:
     levels = np.unique(values.to_numpy(float))
     if (levels % 1).any() or len(levels) > min(200, len(values) / 2):
         return False
-    if re.search(_GROUPS, str(name), re.I):
+    if is_named_like_groups(name):
         return True
     is_run = levels[0] in (-1, 0, 1) and levels[-1] - levels[0] < 1.2 * len(levels)
     return is_run and pd.api.types.is_integer_dtype(values) and not re.search(_QUANTITIES, str(name), re.I)

@@ -25,7 +25,8 @@ def edit(
     rename
         Maps old names to new ones, which then work wherever a module is named.
     drop
-        Modules to leave out. They still compete in the fit, so no other score changes, here or in `score`.
+        Modules to leave out: their names or positions, or a mask. They still compete in the fit, so no other score
+        changes, here or in `score`.
     merge
         Maps a new name to the modules that it joins. It has their genes and observations, and the sum of their
         gene scores and of their activities. Its stability and explained variance are not known, and are NaN.

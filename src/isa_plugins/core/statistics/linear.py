@@ -3,10 +3,14 @@
 This is the empirical Bayes method of limma (Smyth 2004), with modules in the place of genes. A caller takes the
 samples' `weights`, fits the model with `estimate`, and tests the effects with `moderated`.
 
+A module is not a gene: it is often on in a few samples and off in the rest. Between groups of unequal size, a t-test
+then finds far too much. So an effect's variance is raised where its own samples are noisier than the others, and its
+statistic is discounted where the residuals are skewed. Neither matters in a balanced design.
+
 A design has shape ``(n_samples, n_terms)``. Its first ``n_effects`` columns are the effects to test.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +18,15 @@ from scipy import stats
 from scipy.optimize import brentq
 from scipy.special import digamma, polygamma
 
+from ..significance.evidence import skew_corrected
+from ..significance.kernels import MIN_BENNETT_U
 from ..types import Array
+
+#: Modules come from one data set, and can have alike variances for reasons that say nothing of any one of them. So the
+#: prior counts for at most so many degrees of freedom.
+_MOST_PRIOR_DF = 10
+#: An effect's own samples are noisier than the others if chance would make them seem so this seldom.
+_NOISIER_BY_CHANCE = 0.2
 
 
 class Means(NamedTuple):
@@ -37,11 +49,22 @@ class Estimates(NamedTuple):
     effect: Array
     #: The effect's variance, if the residual variance were 1.
     unscaled_variance: Array
-    #: The variance that sampling the cells alone gives the effect.
+    #: Its least variance: by the sampling of cells, and by the residuals of the samples that it rests on.
     min_variance: Array
+    #: The skew of its sampling distribution.
+    skew: Array
     #: Each module's residual variance, in units of its cells' variance, and the degrees of freedom of those.
     residual_variance: Array
     df: int
+    #: How many independent modules would tell as much about their variances.
+    n_independent: float
+
+
+class Errors(NamedTuple):
+    """The effects' standard errors, and the degrees of freedom of those."""
+
+    standard_error: Array
+    df: Array | float
 
 
 class Tests(NamedTuple):
@@ -64,10 +87,14 @@ class Solver(NamedTuple):
     #: The residual degrees of freedom.
     df: int
 
-    def residual_squares(self, values: Array) -> Array:
-        """The residual sum of squares of each column of ``values``."""
-        fitted = self.basis @ (self.basis.T @ values)
-        return np.square(values - fitted).sum(0)
+    def residuals(self, values: Array) -> Array:
+        """Those of each column of ``values``."""
+        return values - self.basis @ (self.basis.T @ values)
+
+    @property
+    def leverage(self) -> Array:
+        """Each sample's share in its own fitted value."""
+        return np.square(self.basis).sum(1)
 
 
 def solver(design: Array, n_effects: int) -> Solver:
@@ -98,34 +125,67 @@ def _between_sample_variance(means: Means, design: Array) -> float:
     n_cells = means.n_cells
     fixed_effects = solver(design * np.sqrt(n_cells)[:, None], 0)
     standardized = means.values * np.sqrt(n_cells[:, None] / means.cell_variance)
-    cochran_q = fixed_effects.residual_squares(standardized)
+    cochran_q = np.square(fixed_effects.residuals(standardized)).sum(0)
     if not cochran_q.size or not fixed_effects.df:
         return 0.0
     # Q is expected to be its degrees of freedom, plus the variance between samples times this factor.
-    leverage = np.square(fixed_effects.basis).sum(1)
-    factor = max(n_cells @ (1 - leverage), 1e-9)
+    factor = max(n_cells @ (1 - fixed_effects.leverage), 1e-9)
     return max(np.median(cochran_q - fixed_effects.df) / factor, 0.0)
 
 
-def estimate(means: Means, design: Array, n_effects: int, weight: Array) -> Estimates:
+def estimate(
+    means: Means, design: Array, n_effects: int, weight: Array, whiten: Callable[[Array], Array] | None = None
+) -> Estimates:
     """The weighted least-squares fit of every module, given a ``weight`` for each sample.
 
     Each module's residual variance is in units of its cells' variance. That makes the modules alike, so that they can
-    share their variances.
+    share their variances. ``whiten`` is a symmetric map that takes out any correlation between the weighted samples.
     """
+    whiten = whiten or np.asarray
     root_weight = np.sqrt(weight)[:, None]
-    weighted = solver(design * root_weight, n_effects)
-    values = means.values * root_weight
-    squared_estimator = np.square(weighted.estimator)
+    weighted = solver(whiten(design * root_weight), n_effects)
+    values = whiten(means.values * root_weight)
+    residuals = weighted.residuals(values)
     # A sample of a few cells can seem too precise by chance, so the pooled variance is a lower limit.
     sampling_variance = np.maximum(means.sampling_variance, means.cell_variance / means.n_cells[:, None])
+    by_sampling = np.square(whiten(weighted.estimator.T) * root_weight).T @ sampling_variance
     return Estimates(
         effect=weighted.estimator @ values,
-        unscaled_variance=np.outer(squared_estimator.sum(1), means.cell_variance),
-        min_variance=squared_estimator @ (sampling_variance * root_weight**2),
-        residual_variance=weighted.residual_squares(values) / max(weighted.df, 1) / means.cell_variance,
+        unscaled_variance=np.outer(np.square(weighted.estimator).sum(1), means.cell_variance),
+        min_variance=np.maximum(by_sampling, _sandwich_bound(weighted, residuals)),
+        skew=_skew(weighted, residuals),
+        residual_variance=np.square(residuals).sum(0) / max(weighted.df, 1) / means.cell_variance,
         df=weighted.df,
+        n_independent=_n_independent(residuals, weighted.df),
     )
+
+
+def _sandwich_bound(fit: Solver, residuals: Array) -> Array:
+    """A lower confidence bound on each effect's variance, by the sandwich estimator HC2."""
+    squared_weights = np.square(fit.estimator)
+    freedom = np.maximum(1 - fit.leverage, 1e-6)
+    variance = (squared_weights / freedom) @ np.square(residuals)
+    df = np.square(squared_weights.sum(1)) / (np.square(squared_weights) / freedom).sum(1)  # by Satterthwaite
+    df = np.maximum(np.nan_to_num(df), 1)
+    return variance * (df / stats.chi2.isf(_NOISIER_BY_CHANCE, df))[:, None]
+
+
+def _skew(fit: Solver, residuals: Array) -> Array:
+    """That of a weighted sum of errors that are distributed as the residuals are."""
+    of_weights = (fit.estimator**3).sum(1) / np.square(fit.estimator).sum(1) ** 1.5
+    of_residuals = (residuals**3).mean(0) / (np.square(residuals).mean(0) ** 1.5 + 1e-300)
+    return np.outer(of_weights, of_residuals)
+
+
+def _n_independent(residuals: Array, df: int) -> float:
+    """The effective number of modules. Two whose residuals mirror each other, as two types' shares do, are one."""
+    n_modules = residuals.shape[1]
+    if n_modules < 2 or df < 2:  # one degree of freedom shows no correlation, and shares have a fixed sum
+        return max(n_modules - 1, 1)
+    unit = residuals / (np.linalg.norm(residuals, axis=0) + 1e-300)
+    mean_square = (np.square(unit.T @ unit).sum() - n_modules) / (n_modules * (n_modules - 1))
+    beyond_chance = np.clip((mean_square - 1 / df) / (1 - 1 / df), 0, 1)
+    return n_modules / (1 + (n_modules - 1) * beyond_chance)
 
 
 def prior(variances: Array, df: Array, caution: float = 0) -> tuple[float, float]:
@@ -152,21 +212,39 @@ def prior(variances: Array, df: Array, caution: float = 0) -> tuple[float, float
 
 
 def moderated(fits: Sequence[Estimates], caution: float = 1) -> list[Tests]:
-    """The moderated t-tests of each fit. All modules of all ``fits`` share one `prior` for their variances.
+    """The moderated t-tests of each fit."""
+    return [tested(fit.effect, own, fit.skew) for fit, own in zip(fits, moderated_errors(fits, caution), strict=True)]
 
-    No effect's variance falls below what sampling the cells gives it.
-    """
+
+def moderated_errors(fits: Sequence[Estimates], caution: float = 1) -> list[Errors]:
+    """Those of each fit. All modules of all ``fits`` share one `prior` for their variances."""
     variances = np.concatenate([fit.residual_variance for fit in fits])
     df = np.concatenate([np.full(len(fit.residual_variance), fit.df) for fit in fits])
     prior_variance, prior_df = prior(variances, df, caution)
+    all_df = sum(fit.n_independent * fit.df for fit in fits)
 
-    tests = []
+    errors = []
     for fit in fits:
-        data_share = fit.df / (fit.df + prior_df)
+        lent_df = np.clip(all_df - fit.df, 0, min(prior_df, _MOST_PRIOR_DF))  # no more than the other modules know
+        data_share = fit.df / (fit.df + lent_df)
         posterior_variance = data_share * fit.residual_variance + (1 - data_share) * prior_variance
-        posterior_df = min(fit.df + prior_df, df.sum())  # the prior cannot know more than all the data
-        standard_error = np.sqrt(np.maximum(fit.unscaled_variance * posterior_variance, fit.min_variance))
-        margin = stats.t.isf(0.025, max(posterior_df, 1)) * standard_error
-        p_value = 2 * stats.t.sf(np.abs(fit.effect) / standard_error, posterior_df)
-        tests.append(Tests(fit.effect, ci_low=fit.effect - margin, ci_high=fit.effect + margin, p_value=p_value))
-    return tests
+        variance = np.maximum(fit.unscaled_variance * posterior_variance, fit.min_variance)
+        errors.append(Errors(np.sqrt(variance), fit.df + lent_df))
+    return errors
+
+
+def tested(effect: Array, errors: Errors, skew: Array) -> Tests:
+    """The t-tests. On the side to which an effect is skewed, Bennett's inequality discounts its statistic."""
+    t = np.abs(effect) / errors.standard_error
+    towards_effect = np.sign(effect) * skew
+    p_value = 2 * stats.t.sf(_discounted(t, towards_effect), errors.df)
+    critical = stats.t.isf(0.025, np.maximum(errors.df, 1)) + 0 * t
+    needed = critical
+    for _ in range(10):  # the statistic that is discounted to the critical value
+        needed = needed * critical / _discounted(needed, towards_effect)
+    margin = needed * errors.standard_error
+    return Tests(effect, ci_low=effect - margin, ci_high=effect + margin, p_value=p_value)
+
+
+def _discounted(t: Array, skew: Array) -> Array:
+    return np.where(t * skew > MIN_BENNETT_U, skew_corrected(t, skew), t)

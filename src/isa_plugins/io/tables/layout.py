@@ -11,6 +11,7 @@ from typing import NamedTuple
 from ...host import log
 from .numbers import is_missing, is_number, parse
 from .orientation import is_gene_beside
+from .roles import is_summary
 
 #: In order of preference: commas and spaces also turn up inside numbers and names.
 _DELIMITERS = "\t;|, "
@@ -41,7 +42,10 @@ def layout(text: str, delimiter: str | None, *, has_header: bool = False) -> Lay
     if width < 2:
         raise ValueError("no table found. It needs a header and rows, separated by tabs, commas or semicolons.")
     header_line, header = first[0] if has_header else _header(first, width)
-    rows, lines, trailing, below = [], [], True, _notes_start(text, delimiter)
+    rows: list[str] = []
+    lines: list[int] = []
+    n_ending_in_a_value = 0
+    below = min(_notes_start(text, delimiter), _legend_start(text, delimiter, width))
     for line, cells in _records(text, delimiter):
         if not header_line < line < below or cells == header or _is_comment(cells, width):
             continue
@@ -51,15 +55,18 @@ def layout(text: str, delimiter: str | None, *, has_header: bool = False) -> Lay
                 "Complete or remove it, and quote text that holds the delimiter."
             )
         cells = [*cells, ""][:width]
-        trailing = trailing and not cells[-1]
+        n_ending_in_a_value += bool(cells[-1])
         rows.append(JOINER.join(cells))
         if rows[-1].count(JOINER) >= width:
             raise ValueError(f"line {line} holds a control character. The file may be damaged.")
         lines.append(line)
     if not rows:
         raise ValueError(f"no rows follow the header in line {header_line}.")
+    header_cells = header
     header = [*header, ""][:width]
-    if not header[-1] and not trailing and header[0]:  # R writes no cell above the row names
+    # R writes no cell above the row names. A note beside the table leaves the header short too, but fills few rows.
+    is_padded_by_a_note = len(header_cells) >= width and n_ending_in_a_value < len(rows) / 2
+    if not header[-1] and header[0] and n_ending_in_a_value and not is_padded_by_a_note:
         header = ["", *header[:-1]]
     return Layout(header, rows, lines, delimiter)
 
@@ -73,10 +80,28 @@ def _notes_start(text: str, delimiter: str) -> int:
         cells = [cell for cell in next(csv.reader([line], delimiter=delimiter), []) if cell.strip()]
         if any(map(is_number, cells[1:])) or len(cells) > 2 or (len(cells) == 2 and is_missing(cells[1].strip())):
             break
-        if not cells or len(" ".join(cells).split()) > 2 or cells[0].rstrip().endswith(":"):
+        if not cells or len(" ".join(cells).split()) > 2 or re.search(r"^\s*[*(†]|:\s*$", cells[0]):
             start = number
     if start <= text.count("\n") + 1:
         log.info(f"the lines from {start} on hold no values, and are taken for notes")
+    return start
+
+
+def _legend_start(text: str, delimiter: str, width: int) -> int:
+    """The first empty line near the end under which no row has more than a stray number, as in a legend."""
+    text = text.rstrip(f"\n {delimiter}")
+    n_lines = text.count("\n") + 1
+    start = n_lines + 1
+    has_words = False
+    for number, line in zip(range(n_lines, 0, -1), reversed(text.rsplit("\n", 30)[1:]), strict=False):
+        cells = [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter), [])]
+        if sum(map(is_number, cells[1:])) > (width > 3):
+            break
+        has_words = has_words or not all(is_number(cell) or is_missing(cell) for cell in cells[1:])
+        if not any(cells) and has_words:
+            start = number
+    if start <= n_lines:
+        log.info(f"the lines from {start} on are apart from the table, and are taken for a legend")
     return start
 
 
@@ -137,7 +162,8 @@ def _is_comment(cells: list[str], width: int) -> bool:
 
 def _header(records: list[tuple[int, list[str]]], width: int) -> tuple[int, list[str]]:
     """The first full row. One that starts like a comment counts only if values follow it at once."""
-    full = [(line, cells) for line, cells in records if len(cells) >= width - 1 and sum(map(bool, cells)) > width / 2]
+    filled = min(width, max(sum(map(bool, cells)) for _, cells in records))  # a note far to the right pads all rows
+    full = [(line, cells) for line, cells in records if len(cells) >= width - 1 and sum(map(bool, cells)) > filled / 2]
     for (line, cells), (_, following) in pairwise([*full, (0, [])]):
         if cells[0].startswith(_COMMENT) and not (cells[0].startswith("#") and _holds_values(following)):
             continue
@@ -145,7 +171,11 @@ def _header(records: list[tuple[int, list[str]]], width: int) -> tuple[int, list
             continue  # a title with delimiters in it
         if _holds_values(cells):
             break
-        if all(map(str.isdigit, cells[1:])) and following and is_gene_beside(cells[0], following[0]):
+        if (
+            all(map(str.isdigit, cells[1:]))
+            and following
+            and (is_summary(cells[0]) or is_gene_beside(cells[0], following[0]))
+        ):
             raise ValueError(
                 f"line {line} holds the counts of {cells[0]}, and no header is above it. Add a line that names the "
                 "columns; or if it is the header, start it with a title such as 'gene'."

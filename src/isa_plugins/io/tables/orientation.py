@@ -51,6 +51,11 @@ def orientation(corner: str, rows: pd.Index, columns: pd.Index) -> tuple[GenesIn
     return signs.popitem()
 
 
+def is_gene_id(name: str) -> bool:
+    """Whether it is a systematic name of a gene."""
+    return bool(re.fullmatch(_GENE_ID, name, re.I))
+
+
 def is_corner(title: str) -> bool:
     """Whether a title says that its column holds the names of genes or observations."""
     return bool(re.fullmatch(f"{_GENE_CORNER}|{_OBS_CORNER}", title, re.I))

@@ -19,6 +19,11 @@ from ...results.layout import text_index
 from . import numbers as _numbers
 from . import roles as _roles
 from .layout import JOINER, Layout
+from .orientation import is_gene_id
+
+#: So many rows under the header may describe the columns, and so many in a run of those may hold numbers.
+_MOST_LABEL_ROWS = 200
+_MOST_ROWS_OF_NUMBERS = 4
 
 
 class Choices(NamedTuple):
@@ -34,8 +39,8 @@ class Choices(NamedTuple):
 def _without_labels(table: Layout, n_declared: int) -> tuple[Layout, list[list[str]]]:
     """The table without the rows that describe its columns, and those rows."""
     first = min(n_declared, len(table.rows) - 1)
-    while first < len(table.rows) - 1 and _roles.is_label_row(table.rows[first].split(JOINER)):
-        first += 1
+    leading = [row.split(JOINER) for row in table.rows[: min(first + _MOST_LABEL_ROWS, len(table.rows) - 1)]]
+    first = max(first, _n_label_rows(leading))
     last = table.rows[-1].split(JOINER)
     worded = [0, *(j for j, cell in enumerate(last) if not _numbers.is_number(cell) and not _numbers.is_missing(cell))]
     is_label = [
@@ -47,6 +52,20 @@ def _without_labels(table: Layout, n_declared: int) -> tuple[Layout, list[list[s
     labels = [row.split(JOINER) for row in compress(table.rows, is_label)]
     kept = [not label for label in is_label]
     return table._replace(rows=list(compress(table.rows, kept)), lines=list(compress(table.lines, kept))), labels
+
+
+def _n_label_rows(leading: list[list[str]]) -> int:
+    """How many rows under the header describe the columns: those of words, with any of numbers among or after them."""
+    count = 0
+    for position, cells in enumerate(leading):
+        is_near = position - count < _MOST_ROWS_OF_NUMBERS and not any(
+            is_gene_id(own[0]) for own in leading[count:position]
+        )
+        if _roles.is_label_row(cells) and is_near:
+            count = position + 1
+        elif position == count and count and _roles.is_trait(cells[0]):
+            count += 1
+    return count
 
 
 def _not_samples(
@@ -62,8 +81,13 @@ def _not_samples(
         if len(others) == len(used):
             raise ValueError(f"no column matches {choices.sample_columns!r}. The header is {listed(header, 30)}.")
         return others | declared, others - declared
-    measured = _roles.statistics(header) | set(range(1, 1 + (choices.counts or (0, 0))[0]))
-    text = declared | {j for j in used if _roles.is_annotation(header[j], probe[j])}
+    if choices.counts is not None:  # GCT says which columns are samples, whatever they are called
+        measured = set(range(1, 1 + choices.counts[0]))
+        text = declared | {j for j in used if j <= choices.counts[0] and _roles.is_annotation(header[j], probe[j])}
+    else:
+        measured = _roles.statistics(header)
+        text = declared | {j for j in used if _roles.is_annotation(header[j], probe[j])}
+        text |= {j for j in used[1:] if not header[j] and sum(map(bool, probe[j])) < len(probe[j]) / 2}  # side notes
     return text | (measured & set(used)), measured - text
 
 

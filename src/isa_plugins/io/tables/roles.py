@@ -19,6 +19,17 @@ _ANNOTATION = (
     r"|(?:pct_counts|percent)[_.]\w+|orig\.ident|seurat_clusters|leiden\w*|louvain\w*|\w+_snn_res\.[\d.]+|(?:UMAP|tSNE)_?\d"
     r"|(?:center|centroid|min|max)_?[xyz]\w*|[xyz]_(?:centroid|\w+_(?:px|mm))|(?:cell_|nucleus_)?(?:area|volume)"
     r"|(?:S|G2M)[_.]score|doublet[_.]score"
+    r"|(?:gene|tx|transcript|cds|exon(?:ic)?|feature|chrom|chr|peak)?[_ .]?"
+    r"(?:start|end|stop|strand|len(?:gth)?|width|position|chr|chrom|chromosome)(?:[_ .]?(?:pos(?:ition)?|site|name))?"
+    r"(?: \(bp\))?|tss|(?:gene[_ .%]*)?(?:percent(?:age)?[_ .]?(?:gene[_ .])?)?gc[_ .]?(?:content|percent|%)"
+    r"|(?:n|num|number)[_ .]?(?:of[_ .])?exons|exon[_ .]?count"
+)
+#: What is known of samples, and is a number. None is the name of a gene.
+_TRAIT = (
+    r"(?:age|weight|body[_ .]?weight|height|bmi|pmi|dose|time(?:[_ .]?point)?|days?|hours?|weeks?|sex|gender"
+    r"|grade|stage|batch|replicate|lane|purity|survival|(?-i:RIN)|lib(?:rary)?[_ .]?size|size[_ .]?factors?"
+    r"|norm[_ .]factors|total[_ .]reads)"
+    r"(?:[_ .]*\(.*\)|[_ .](?:years?|yrs?|months?|weeks?|days?|h|hours?|kg|g|mg|at[_ .]\w+))?"
 )
 #: What HTSeq and STAR count beside the genes, and the rows that the Stanford formats put under the header.
 _SUMMARY = (
@@ -49,6 +60,11 @@ def is_text(cells: Sequence[str]) -> bool:
 def is_summary(name: str) -> bool:
     """Whether a row or column of this name describes the samples, and is no gene."""
     return _is(_SUMMARY, name)
+
+
+def is_trait(name: str) -> bool:
+    """Whether this names something that is known of each sample, such as its age."""
+    return _is(_TRAIT, name)
 
 
 def is_summary_row(cells: Sequence[str], worded: Sequence[int]) -> bool:

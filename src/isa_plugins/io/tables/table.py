@@ -17,6 +17,7 @@ from .declared import checked, declared
 from .layout import layout
 from .orientation import GenesIn, orientation
 from .parse import Choices, parse
+from .strangers import warn_of_odd_ones, without_traits
 from .text import WORKBOOK_MARKS, read_bytes, read_text
 
 #: What spreadsheets make of MARCH1, SEPT2, OCT4 and DEC1.
@@ -95,6 +96,8 @@ def read_table(
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     X, obs, var = (values.T, columns, rows) if genes_in == "rows" else (values, rows, columns)
+    X, obs, var = without_traits(X, obs, var)
+    warn_of_odd_ones(X, obs.index, var.index)
     if 0 < len(dates := var.index[var.index.str.fullmatch(_DATE, case=False)]) < len(var) / 2:
         warn(
             f"These gene names seem to have become dates in a spreadsheet, as MARCH1 does: "

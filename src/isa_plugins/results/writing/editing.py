@@ -9,6 +9,7 @@ import pandas as pd
 import scipy.sparse as sp
 
 from ...core.types import Array
+from ...errors import warn
 from ...host.names import listed
 from ..layout import ACTIVITY, CONFIDENCE, EXPRESSION, LOADINGS, Q_VALUES, TABLES, check_name, storable, text_index
 from ..model import Model
@@ -62,6 +63,7 @@ def edit(
 def _groups(result: Result, rename: Mapping[Any, str], drop: Which, merge: Mapping[str, Sequence[str | int]]) -> Groups:
     if not isinstance(rename, Mapping) or not isinstance(merge, Mapping):
         raise TypeError("Pass mappings, such as rename={'M0': 'B cell'} and merge={'T cell': ['M1', 'M4']}.")
+    _warn_of_namesakes(result, [*rename, drop, *merge.values()])
     new = [(name, [result.position(old)]) for old, name in rename.items()]
     for name, parts in merge.items():
         if len(own := sorted(result.positions([] if parts is None else parts).tolist())) < 2:
@@ -77,6 +79,15 @@ def _groups(result: Result, rename: Mapping[Any, str], drop: Which, merge: Mappi
     if (names := pd.Index([name for name, _ in new])).has_duplicates:
         raise ValueError(f"Two modules would be named {listed(names[names.duplicated()])}. Choose another, or merge=.")
     return dict(sorted(new, key=lambda item: item[1]))
+
+
+def _warn_of_namesakes(result: Result, choices: list[Any]) -> None:
+    """Programs from elsewhere are often named by numbers from 1, and positions start at 0."""
+    given = [own for choice in choices for own in (choice if isinstance(choice, list | tuple | range) else [choice])]
+    for number in given:
+        if type(number) is int and str(number) in result.names and result.position(str(number)) != number:
+            meant = result.names[result.position(number)]
+            warn(f"{number} is a position, and so means the module {meant!r}. For the name, pass '{number}'.")
 
 
 def _changed(result: Result, groups: Groups) -> dict[tuple[str, str], Any]:

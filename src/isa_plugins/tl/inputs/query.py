@@ -130,16 +130,35 @@ def warn_of_scale(data: Data, result: Result, recipe: Recipe, genes: Array) -> N
             "allowed for, but zeros lower the scores."
         )
         return
-    there = result.entry("params").get("log_base")
-    here = there if isinstance(data.rows, TransformedRows) else scale.log_base(data.uns)  # it was just prepared alike
-    if here and there and not np.isclose(here, there):
+    if count_like and result.model.batches is None and (where := scale.padded_part(data, recipe.values[:, genes])):
         warn(
-            f"The query is logged to base {here:.3g}, and the reference was to base {there:.3g}. Preprocess both alike."
+            f"The observations {where} have only zeros for many common genes, as an outer join leaves them. Zeros "
+            "lower the scores, while missing genes are allowed for. So score each study on its own genes."
         )
         return
-    factor = float(np.log(here or np.e) / np.log(there or np.e))
-    if how := scale.difference(data, recipe.values[:, genes], count_like=count_like, factor=round(factor, 6)):
+    run = result.entry("params")
+    there = run.get("log_base")
+    was_prepared_alike = isinstance(data.rows, TransformedRows)
+    shown = None if was_prepared_alike else scale.logarithm_of(data.rows.with_all_columns())
+    here = there if shown is None else shown.base or scale.log_base(data.uns)
+    if here and there and not np.isclose(here, there):
+        how: str | None = f"it is logged to base {here:.3g}, and the reference was to base {there:.3g}"
+    else:
+        factor = float(np.log(here or np.e) / np.log(there or np.e))
+        how = scale.difference(data, recipe.values[:, genes], count_like=count_like, factor=round(factor, 6))
+    if how is None and shown is not None:
+        how = _other_logarithm(shown, there, run.get("log_total"))
+    if how:
         warn(f"The query seems to be on another scale than the reference: {how}. Preprocess both alike.")
+
+
+def _other_logarithm(shown: scale.Logarithm, base: float | None, total: float | None) -> str | None:
+    """How the query was scaled to another total than the reference, or logged in several ways, if it was."""
+    if len(bases := np.unique(shown.bases[~np.isnan(shown.bases)])) > 1:
+        return f"its observations are logged to the bases {' and '.join(f'{own:.3g}' for own in bases)}"
+    if shown.base == base and shown.total and total and not 0.8 < shown.total / total < 1.25:
+        return f"its counts were scaled to {shown.total:,.0f}, and the reference's to {total:,.0f}"
+    return None
 
 
 def values_to_score(query: AnnData, result: Result, layer: str | None, use: Any) -> Any:

@@ -41,6 +41,7 @@ _OF_A_SIDE = {
     "fit_threshold",
     "prepared",
     "beyond_mask",
+    "log_total",
     "gene_symbols",
 }
 

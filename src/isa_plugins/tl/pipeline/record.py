@@ -15,7 +15,7 @@ from ...host.stages import Stage
 from ...pp._recipe import recipe_of
 from ...results.layout import text_index
 from ..inputs.options import mask
-from ..inputs.scale import log_base
+from ..inputs.scale import logarithm_params
 from .settings import Settings
 
 
@@ -42,7 +42,7 @@ def params_of(adata: AnnData, settings: Settings, data: Data, plan: Plan, unused
         "gene_symbols": settings.gene_symbols,
         "batch_key": settings.batch_key,
         "prepared": None if recipe is None else recipe.packed(),
-        "log_base": log_base(adata.uns),
+        **logarithm_params(data, adata.uns),
         "var_threshold": plan.grid.var,
         "obs_threshold": plan.grid.obs,
         "tuned_thresholds": np.array(plan.grid.tunable),

@@ -124,7 +124,7 @@ def _params(query: AnnData, layer: str | None, data: Data) -> dict[str, Any]:
     params = {
         "layer": layer,
         "count_like": data.count_like,
-        "log_base": scale.log_base(query.uns),
+        **scale.logarithm_params(data, query.uns),
         "prepared": None if recipe is None else recipe.packed(),
     }
     return {name: value for name, value in params.items() if value is not None}

@@ -1,7 +1,8 @@
 """Gene sets in the forms that users have them, and their names beside those of the data."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
 from numbers import Real
 from typing import Any, TypeAlias
 
@@ -21,8 +22,23 @@ _WEIGHT_COLUMNS = ("weight", "mor")
 
 
 def as_mapping(gene_sets: GeneSets, what: str = "gene_sets") -> dict[str, list[str]]:
-    """Each set's genes, once each."""
-    return {term: list(genes) for term, genes in _weighted(gene_sets, what).items()}
+    """Each set's genes, once each. Those with negative weights go the other way, and so are a set of their own."""
+    sets = {}
+    signed = []
+    for term, genes in _weighted(gene_sets, what).items():
+        falling = [gene for gene, weight in genes.items() if weight < 0]
+        rising = [gene for gene, weight in genes.items() if not weight <= 0]
+        if rising or not falling:
+            sets[term] = rising
+        if falling:
+            sets[f"{term} (repressed)"] = falling
+            signed.append(term)
+    if signed:
+        warn(
+            f"{listed(signed, 3)}: genes with negative weights go the other way, and so count as a set of their own, "
+            f"such as '{signed[0]} (repressed)'. tl.score uses the signs."
+        )
+    return sets
 
 
 def as_weights(gene_sets: GeneSets, what: str) -> pd.DataFrame:
@@ -49,20 +65,61 @@ def _weighted(gene_sets: GeneSets, what: str) -> dict[str, dict[str, float]]:
     if isinstance(gene_sets, str | os.PathLike):
         sets = read_gmt(gene_sets)
     elif isinstance(gene_sets, pd.DataFrame):
-        sets = _of_long_table(gene_sets)
+        sets = _of_long_table(gene_sets) if is_long_table(gene_sets) else _of_columns(gene_sets)
     elif isinstance(gene_sets, Mapping):
-        sets = gene_sets
+        sets = _flattened(gene_sets)
     else:
         raise TypeError(f"{what} must be a GMT path, a mapping or a long table; got {type(gene_sets).__name__}.")
-    if wrong := [term for term, genes in sets.items() if isinstance(genes, str) or not np.iterable(genes)]:
+    sets = {term: list(genes) if isinstance(genes, Iterator) else genes for term, genes in sets.items()}
+    if wrong := [term for term, genes in sets.items() if not _is_a_set(genes)]:
         raise ValueError(f"Each gene set must be a list of names, and these are not: {listed(wrong)}.")
     return {str(term): _with_weights(genes) for term, genes in sets.items()}
 
 
+def _is_a_set(genes: Any) -> bool:
+    is_collection = np.iterable(genes) and not isinstance(genes, str | pd.DataFrame)
+    return is_collection and all(isinstance(gene, str) or not np.iterable(gene) for gene in genes)
+
+
+def _flattened(sets: Mapping[Any, Any]) -> Mapping[Any, Any]:
+    """Sets may be under headings, as Spectra keeps them under cell types. A name that repeats gains its heading."""
+
+    def is_heading(value: Any) -> bool:
+        return isinstance(value, Mapping) and not (value and all(isinstance(own, Real) for own in value.values()))
+
+    if not any(map(is_heading, sets.values())):
+        return sets
+    entries = []
+    for name, value in sets.items():
+        inner = _flattened(value) if is_heading(value) else {name: value}
+        if wrong := [term for term, genes in inner.items() if not _is_a_set(genes)]:
+            raise ValueError(
+                f"The gene sets are nested, and under {name!r} these are no list of names: {listed(wrong)}. "
+                "Give a mapping from each set's name to its genes."
+            )
+        entries += [(name, term, genes) for term, genes in inner.items()]
+    n_uses = Counter(term for _, term, _ in entries)
+    return {term if n_uses[term] == 1 else f"{name}: {term}": genes for name, term, genes in entries}
+
+
+def _of_columns(table: pd.DataFrame) -> dict[Any, list[Any]]:
+    """A table with a set's genes in each column, as scanpy ranks them."""
+    is_text = not table.select_dtypes(["number", "bool"]).shape[1]
+    if not is_text or not all(column.dropna().is_unique for _, column in table.items()):
+        raise ValueError(
+            "A table of gene sets needs the columns 'source' and 'target', or a column of genes for each set; "
+            f"got {listed(table)}."
+        )
+    return {name: list(column.dropna()) for name, column in table.items()}
+
+
 def _of_long_table(table: pd.DataFrame) -> dict[Any, dict[Any, Any]]:
-    if not is_long_table(table):
-        raise ValueError(f"A table of gene sets needs the columns 'source' and 'target'; got {listed(table)}.")
     term, gene = next(pair for pair in _LONG_COLUMNS if set(pair) <= set(table.columns))
+    if n_unnamed := table[gene].isna().sum():
+        warn(
+            f"{n_unnamed} rows of the gene sets have no {gene!r}, and are left out. pandas reads names such as 'NA' "
+            "and 'nan' as missing, unless it is given keep_default_na=False."
+        )
     table = table.dropna(subset=[term, gene])
     numbers = table.select_dtypes("number")
     weights = next((numbers[name] for name in _WEIGHT_COLUMNS if name in numbers), np.ones(len(table)))
@@ -78,7 +135,7 @@ def _with_weights(genes: Any) -> dict[str, float]:
         genes = genes.to_dict()
     if isinstance(genes, Mapping) and all(isinstance(weight, Real) for weight in genes.values()):
         return {as_name(gene): float(weight) for gene, weight in genes.items()}
-    return dict.fromkeys(map(as_name, genes), 1.0)
+    return {as_name(gene): 1.0 for gene in genes if isinstance(gene, str) or not pd.isna(gene)}
 
 
 def all_genes(sets: Mapping[str, Iterable[str]]) -> pd.Index:

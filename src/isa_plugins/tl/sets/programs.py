@@ -12,7 +12,8 @@ from anndata import AnnData
 
 from ... import get
 from ...host.names import as_name, frame, listed
-from ...io import read_table
+from ...io import read_gmt, read_table
+from ...io.tables.numbers import is_number
 from ...io.tables.text import read_text
 from ...results.lists import gene_list
 from ...results.read import Result
@@ -57,15 +58,17 @@ def programs_in(given: Any, query: AnnData) -> Programs:
     return Programs(as_weights(given, "The reference"))
 
 
-def _read(path: str | os.PathLike[str]) -> pd.DataFrame:
-    """The table in a file: that of `tl.match`, a long one of gene sets, or one of numbers."""
+def _read(path: str | os.PathLike[str]) -> pd.DataFrame | dict[str, list[str]]:
+    """The table in a file: that of `tl.match`, a long one of gene sets, or one of numbers. Else its gene sets."""
     text = read_text(path) if Path(path).suffix.lower() not in _WORKBOOK_ENDINGS else ""
-    first_line = text.partition("\n")[0]
+    first_line, second_line, *_ = f"{text}\n".split("\n", 2)
     delimiter = max("\t,;", key=first_line.count)
     header = pd.DataFrame(columns=[cell.strip('" ') for cell in first_line.split(delimiter)])
     if _is_of_match(header) or is_long_table(header):
         names = dict.fromkeys(["program", "consensus", "weights", "source", "target"], str)
         return pd.read_csv(io.StringIO(text), sep=delimiter, dtype=names, keep_default_na=False, na_values=[""])
+    if text and not any(map(is_number, second_line.split(delimiter)[1:])):
+        return read_gmt(path)
     return read_table(path, genes_in="columns").to_df()
 
 

@@ -19,9 +19,9 @@ from anndata.utils import make_index_unique
 from ...errors import warn
 from ...host import log
 from ...host.names import as_name, listed
-from . import numbers, workbook
-from .sample_names import Names
-from .text import WORKBOOK_MARKS, read_bytes, read_text
+from ..tables import numbers, workbook
+from ..tables.text import WORKBOOK_MARKS, read_bytes, read_text
+from .names import Names
 
 _DELIMITERS = ("\t", ",", ";", "|", " ")
 #: What is missing among labels. "None" and "-" may be a treatment or a status.

@@ -1,0 +1,1 @@
+"""Sample sheets, and the names by which they know the observations."""
