@@ -44,9 +44,36 @@ cat(took)
 """
 
 
-@cache
+_RCPPML = """
+arguments <- commandArgs(TRUE)
+setwd(arguments[1])
+n <- as.integer(arguments[2:4])
+suppressMessages(library(Matrix))
+sparse <- sparseMatrix(
+  i = readBin("i", "integer", n[3]), p = readBin("p", "integer", n[1] + 1), x = readBin("x", "double", n[3]),
+  dims = n[2:1], index1 = FALSE
+)
+took <- function(values, seed) system.time(RcppML::nmf(values, 20, seed = seed, verbose = FALSE))[["elapsed"]]
+cat(median(sapply(1:3, function(seed) took(sparse, seed))))
+"""
+
+
+def rcppml_seconds(adata):
+    """The median time of three fits of 20 components to the sparse matrix, at RcppML's defaults."""
+    X = adata.X.tocsr()
+    with tempfile.TemporaryDirectory() as folder:
+        for name, array in {"i": X.indices.astype("i4"), "p": X.indptr.astype("i4"), "x": X.data.astype("f8")}.items():
+            array.tofile(Path(folder, name))
+        return _in_r(_RCPPML, folder, (*X.shape, X.nnz))
+
+
 def has_isa2():
-    check = ["Rscript", "-e", "library(isa2)"]
+    return has_r_package("isa2")
+
+
+@cache
+def has_r_package(name):
+    check = ["Rscript", "-e", f"library({name})"]
     return bool(shutil.which("Rscript")) and not subprocess.run(check, capture_output=True, check=False).returncode
 
 

@@ -1,4 +1,4 @@
-"""Speed beside isa2 and NumPy, start-up cost, kernel efficiency, and the cost of third-party plugins."""
+"""Speed beside RcppML, isa2 and NumPy, start-up cost, kernel efficiency, and the cost of third-party plugins."""
 
 import os
 import subprocess
@@ -12,6 +12,7 @@ from pathlib import Path
 import common
 import numpy as np
 import peers
+from scipy.stats import gmean
 from sklearn.decomposition import NMF
 from threadpoolctl import threadpool_limits
 
@@ -42,14 +43,18 @@ def against_isa2(folder):
 
 
 def against_nmf(folder):
-    """One fit of 20 components, on the faster of the dense and the sparse matrix."""
-    real = {name: common.log_normalized(common.counts(folder, name)) for name in ("pbmc3k", "brain")}
+    """One fit of 20 components: by RcppML, and by scikit-learn on the faster of the dense and the sparse matrix."""
+    real = {name: common.log_normalized(common.counts(folder, name)) for name in ("pbmc3k", "brain", "cortex")}
     model = NMF(20, init="nndsvda", max_iter=300, random_state=0)
+    ratios = []
     for name, adata in (real | {"10,000 cells": isa.datasets.cells(n_obs=10_000)}).items():
         ours = warm(partial(isa.tl.isa, adata), 3)
+        rcppml = peers.rcppml_seconds(adata) if peers.has_r_package("RcppML") else np.nan
         with warnings.catch_warnings(action="ignore"):
-            theirs = min(common.seconds(partial(model.fit, X), 3) for X in (adata.X, adata.X.toarray()))
-        yield {"data": name, "ours s": ours, "NMF s": theirs, "ratio": ours / theirs}
+            sklearn = min(common.seconds(partial(model.fit, X)) for X in (adata.X, adata.X.toarray()))
+        ratios.append({"over RcppML": ours / rcppml, "over scikit-learn": ours / sklearn})
+        yield {"data": name, "ours s": ours, "RcppML s": rcppml, "scikit-learn s": sklearn} | ratios[-1]
+    yield {"data": "geometric mean"} | {name: gmean([own[name] for own in ratios]) for name in ratios[0]}
 
 
 def against_numpy(folder):

@@ -49,5 +49,9 @@ def naming_for(result: Result, genes: pd.Index) -> str:
     """The stored column of symbols, unless ``var_names`` has more of these genes, which gives ""."""
     if not result.naming():
         return ""
-    wanted = genes.str.casefold()
-    return max((result.naming(), ""), key=lambda column: result.gene_names(column).str.casefold().isin(wanted).sum())
+
+    def n_found(column: str) -> tuple[int, int]:
+        names = result.gene_names(column)
+        return names.str.casefold().isin(genes.str.casefold()).sum(), names.isin(genes).sum()
+
+    return max((result.naming(), ""), key=n_found)
