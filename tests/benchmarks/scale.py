@@ -44,7 +44,8 @@ def paper_job(folder):
 
 PARTS = {
     "paper": paper_job,
-    "all-genes": lambda folder: [alone(common.pbmc3k(folder, None))],
+    "all-genes": lambda folder: [alone(common.pbmc3k(folder, n)) for n in (2000, None)],
+    "cohort": lambda folder: [alone(isa.datasets.many_modules(n_obs=n, n_vars=2 * n)) for n in (2500, 10_000)],
     "cells": lambda folder: [alone(isa.datasets.cells(n_obs=n)) for n in (10_000, 100_000)],
     "modules": lambda folder: [
         alone(isa.datasets.cells(n_obs=10_000, n_types=n, programs=[0.05] * n)) for n in (5, 25)

@@ -1,13 +1,19 @@
 """Small linear algebra. A batch of vectors is a matrix with a row for each, unless a name says columns."""
 
+import math
+
 import numpy as np
 
 from ..types import Array
+from .parallel import pmap, spans
 
 #: The median absolute deviation of normal values, in standard deviations.
 NORMAL_MAD = 0.6745
 #: The penalty of `ridge_slopes`. It keeps similar predictors from getting large slopes of opposite signs.
 RIDGE = 0.1
+#: A product is cut into pieces of at least so many multiplications, and into at most so many.
+_WORK_PER_PIECE = 2 * 10**7
+_MOST_PIECES = 4
 
 
 def row_products(first: Array, second: Array) -> Array:
@@ -34,6 +40,18 @@ def row_cosines(first: Array, second: Array) -> Array:
 def gram(rows: Array) -> Array:
     """The inner products of all pairs of rows, in float64. Shape ``(n_rows, n_rows)``."""
     return (rows @ rows.T).astype(float)
+
+
+def shared_product(rows: Array, matrix: Array) -> Array:
+    """``rows @ matrix``, shared among the threads. The pieces do not depend on how many those are."""
+    length, width = matrix.shape
+    n_pieces = int(np.clip(len(rows) * matrix.size // _WORK_PER_PIECE, 1, _MOST_PIECES))
+    if n_pieces == 1:
+        return rows @ matrix
+    if width >= length:
+        return np.hstack(pmap(lambda piece: rows @ matrix[:, piece], spans(width, math.ceil(width / n_pieces))))
+    parts = pmap(lambda piece: rows[:, piece] @ matrix[piece], spans(length, math.ceil(length / n_pieces)))
+    return np.sum(parts, axis=0)
 
 
 def project_out(basis: Array, rows: Array) -> Array:
@@ -78,4 +96,4 @@ def ridge_slopes(correlation: Array, marginal_slopes: Array) -> Array:
     Both have a row for each predictor. They are scaled so that uncorrelated predictors keep their marginal slopes.
     """
     penalized = correlation + RIDGE * np.eye(len(correlation))
-    return (1 + RIDGE) * np.linalg.solve(penalized, marginal_slopes)
+    return shared_product((1 + RIDGE) * np.linalg.inv(penalized), marginal_slopes)

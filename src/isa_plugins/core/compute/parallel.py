@@ -13,13 +13,15 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import cache
 from operator import call
 from typing import Generic, TypeVar, cast
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from ..types import Array
 from . import limits
 
 T = TypeVar("T")
@@ -27,6 +29,8 @@ R = TypeVar("R")
 
 #: Waking a thread takes about as long as this many multiplications.
 _MIN_WORK_PER_THREAD = 4e6
+#: A few arrays of so many numbers fit into a core's cache.
+_ENTRIES_IN_CACHE = 2**15
 
 
 def thread_count(n_jobs: int | None) -> int:
@@ -73,6 +77,19 @@ def both(first: Callable[[], T], second: Callable[[], R]) -> tuple[T, R]:
     return cast(tuple[T, R], tuple(results))
 
 
+def by_columns(function: Callable[..., Array], *arrays: Array) -> Array:
+    """``function(*arrays)``, for a function that treats each index of the last axis on its own.
+
+    It is called on a few columns at a time, which the threads share, and which stay in the cache.
+    """
+    n_columns = arrays[0].shape[-1]
+    pieces = spans(n_columns, _ENTRIES_IN_CACHE * n_columns // max(arrays[0].size, 1))
+    if len(pieces) < 2:
+        return function(*arrays)
+    parts = pmap(lambda piece: function(*(array[..., piece] for array in arrays)), pieces)
+    return np.concatenate([part.T for part in parts]).T  # each column stays contiguous
+
+
 def split_among_threads(function: Callable[[slice], object], n: int, work: float) -> None:
     """Cut ``range(n)`` into a slice for each available thread, and call ``function`` on each slice.
 
@@ -85,6 +102,18 @@ def split_among_threads(function: Callable[[slice], object], n: int, work: float
         function(slice(0, n))
     else:
         pmap(function, spans(n, math.ceil(n / n_parts)))
+
+
+@contextmanager
+def holding(lock: "threading.Lock") -> Iterator[None]:
+    """Hold a lock. While this thread waits for it, another may work in its place, as for the lock's present holder."""
+    team = _current.team
+    with nullcontext() if team is None else team.idling():
+        lock.acquire()
+    try:
+        yield
+    finally:
+        lock.release()
 
 
 def pool_size() -> int:
@@ -138,6 +167,17 @@ class _Team:
                 self._awaited.add(worker)
                 self.n_idle += 1
         worker.result()
+
+    @contextmanager
+    def idling(self) -> Iterator[None]:
+        """Count the calling thread as idle."""
+        with self._lock:
+            self.n_idle += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self.n_idle -= 1
 
     def shut_down(self) -> None:
         """Make all workers stop at their next `checkpoint`, and wait for them."""

@@ -1,10 +1,12 @@
 """Adds modules to a fit, greedily, where that lowers the objective."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ..compute.linalg import gram, unit_rows
+from ..compute.parallel import both
 from ..types import Array
 from .objective import Problem, State
 
@@ -26,16 +28,22 @@ def candidates(problem: Problem, state: State, seeds: Array, n_steps: int = 2) -
     obs = problem.obs
     var = problem.var
     fitted = obs.residual(state.activity)
+
+    def obs_residuals(profiles: Array) -> Array:
+        return obs.project(profiles) - (profiles @ state.profiles.T) @ fitted
+
+    def var_residuals(activity: Array) -> Array:
+        # The fitted activities are free of the covariates, so that part of the new ones has no product with them.
+        return var.project(activity) - (activity @ fitted.T) @ state.profiles
+
     profiles = unit_rows(seeds)
     for step in range(1, n_steps + 1):
-        obs_scores = obs.project(profiles) - (profiles @ state.profiles.T) @ fitted
-        obs_errors = obs.errors(profiles)
+        obs_scores, obs_errors = both(partial(obs_residuals, profiles), partial(obs.errors, profiles))
         # The penalty depends on the activity's prevalence, which a first cut tells.
         suited = problem.for_modules(obs.thresholded(obs_scores, obs_errors))
         activity = unit_rows(suited.obs.thresholded(obs_scores, obs_errors))
 
-        var_scores = var.project(activity) - (obs.residual(activity) @ fitted.T) @ state.profiles
-        var_errors = var.errors(activity)
+        var_scores, var_errors = both(partial(var_residuals, activity), partial(var.errors, activity))
         if step < n_steps:
             profiles = unit_rows(var.thresholded(var_scores, var_errors))
     slope = (var_scores * profiles).sum(1) - suited.l1_penalties(activity, profiles, obs_errors, var_errors)

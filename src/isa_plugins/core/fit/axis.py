@@ -1,5 +1,6 @@
 """One axis of the matrix that is fitted: its projections, their standard errors, and its thresholded step."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from ..compute.jit import compiler
 from ..compute.linalg import row_products
+from ..compute.parallel import split_among_threads
 from ..noise.standardized import LinearMap
 from ..search.cuts import Cut
 from ..types import Array, Direction
@@ -52,7 +54,11 @@ class Axis:
         The other axis' errors are roots of sums of this factor's squares. A root is concave, so its tangent bounds it,
         and minimizing the bound lowers the objective (majorization-minimization). One projection gives both results.
         """
-        weights = np.vstack([other * other, np.abs(other) / other_errors])
+        weights = np.empty((2 * len(other), other.shape[1]), np.float32)
+        squares, relative = np.split(weights, 2)
+        np.square(other, out=squares)
+        np.abs(other, out=relative)
+        relative /= other_errors
         variance, curvature = np.split(self._summed_variance(weights), 2)
         return np.sqrt(variance + np.float32(1e-20)), curvature
 
@@ -83,13 +89,20 @@ class Axis:
         rows = np.array(rows, np.float32, order="C")
         projections = np.ascontiguousarray(projections, np.float32)
         total_curvature = np.empty_like(rows)
-        total_curvature[:] = curvature + np.diag(coupling)[:, None] + 1e-20
+        np.add(curvature, np.diag(coupling)[:, None] + 1e-20, out=total_curvature)
         if not self._is_soft_and_linear:
             return self._sweep_by_plugins(rows, projections, coupling, errors, total_curvature)
         limits = np.empty_like(rows)
-        limits[:] = self.penalty * errors
+        np.multiply(self.penalty, errors, out=limits)
         signs = self.direction != "down", self.direction != "up"
-        _soft_sweep(rows, projections, coupling, limits, total_curvature, signs, np.empty_like(rows[0]))
+        residual = np.empty_like(rows[0])
+
+        def sweep(blocks: slice) -> None:
+            _soft_sweep(
+                rows, projections, coupling, limits, total_curvature, signs, residual, blocks.start, blocks.stop
+            )
+
+        split_among_threads(sweep, math.ceil(len(residual) / _CACHED_COLUMNS), rows.size * len(rows))
         return rows
 
     @property
@@ -101,7 +114,10 @@ class Axis:
         total = weights.sum(1, keepdims=True)
         if self.project_squares is None:
             return total
-        return _SANDWICH_SHARE * np.maximum(self.project_squares(weights), 0) + (1 - _SANDWICH_SHARE) * total
+        variance = np.maximum(self.project_squares(weights), 0)
+        variance *= _SANDWICH_SHARE
+        variance += (1 - _SANDWICH_SHARE) * total
+        return variance
 
     def _soft_threshold(self, scores: Array, limit: Array | float) -> Array:
         lower = -np.inf if self.direction == "up" else -limit
@@ -151,23 +167,38 @@ def _soft_sweep(
     curvature: Array,
     signs: tuple[bool, bool],
     residual: Array,
+    first_block: int,
+    end_block: int,
 ) -> None:
-    """Update ``rows`` in place. ``signs`` says whether entries may be positive, and whether they may be negative."""
+    """Update some blocks of columns of ``rows`` in place.
+
+    ``signs`` says whether entries may be positive, and whether they may be negative.
+    """
     zero = np.float32(0)
     n_modules, length = rows.shape
     may_rise, may_fall = signs
-    for first in range(0, length, _CACHED_COLUMNS):
+    for first in range(first_block * _CACHED_COLUMNS, end_block * _CACHED_COLUMNS, _CACHED_COLUMNS):
         start = np.uint64(first)
-        stop = np.uint64(min(first + _CACHED_COLUMNS, length))
+        stop = np.uint64(first + _CACHED_COLUMNS if first + _CACHED_COLUMNS < length else length)
         for k in range(n_modules):
             for i in range(start, stop):
                 residual[i] = projections[k, i]
-            for other in range(n_modules):
-                weight = coupling[k, other]
-                if other != k and weight != 0:
-                    for i in range(start, stop):
-                        residual[i] -= weight * rows[other, i]
+                rows[k, i] = zero
+            # Four modules at a time, as reading and writing the residual takes longer than the arithmetic.
+            n_in_fours = n_modules - n_modules % 4
+            for j in range(0, n_in_fours, 4):
+                weights = coupling[k, j], coupling[k, j + 1], coupling[k, j + 2], coupling[k, j + 3]
+                for i in range(start, stop):
+                    first_two = weights[0] * rows[j, i] + weights[1] * rows[j + 1, i]
+                    residual[i] -= first_two + weights[2] * rows[j + 2, i] + weights[3] * rows[j + 3, i]
+            for j in range(n_in_fours, n_modules):
+                weight = coupling[k, j]
+                for i in range(start, stop):
+                    residual[i] -= weight * rows[j, i]
             for i in range(start, stop):
-                above = max(residual[i] - limits[k, i], zero)
-                below = min(residual[i] + limits[k, i], zero)
-                rows[k, i] = (may_rise * above + may_fall * below) / curvature[k, i]
+                # Numba would take longer to compile min and max than this whole kernel.
+                above = residual[i] - limits[k, i]
+                below = residual[i] + limits[k, i]
+                rise = above if may_rise & (above > zero) else zero
+                fall = below if may_fall & (below < zero) else zero
+                rows[k, i] = (rise + fall) / curvature[k, i]

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..compute.linalg import gram, unit_rows
+from ..compute.linalg import gram, row_products, unit_rows
+from ..compute.parallel import both
 from ..types import Array
 from .objective import OVERLAP_WEIGHT, Problem, State, overlap_penalty, overlap_slopes, row_sums
 
@@ -19,6 +20,9 @@ class _Step(NamedTuple):
 
     #: The new activities, with the profiles that they were fitted to.
     state: State
+    #: The activities without the covariates, and their Gram matrix.
+    residual_activity: Array
+    activity_gram: Array
     #: The profiles that follow from those activities, and their standard errors.
     next_profiles: Array
     var_errors: Array
@@ -31,12 +35,13 @@ def descend(problem: Problem, state: State) -> tuple[State, int]:
     """
     problem = problem.for_modules(state.activity)
     state = state._replace(value=np.inf)
-    var_errors = problem.var.errors(state.activity)
+    residual_activity = problem.obs.residual(state.activity)
+    last = _Step(state, residual_activity, gram(residual_activity), state.profiles, problem.var.errors(state.activity))
     previous = state.profiles
     extrapolated = state.profiles
     steps_since_restart = 0
     for n_steps in range(1, MAX_STEPS + 1):
-        step = _step(problem, state, extrapolated, var_errors)
+        step = _step(problem, last, extrapolated)
         gain = state.value - step.state.value
         if gain < 0 and steps_since_restart > 0:
             extrapolated = previous
@@ -44,7 +49,7 @@ def descend(problem: Problem, state: State) -> tuple[State, int]:
             continue
 
         state = step.state
-        sizes = row_sums(np.square(state.activity))
+        sizes = row_products(state.activity, state.activity)
         is_alive = sizes > 0
         if not is_alive.any() or gain < _TOLERANCE * np.median(sizes[is_alive]):
             return state.take(is_alive)._replace(value=state.value), n_steps
@@ -55,34 +60,50 @@ def descend(problem: Problem, state: State) -> tuple[State, int]:
         change = (updated - previous) * (updated != 0)  # zeros stay zero
         extrapolated = problem.var.in_direction(updated + momentum * change)
         previous = updated
-        var_errors = step.var_errors
+        last = step
     return state, MAX_STEPS
 
 
-def _step(problem: Problem, state: State, start: Array, var_errors: Array) -> _Step:
-    """Update all activities for the profiles ``start``, and then all profiles."""
+def _step(problem: Problem, last: _Step, start: Array) -> _Step:
+    """Update all activities for the profiles ``start``, and then all profiles.
+
+    The projections and their standard errors do not depend on each other, and so are computed side by side.
+    """
     obs = problem.obs
     var = problem.var
     profiles = unit_rows(start)  # the activities carry the modules' sizes
     profile_gram = gram(profiles)
-    residual_activity = obs.residual(state.activity)
     # The overlap penalty, linearized, makes overlapping modules explain a little more of each other than they do.
-    inflation = 1 + OVERLAP_WEIGHT * overlap_slopes(gram(residual_activity) * profile_gram)
-
-    obs_errors, curvature = obs.errors_and_curvature(profiles, var_errors)
+    inflation = 1 + OVERLAP_WEIGHT * overlap_slopes(last.activity_gram * profile_gram)
     coupling = (profile_gram * inflation).astype(np.float32)
-    # The projections lack what follows the covariates. Adding that part of the activities back lets them keep it.
-    obs_projections = obs.project(profiles) + coupling @ (state.activity - residual_activity)
-    activity = obs.updated(state.activity, obs_projections, coupling, obs_errors, var.penalty * curvature)
 
-    activity_gram = gram(obs.residual(activity))
-    var_errors, curvature = var.errors_and_curvature(activity, obs_errors)
+    def onto_obs() -> Array:
+        # The projections lack what follows the covariates. Adding that part of the activities back lets them keep it.
+        projections = coupling @ (last.state.activity - last.residual_activity)
+        projections += obs.project(profiles)
+        return projections
+
+    projections, of_squares = both(onto_obs, lambda: obs.errors_and_curvature(profiles, last.var_errors))
+    obs_errors, curvature = of_squares
+    activity = obs.updated(last.state.activity, projections, coupling, obs_errors, var.penalty * curvature)
+
+    def onto_var() -> tuple[Array, Array, Array]:
+        residual = obs.residual(activity)
+        return var.project(activity), residual, gram(residual)
+
+    projected, of_squares = both(onto_var, lambda: var.errors_and_curvature(activity, obs_errors))
+    projections, residual_activity, activity_gram = projected
+    var_errors, curvature = of_squares
     coupling = (activity_gram * inflation).astype(np.float32)
-    var_projections = var.project(activity)
-    next_profiles = var.updated(profiles, var_projections, coupling, var_errors, obs.penalty * curvature)
 
-    products = activity_gram * profile_gram
-    squared_error = products.sum() / 2 - row_sums(var_projections * profiles).sum()
-    l1_penalty = problem.l1_penalties(activity, profiles, obs_errors, var_errors).sum()
-    value = squared_error + l1_penalty + overlap_penalty(products)
-    return _Step(State(activity, profiles, state.origin, value), next_profiles, var_errors)
+    def objective() -> float:
+        products = activity_gram * profile_gram
+        squared_error = products.sum() / 2 - row_sums(projections * profiles).sum()
+        l1_penalty = problem.l1_penalties(activity, profiles, obs_errors, var_errors).sum()
+        return squared_error + l1_penalty + overlap_penalty(products)
+
+    next_profiles, value = both(
+        lambda: var.updated(profiles, projections, coupling, var_errors, obs.penalty * curvature), objective
+    )
+    state = State(activity, profiles, last.state.origin, value)
+    return _Step(state, residual_activity, activity_gram, next_profiles, var_errors)

@@ -1,9 +1,12 @@
 """Searches the residual of a fit for further modules."""
 
+from functools import partial
+
 import numpy as np
 import scipy.sparse as sp
 
 from ..compute.linalg import centred_unit_columns
+from ..compute.parallel import both
 from ..isa.modules import Modules
 from ..search.context import Context
 from ..seeds.common import peaks
@@ -56,14 +59,18 @@ class Proposer:
 
     def _seeds(self, state: State) -> sp.csc_array | None:
         """Those of the adaptive seedings and, in cells, those of the subtypes of the modules."""
-        seeds = self._context.seeds(state.activity.T)
-        if seeds is None or not self._has_types:
-            return seeds
+        of_seedings = partial(self._context.seeds, state.activity.T)
+        if not self._has_types:
+            return of_seedings()
+        seeds, of_subtypes = both(of_seedings, partial(self._subtype_seeds, state))
+        return None if seeds is None else sp.hstack([seeds, of_subtypes], format="csc")
+
+    def _subtype_seeds(self, state: State) -> sp.csc_array:
         is_new = ~np.isin(state.origin, self._searched_within)
         self._searched_within = state.origin
         within_new = subtype_seeds(state.activity, is_new, self._context)
         of_last = last_subtype_seeds(state.activity, self._context)
-        return sp.hstack([seeds, sp.csc_array(within_new), sp.csc_array(of_last)], format="csc")
+        return sp.csc_array(np.hstack([within_new, of_last]))
 
     def _genes_of_baseline(self, state: State) -> Array:
         """The genes that fall where any module rises, as one column or none.

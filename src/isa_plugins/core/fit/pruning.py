@@ -10,6 +10,7 @@ import numpy as np
 
 from ..compute.linalg import gram, unit_rows
 from ..compute.mixture import Mixture
+from ..compute.parallel import both, pmap
 from ..types import Array
 from .adding import SIMILAR
 from .objective import Problem, State, overlap_penalty
@@ -31,8 +32,7 @@ def pruned(problem: Problem, state: State) -> tuple[State, Array]:
     A module's worth is how much the objective would rise without it.
     """
     profiles, activity = _factors(problem, state)
-    profile_transfers = _transfers(activity.gram)
-    activity_transfers = _transfers(profiles.gram)
+    profile_transfers, activity_transfers = pmap(_transfers, [activity.gram, profiles.gram])
     costs = problem.module_costs(state.activity, state.value)
     loss_by_profile = _losses(profiles, activity, profile_transfers) - costs
     loss_by_activity = _losses(activity, profiles, activity_transfers) - costs
@@ -61,19 +61,24 @@ def _factors(problem: Problem, state: State) -> tuple[_Factor, _Factor]:
     residual_activity = obs.residual(state.activity)
     profile_gram = gram(state.profiles)
     activity_gram = gram(residual_activity)
-    var_errors = np.broadcast_to(var.errors(state.activity), state.profiles.shape)
-    obs_errors = np.broadcast_to(obs.errors(state.profiles), state.activity.shape)
-    profiles = _Factor(
-        gram=profile_gram,
-        residual_products=var.project(state.activity) @ state.profiles.T - activity_gram @ profile_gram,
-        l1_penalties=var.penalty * np.abs(state.profiles) @ var_errors.T,
-    )
-    activity = _Factor(
-        gram=activity_gram,
-        residual_products=obs.project(state.profiles) @ residual_activity.T - profile_gram @ activity_gram,
-        l1_penalties=obs.penalty * np.abs(state.activity) @ obs_errors.T,
-    )
-    return profiles, activity
+
+    def of_profiles() -> _Factor:
+        errors = np.broadcast_to(var.errors(state.activity), state.profiles.shape)
+        return _Factor(
+            gram=profile_gram,
+            residual_products=var.project(state.activity) @ state.profiles.T - activity_gram @ profile_gram,
+            l1_penalties=var.penalty * np.abs(state.profiles) @ errors.T,
+        )
+
+    def of_activity() -> _Factor:
+        errors = np.broadcast_to(obs.errors(state.profiles), state.activity.shape)
+        return _Factor(
+            gram=activity_gram,
+            residual_products=obs.project(state.profiles) @ residual_activity.T - profile_gram @ activity_gram,
+            l1_penalties=obs.penalty * np.abs(state.activity) @ errors.T,
+        )
+
+    return both(of_profiles, of_activity)
 
 
 def _transfers(products: Array) -> Array:

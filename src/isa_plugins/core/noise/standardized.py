@@ -74,7 +74,7 @@ class Standardized:
         """The residual of each column, after regression on the batches and the covariates."""
         rows = centred(obs_vectors, self.data.batches).T
         basis = self.covariates
-        return (rows - rows @ basis @ basis.T).T
+        return (rows - (rows @ basis).dot(basis.T)).T
 
     def residual(self, rows: Array) -> Array:
         """The same for rows over the observations."""

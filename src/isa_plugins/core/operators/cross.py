@@ -3,11 +3,12 @@
 For standardized data these are proportional to the covariances of the genes.
 """
 
+import threading
 from collections.abc import Callable
 
 import numpy as np
 
-from ..compute.parallel import pmap, spans
+from ..compute.parallel import holding, pmap, spans
 from ..compute.vectors import Vectors
 from ..types import Array
 from .layouts import Projection
@@ -28,8 +29,9 @@ class Cross:
         self._to_obs = to_obs
         self._to_var = to_var
         self._n_vars = n_vars
-        # Genes and products are one attribute, so that another thread never sees one without the other.
-        self._cached = (np.zeros(0, int), np.zeros((0, n_vars), np.float32))
+        self._lock = threading.Lock()  # two seedings may ask at once, and then one waits for the other's products
+        self._genes = np.zeros(0, int)
+        self._products = np.zeros((0, n_vars), np.float32)
 
     def __call__(self, genes: Array, covariates: Array) -> Array:
         """The products of the genes at the positions ``genes`` with all genes. Shape ``(len(genes), n_vars)``.
@@ -49,11 +51,13 @@ class Cross:
         return residuals
 
     def _without_covariates(self, genes: Array) -> Array:
-        cached_genes, products = self._cached
-        if not np.array_equal(genes, cached_genes):
-            products = by_gene(self._to_obs, genes, self._to_var.of_dense, self._n_vars)
-            self._cached = (genes.copy(), products)
-        return products
+        ascending = np.sort(genes)
+        with holding(self._lock):
+            if not np.array_equal(ascending, self._genes):
+                self._products = by_gene(self._to_obs, ascending, self._to_var.of_dense, self._n_vars)
+                self._genes = ascending
+            products = self._products
+        return products if np.array_equal(genes, ascending) else products[np.searchsorted(ascending, genes)]
 
 
 def by_gene(to_obs: Projection, genes: Array, summarize: Callable[[Array], Array], width: int) -> Array:

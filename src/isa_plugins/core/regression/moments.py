@@ -6,15 +6,15 @@ activities, which are z-scores, and after them the covariates: what is not to co
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..blocks.rows import Rows
-from ..compute.linalg import ridge_slopes
-from ..compute.parallel import pmap, spans
+from ..compute.linalg import ridge_slopes, row_products
+from ..compute.parallel import by_columns, pmap, spans
 from ..significance.evidence import skew_corrected
 from ..types import Array, Matrix
 
@@ -65,13 +65,14 @@ class Regression:
         In the first, the modules that ``competing`` marks are given each other. The second is for each module alone,
         and is discounted by Bennett's bound, as a rare gene and a rare module often coincide by chance.
         """
-        activity_covariance, gene_covariance = self.given_covariates()
+        activity_covariance, gene_covariance = self.given_covariates
         activity_scale = np.maximum(np.diag(activity_covariance), 1e-6)[:, None] ** -0.5
         gene_scale = np.sqrt(self.count) / as_divisor(self.std)
         marginal_z = gene_covariance * activity_scale * gene_scale
-        bounded_z = skew_corrected(marginal_z, np.outer(self.activity_skew, self.skew / self.count))
+        skew = np.outer(self.activity_skew, self.skew / self.count)
+        bounded_z = by_columns(skew_corrected, marginal_z.T, skew.T)
         activity_correlation = activity_covariance * activity_scale * activity_scale.T
-        return _competing_slopes(activity_correlation, marginal_z, competing).T, bounded_z.T
+        return _competing_slopes(activity_correlation, marginal_z, competing).T, bounded_z
 
     def variance_explained(self, genes: Array, is_broad: Array) -> tuple[Array, float]:
         """The share of the variance of ``genes`` that each module adds to the others, and that all explain together.
@@ -85,16 +86,17 @@ class Regression:
         covariance = self.gene_covariance[modules][:, genes]
         total_variance = np.square(self.std[genes]).sum() + 1e-300
         ridge = 1e-6 * np.eye(self.n_modules)
-        r_squared = (np.linalg.solve(among_modules + ridge, covariance) * covariance).sum() / total_variance
-        r_squared = min(r_squared, 1)
+        products = covariance @ covariance.T
+        r_squared = min(np.trace(np.linalg.solve(among_modules + ridge, products)) / total_variance, 1)
         precision = np.linalg.inv(_among(among_modules, ~is_broad) + ridge)
-        added_by_each = np.square(precision @ covariance).sum(1) / np.diag(precision) / total_variance
+        added_by_each = row_products(precision @ products, precision) / np.diag(precision) / total_variance
 
         residual_df = max(self.count.max() - 1 - self.n_modules, 1)
         added_by_chance = (1 - r_squared) / residual_df
         adjusted_r_squared = max(r_squared - added_by_chance * self.n_modules, 0)
         return np.maximum(added_by_each - added_by_chance, 0), float(adjusted_r_squared)
 
+    @cached_property
     def given_covariates(self) -> tuple[Array, Array]:
         """The partial covariances of the activities, given the covariates: with each other, and with the genes."""
         modules = slice(self.n_modules)
@@ -110,6 +112,8 @@ class Regression:
 def _competing_slopes(correlation: Array, marginal_slopes: Array, competing: Array) -> Array:
     """The slopes of a joint ridge regression on the ``competing`` predictors, and the marginal ones of the others."""
     slopes = marginal_slopes.copy()
+    if not competing.any():
+        return slopes
     slopes[competing] = ridge_slopes(correlation[np.ix_(competing, competing)], marginal_slopes[competing])
     return slopes
 

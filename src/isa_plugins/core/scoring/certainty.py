@@ -1,11 +1,13 @@
 """How sure each module is, and each gene of the object."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..blocks.rows import Rows
+from ..compute.parallel import both, by_columns
 from ..isa.modules import Modules
 from ..matrix.batches import centred
 from ..matrix.sampling import Sample
@@ -61,14 +63,18 @@ def assess(scored: Scored, given: Rows, sample: Sample, scaling: Scaling, cut: C
     regression = regress_all_genes(given, sample.whole, scaling, activity, centred(scored.covariates, batches))
     is_broad = np.zeros(len(modules), bool) if modules.is_broad is None else modules.is_broad
     competing = ~is_broad & is_joint
-    z, marginal_z, sign, has_both_signs = _directed_z_scores(regression, modules, analysed, competing)
+    directed, following = both(
+        partial(_directed_z_scores, regression, modules, analysed, competing),
+        partial(following_z, regression, activity, competing),
+    )
+    z, marginal_z, sign, has_both_signs = directed
     loadings = regression.loadings(competing)
     for k in np.flatnonzero(is_broad).tolist():
         z[:, k] = _of_broad_module(k, z, marginal_z, scored, regression)
         if len(scored.children(k)):
             loadings[:, k] *= _shared_part(z[:, k], marginal_z[:, k])
 
-    following = following_z(regression, activity, competing) * sign
+    following = following * sign
     for k in range(len(modules)):
         if len(children := scored.children(k)):  # a gene follows a parent if it follows each child
             following[:, k] = following[:, children].min(1)
@@ -95,9 +101,9 @@ def assess(scored: Scored, given: Rows, sample: Sample, scaling: Scaling, cut: C
     return Certainty(
         var_scores=sp.csc_array(scores),
         loadings=loadings,
-        confidence=chance,
-        q_values=q_values(following, has_both_signs, is_tested),
-        stability=stability(z[analysed], chance[analysed], scores != 0),
+        confidence=np.ascontiguousarray(chance),
+        q_values=np.ascontiguousarray(q_values(following, has_both_signs, is_tested)),
+        stability=by_columns(stability, z[analysed], chance[analysed], scores != 0),
         variance_explained=each_explained,
         total_explained=total_explained,
     )

@@ -15,7 +15,7 @@ from ..types import Array
 from .common import explained_basis
 
 #: The most anchors, and the most entries in their table of scores. A module needs only one anchor among its genes.
-_MAX_ANCHORS = 2048
+MAX_ANCHORS = 2048
 _MAX_SCORES = 2**25
 #: The number of partners in a seed.
 _N_PARTNERS = 6
@@ -47,7 +47,7 @@ def _choose_anchors(context: Context, n_seeds: int) -> Array:
     side = narrowest_first(context)[0]
     by_skew = side.start + np.argsort(np.abs(skew[side]), kind="stable")
     n_affordable = max(_MAX_SCORES // len(skew), 2 * n_seeds)
-    return by_skew[: min(_MAX_ANCHORS, n_affordable)]
+    return by_skew[: min(MAX_ANCHORS, n_affordable)]
 
 
 def _find_partners(context: Context, anchors: Array, basis: Array) -> tuple[Array, Array]:

@@ -5,11 +5,12 @@ from math import ceil
 
 import numpy as np
 
-from ..compute.linalg import project_out
+from ..compute.linalg import project_out, shared_product
 from ..search.context import Context
 from ..search.sides import narrowest_first, only_side
 from ..types import Array
 from .common import explained_basis, fourth_power_sums, leading_eigenvectors, peaks, rotated, skew_signs, start_vectors
+from .partners import MAX_ANCHORS
 
 #: Subspace iteration converges faster with some more vectors than are wanted. Their number is then rounded up to a
 #: multiple of the block size.
@@ -50,8 +51,14 @@ def _singular_vectors(context: Context, count: int) -> Array:
     if max_rank < 1:
         return np.zeros((n_vars, 0))
 
+    # The partner seeds need the products of these genes anyway, and with many cells that table is the smaller matrix.
+    has_table = len(sides) == 1 and n_vars <= min(MAX_ANCHORS, n_obs)
+    covariance = context.cross(np.arange(n_vars), basis) if has_table else None
+
     def multiply(vectors: Array) -> Array:
         """The product with the residual's covariance. With two sides it goes to the other side and back."""
+        if covariance is not None:
+            return shared_product(vectors.T, covariance).T
         for side in sides:
             residuals = project_out(basis, context.score_obs(vectors).T).T
             vectors = only_side(side, context.score_var(residuals))

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ..compute.linalg import gram, project_out
+from ..compute.linalg import gram
+from ..compute.parallel import pmap
 from ..fit.transform.model import active_levels
 from ..search.carriers import prevalence
 from ..search.context import Context
@@ -33,21 +34,22 @@ def subtype_seeds(activity: Array, chosen: Array, context: Context) -> Array:
         return no_seeds
 
     genes = least_skewed_genes(context, _N_GENES)
-    X = data.X[:, genes]
-    mean = data.moments().mean[genes]
-    std = data.moments().std[genes]
+    mean = data.moments().mean[genes].astype(np.float32)
+    std = data.moments().std[genes].astype(np.float32)
     starts = start_vectors(context, _N_STARTS)[genes]
-    parts = [no_seeds]
-    for cells in _cell_groups(activity, chosen):
+
+    def seeds_within(cells: Array) -> Array:
         design = np.column_stack([context.covariates[cells], activity[:, cells].T])
-        residuals = _residuals(_z_scores(X[cells], mean, std), design)
+        residuals = _residuals(_z_scores(data.X[cells], genes, mean, std), design)
         vectors = _singular_vectors(residuals, starts)
-        if vectors.size:
-            vectors = rotated(vectors)
-            seeds = np.zeros((n_vars, vectors.shape[1]), np.float32)
-            seeds[genes] = peaks(vectors * skew_signs(vectors))
-            parts.append(seeds)
-    return np.hstack(parts)
+        if not vectors.size:
+            return no_seeds
+        vectors = rotated(vectors)
+        seeds = np.zeros((n_vars, vectors.shape[1]), np.float32)
+        seeds[genes] = peaks(vectors * skew_signs(vectors))
+        return seeds
+
+    return np.hstack(pmap(seeds_within, _cell_groups(activity, chosen)))
 
 
 def last_subtype_seeds(activity: Array, context: Context) -> Array:
@@ -88,20 +90,27 @@ def _cell_groups(activity: Array, chosen: Array) -> list[Array]:
     return groups
 
 
-def _z_scores(values: Matrix, mean: Array, std: Array) -> Array:
-    """The standardized values as a dense float32 array, with 0 for those that are missing."""
+def _z_scores(values: Matrix, genes: Array, mean: Array, std: Array) -> Array:
+    """The standardized values of these genes as a dense float32 array, with 0 for those that are missing."""
     dense = values if isinstance(values, np.ndarray) else values.toarray()
-    return np.nan_to_num((dense - mean) / std).astype(np.float32)
+    z = dense.take(genes, axis=1) - mean
+    z /= std
+    z[np.isnan(z)] = 0
+    return z.astype(np.float32, copy=False)
 
 
 def _residuals(z: Array, design: Array) -> Array:
-    """The residuals of ``z`` on the columns of ``design``, scaled down to a deviation of 1 where they have more."""
+    """The residuals of ``z`` on the columns of ``design``, scaled down to a deviation of 1 where they have more.
+
+    They are computed in place.
+    """
     unit_design = design / (np.linalg.norm(design, axis=0) + 1e-30)
     directions, singular_values, _ = np.linalg.svd(unit_design, full_matrices=False)
     basis = directions[:, singular_values > 1e-2].astype(np.float32)
-    residuals = project_out(basis, z.T).T
-    residuals /= np.maximum(residuals.std(0), 1)
-    return residuals
+    z -= basis @ (basis.T @ z)
+    variance = np.einsum("ij,ij->j", z, z) / len(z) - np.square(z.mean(0))
+    z /= np.sqrt(np.maximum(variance, 1))
+    return z
 
 
 def _singular_vectors(residuals: Array, starts: Array) -> Array:

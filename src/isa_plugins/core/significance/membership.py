@@ -6,6 +6,7 @@ Both take z-scores of shape ``(n_vars, n_modules)``, with the sign that makes me
 import numpy as np
 from scipy.special import expit, log_ndtr, ndtr
 
+from ..compute.parallel import by_columns
 from ..types import Array
 
 #: Few genes above this z-score are noise, so they show how many members a module has, and how strong those are.
@@ -27,12 +28,13 @@ def confidence(z: Array, analysed: Array | slice = slice(None), bar: Array | Non
     It is the smaller of two: that the gene is no noise, and that its true z-score passes the module's ``bar``. Only the
     ``analysed`` genes have a say in the prior. By default the bar follows the best of them.
     """
-    analysed_z = z[analysed]
-    if bar is None:
-        bar = _BAR_SHARE * analysed_z.max(0)
-    is_signal = expit(_log_odds_of_signal(z, analysed_z))
-    passes_bar = ndtr((z - bar) / np.hypot(1, _BAR_VARIATION * bar))
-    return np.minimum(is_signal, passes_bar).astype(np.float32)
+
+    def of_some(own_z: Array, own_bar: Array) -> Array:
+        is_signal = expit(_log_odds_of_signal(own_z, own_z[analysed]))
+        passes_bar = ndtr((own_z - own_bar) / np.hypot(1, _BAR_VARIATION * own_bar))
+        return np.minimum(is_signal, passes_bar).astype(np.float32)
+
+    return by_columns(of_some, z, _BAR_SHARE * z[analysed].max(0) if bar is None else bar)
 
 
 def unless_noisy(chance: Array, correlation: Array, n_obs: Array, analysed: Array) -> Array:
@@ -41,9 +43,17 @@ def unless_noisy(chance: Array, correlation: Array, n_obs: Array, analysed: Arra
     A fit takes all genes to be equally noisy. Among few samples, a noisier one may then stand out by chance. It stays a
     member, with a confidence just above a half. ``n_obs`` has the number of each gene's values.
     """
-    fisher_z = np.arctanh(correlation.clip(0, 1 - 1e-6)) * np.sqrt(np.maximum(n_obs - 3, 1))[:, None]
-    follows = expit(_log_odds_of_signal(fisher_z, fisher_z[analysed]))
-    return np.minimum(chance, np.maximum(follows, _BARELY_A_MEMBER)).astype(np.float32)
+    per_error = np.sqrt(np.maximum(n_obs - 3, 1))[:, None]
+
+    def of_some(own_chance: Array, own_correlation: Array) -> Array:
+        fisher_z = np.arctanh(own_correlation.clip(0, 1 - 1e-6)) * per_error
+        genes = (own_chance > _BARELY_A_MEMBER).any(1)  # no other can be lowered
+        follows = expit(_log_odds_of_signal(fisher_z[genes], fisher_z[analysed]))
+        limited = own_chance.astype(np.float32)
+        limited[genes] = np.minimum(own_chance[genes], np.maximum(follows, _BARELY_A_MEMBER))
+        return limited
+
+    return by_columns(of_some, chance, correlation)
 
 
 def _log_odds_of_signal(z: Array, analysed_z: Array) -> Array:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import scipy.sparse as sp
 
+from ...compute.parallel import both
 from ...compute.simd import compress
 from ...types import Array, Matrix
 from .measurements import Measurement, log_count_size, log_detected_genes
@@ -51,10 +52,12 @@ def estimate(
     is_rare = skew > _RARE_ABOVE_SKEW if has_negative_values else n_detecting_cells < n_obs / 2
     least_skewed_first = np.argsort(skew[is_rare], kind="stable")
     rare_genes = np.flatnonzero(is_rare)[least_skewed_first[:_MAX_RARE_GENES]]
-    size = _reliable_part(log_count_size(detected[:, rare_genes], mean[rare_genes]))
+    count_size, complexity = both(
+        lambda: log_count_size(detected[:, rare_genes], mean[rare_genes]), lambda: log_detected_genes(detected)
+    )
+    size = _reliable_part(count_size)
     size_design = np.column_stack([np.ones(n_obs), size])
 
-    complexity = log_detected_genes(detected)
     detection, sources = _denoised_detection(complexity, size_design, totals)
     if size.any():
         # Where counts were scaled to a total, the size of a count says all about depth, and what a cell detects
@@ -94,6 +97,8 @@ def _entries_above(X: Matrix, cutoffs: Array) -> sp.csr_array:
         return sp.csr_array((values, indices, indptr), X.shape)
     entries = X.tocoo()
     is_above = entries.data > np.maximum(cutoffs, 0)[entries.col]
+    if is_above.all():
+        return X
     return sp.csr_array((entries.data[is_above], (entries.row[is_above], entries.col[is_above])), X.shape)
 
 

@@ -45,19 +45,19 @@ def log_count_size(detected: sp.csr_array, gene_means: Array) -> Measurement:
     gene_of_entry = detected.indices
     cell_of_entry = np.repeat(np.arange(n_obs), np.diff(detected.indptr))
     zero_level = _mean_of_undetected(detected, gene_means)
-    log_height = np.log(np.maximum(detected.data - zero_level[gene_of_entry], 1e-30))
+    log_height = np.log(np.maximum(detected.data - zero_level[gene_of_entry], 1e-30), dtype=np.float32)
 
     # These have a number for each entry.
-    weight = np.ones(len(log_height))
-    cell_effect = np.zeros(len(log_height))
+    weight = np.ones_like(log_height)
+    cell_effect = np.zeros_like(log_height)
     for _ in range(_SIZE_ROUNDS):
-        gene_effect = _weighted_gene_means(detected, log_height - cell_effect, weight)[gene_of_entry]
+        gene_effect = _weighted_gene_means(detected, log_height - cell_effect, weight).take(gene_of_entry)
         entry_size = log_height - gene_effect
-        cell_effect = _weighted_cell_means(detected, entry_size, weight)[cell_of_entry]
+        cell_effect = np.repeat(_weighted_cell_means(detected, entry_size, weight), np.diff(detected.indptr))
         excess = np.clip((entry_size - cell_effect) / _SEVERAL_COUNTS_FROM, 0, 1)
         weight = 1 - _SEVERAL_COUNTS_DISCOUNT * excess
 
-    size = _weighted_cell_means(detected, entry_size, weight)
+    size = _weighted_cell_means(detected, entry_size, weight).astype(float)
     return Measurement(size, _jackknife_variance(size, entry_size, weight, cell_of_entry))
 
 
@@ -71,7 +71,7 @@ def _mean_of_undetected(detected: sp.csr_array, gene_means: Array) -> Array:
 
 def _weighted_gene_means(pattern: sp.csr_array, values: Array, weight: Array) -> Array:
     """The weighted mean in each column of ``pattern``, given a value and a weight for each of its entries."""
-    ones = np.ones(pattern.shape[0])
+    ones = np.ones(pattern.shape[0], np.float32)
     sums = ones @ _with_entries(pattern, values * weight)
     return sums / np.maximum(ones @ _with_entries(pattern, weight), 1e-9)
 
