@@ -18,7 +18,8 @@ from threadpoolctl import threadpool_limits
 
 import isa_plugins as isa
 from isa_plugins.core.compute.vectors import Vectors
-from isa_plugins.core.operators.layouts import DenseProjection, SparseProjection
+from isa_plugins.core.operators.dense import DenseProjection
+from isa_plugins.core.operators.layouts import SparseProjection
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 import oracle
@@ -104,7 +105,7 @@ def kernels(folder):
     vectors = Vectors.from_columns(rng.random((X.shape[0], 128)) < 0.05)
     no_centre = np.zeros((X.shape[0], 0), np.float32), np.zeros((0, X.shape[1]), np.float32)
     for name, projection, entries, size in (
-        ("dense", DenseProjection(X.toarray()), len(vectors.indices) * X.shape[1], 4),
+        ("dense", DenseProjection.of(X.toarray()), len(vectors.indices) * X.shape[1], 4),
         ("sparse", SparseProjection(X, *no_centre), np.diff(X.indptr)[vectors.indices].sum(), 6),
     ):
         rate = entries / warm(partial(projection.of_sparse, vectors), 51)

@@ -12,7 +12,8 @@ from llvmlite import binding
 
 from isa_plugins.core.compute.parallel import threads
 from isa_plugins.core.compute.vectors import Vectors
-from isa_plugins.core.operators.layouts import DenseProjection, SparseProjection
+from isa_plugins.core.operators.dense import DenseProjection
+from isa_plugins.core.operators.layouts import SparseProjection
 
 
 def test_products():
@@ -21,7 +22,7 @@ def test_products():
         matrix = (rng.normal(size=(length, width)) * (rng.random((length, width)) < 0.1)).astype("f4")
         left, right = rng.normal(size=(length, 2)).astype("f4"), rng.normal(size=(2, width)).astype("f4")
         whole = matrix + left @ right
-        for projection in (DenseProjection(whole), SparseProjection(sp.csr_array(matrix), left, right)):
+        for projection in (DenseProjection.of(whole), SparseProjection(sp.csr_array(matrix), left, right)):
             for n, density in ((0, 1), (1, 1), (5, 0), (70, 0.01), (70, 0.3), (130, 1)):
                 rows = (rng.normal(size=(n, length)) * (rng.random((n, length)) < density)).astype("f4")
                 for got in (projection.of_sparse(Vectors.from_columns(rows.T)), projection.of_dense(rows)):
@@ -32,7 +33,7 @@ def test_threads_share_a_product_without_changing_a_bit():
     rng = np.random.default_rng(0)
     matrix = rng.normal(size=(900, 700)).astype("f4")
     sparse = sp.csr_array(matrix * (matrix > 0)), np.zeros((900, 0), "f4"), np.zeros((0, 700), "f4")
-    for projection in (DenseProjection(matrix), SparseProjection(*sparse)):
+    for projection in (DenseProjection.of(matrix), SparseProjection(*sparse)):
         for density in (0.5, 1):
             rows = (rng.normal(size=(70, 900)) * (rng.random((70, 900)) < density)).astype("f4")
             with threads(1):

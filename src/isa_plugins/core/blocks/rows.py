@@ -23,7 +23,7 @@ from .summaries import canonical
 R = TypeVar("R")
 
 #: Stored entries in one block of a matrix that has no blocks of its own.
-BLOCK_ENTRIES = 2**23
+BLOCK_ENTRIES = 2**21
 
 
 class _Job(NamedTuple):

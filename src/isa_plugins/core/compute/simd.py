@@ -23,11 +23,14 @@ from .parallel import split_among_threads
 LANES = 64
 
 
-def project_panels(panels: Array, width: int, indptr: Array, indices: Array, values: Array) -> Array:
+def project_panels(
+    panels: Array, width: int, indptr: Array, indices: Array, values: Array, squared: bool = False
+) -> Array:
     """Multiply sparse vectors by a dense matrix. The result is float32, of shape ``(n_vectors, width)``.
 
     The matrix has shape ``(length, width)``, and is cut into panels of `LANES` columns, the last padded with zeros.
     ``panels`` is C-contiguous float32, of shape ``(n_panels, length, LANES)``. Each vector's indices must ascend.
+    With ``squared``, each entry of the matrix is squared as it is read, which saves a copy of the matrix.
     """
     vectors = (indptr, indices, values)
     n_vectors = len(indptr) - 1
@@ -35,10 +38,10 @@ def project_panels(panels: Array, width: int, indptr: Array, indices: Array, val
     out = np.empty((n_vectors, width), np.float32)
 
     def project_some_panels(span: slice) -> None:
-        _kernels.call("project", panels, vectors, slice(0, n_vectors), span, out)
+        _kernels.call("project", panels, vectors, slice(0, n_vectors), span, squared, out)
 
     def project_some_vectors(span: slice) -> None:
-        _kernels.call("project", panels, vectors, span, slice(0, n_panels), out)
+        _kernels.call("project", panels, vectors, span, slice(0, n_panels), squared, out)
 
     n_multiplications = len(values) * n_panels * LANES
     if n_panels > n_vectors // LANES:

@@ -65,14 +65,14 @@ class _Tiling(NamedTuple):
 
 
 def project(
-    panels: Array, vectors: tuple[Array, Array, Array], vector_span: slice, panel_span: slice, out: Array
+    panels: Array, vectors: tuple[Array, Array, Array], vector_span: slice, panel_span: slice, squared: bool, out: Array
 ) -> None:
     """Fill the part of ``out`` that belongs to some vectors and some panels. See `simd.project_panels`."""
     indptr, indices, values = vectors
     part = out[vector_span]
     tiling = _plan_tiles(panels.shape[1], len(values), len(out), len(part))
     indptr = indptr[vector_span.start :]
-    _project(panels, panel_span.start, panel_span.stop, (indptr, indices, values), tiling, part)
+    _project(panels, panel_span.start, panel_span.stop, (indptr, indices, values), tiling, squared, part)
 
 
 def _plan_tiles(n_rows: int, n_entries: int, n_all_vectors: int, n_vectors: int) -> _Tiling:
@@ -95,7 +95,13 @@ def _plan_tiles(n_rows: int, n_entries: int, n_all_vectors: int, n_vectors: int)
 
 @kernel
 def _project(
-    panels: Array, first_panel: int, stop_panel: int, vectors: tuple[Array, Array, Array], tiling: _Tiling, out: Array
+    panels: Array,
+    first_panel: int,
+    stop_panel: int,
+    vectors: tuple[Array, Array, Array],
+    tiling: _Tiling,
+    squared: bool,
+    out: Array,
 ) -> None:
     indptr, indices, values = vectors
     height, prefetch_rows, starts, sums = tiling
@@ -140,7 +146,7 @@ def _project(
                     later_target = target + _FLOAT_BYTES * _OUTPUT_LEAD * width
                     _prefetch_row(later_target + _CACHE_LINE_BYTES - _FLOAT_BYTES)  # rows of out are not aligned
                 entries = (indices, values, starts[tile, vector], starts[tile + 1, vector])
-                _add_rows(panel_address, entries, source, target, prefetch_offset)
+                _add_rows(panel_address, entries, source, target, prefetch_offset, squared)
 
         # A whole row of a padded panel would overrun the result, so its sums are copied one by one.
         if is_padded:
@@ -193,17 +199,18 @@ def _prefetch_row(typing_context: Any, address: Any) -> tuple[Any, Callable[...,
 
 @intrinsic
 def _add_rows(
-    typing_context: Any, panel: Any, entries: Any, source: Any, target: Any, prefetch_offset: Any
+    typing_context: Any, panel: Any, entries: Any, source: Any, target: Any, prefetch_offset: Any, squared: Any
 ) -> tuple[Any, Callable[..., Any]]:
     """``target = source + values[start:stop] @ panel[indices[start:stop]]``, summed in registers.
 
     ``entries`` is ``(indices, values, start, stop)``, and ``panel``, ``source`` and ``target`` are addresses. Unless
-    ``prefetch_offset`` is 0, what lies that many bytes after each row is prefetched.
+    ``prefetch_offset`` is 0, what lies that many bytes after each row is prefetched. With ``squared``, the
+    panel's entries are squared first.
     """
     indices_type, values_type, _, _ = entries
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        panel_address, entry_tuple, source_address, target_address, offset = arguments
+        panel_address, entry_tuple, source_address, target_address, offset, is_squared = arguments
         indices, values, start, stop = cgutils.unpack_tuple(builder, entry_tuple)
         first_index = context.make_array(indices_type)(context, builder, indices).data
         first_value = context.make_array(values_type)(context, builder, values).data
@@ -212,7 +219,7 @@ def _add_rows(
         target_row = builder.inttoptr(target_address, _PANEL_ROW.as_pointer())
         total = cgutils.alloca_once_value(builder, builder.load(source_row, align=_FLOAT_BYTES))
 
-        def emit_loop(prefetch: bool) -> None:
+        def emit_loop(*, prefetch: bool, square: bool) -> None:
             with cgutils.for_range_slice(builder, start, stop, start.type(1)) as (entry, _):
                 index = builder.load(builder.gep(first_index, [entry]))
                 value = builder.load(builder.gep(first_value, [entry]))
@@ -220,20 +227,26 @@ def _add_rows(
                 if prefetch:
                     _emit_prefetch(builder, builder.add(builder.ptrtoint(row, offset.type), offset))
                 weights = _emit_broadcast(builder, value)
+                factors = builder.load(row, align=_FLOAT_BYTES)
+                if square:
+                    factors = builder.fmul(factors, factors)
                 # "contract" lets the product and the sum become one fused multiply-add.
-                product = builder.fmul(weights, builder.load(row, align=_FLOAT_BYTES), flags=["contract"])
+                product = builder.fmul(weights, factors, flags=["contract"])
                 builder.store(builder.fadd(builder.load(total), product, flags=["contract"]), total)
 
-        # The loop is emitted twice, to keep this test out of it.
-        with builder.if_else(cgutils.is_true(builder, offset)) as (with_offset, without_offset):
-            with with_offset:
-                emit_loop(prefetch=True)
-            with without_offset:
-                emit_loop(prefetch=False)
+        # The loop is emitted three times, to keep these tests out of it. Squares are not worth a fourth.
+        with builder.if_else(is_squared) as (of_squares, of_entries):
+            with of_squares:
+                emit_loop(prefetch=False, square=True)
+            with of_entries, builder.if_else(cgutils.is_true(builder, offset)) as (with_offset, without_offset):
+                with with_offset:
+                    emit_loop(prefetch=True, square=False)
+                with without_offset:
+                    emit_loop(prefetch=False, square=False)
         builder.store(builder.load(total), target_row, align=_FLOAT_BYTES)
         return context.get_dummy_value()
 
-    return types.void(types.int64, entries, types.int64, types.int64, types.int64), emit
+    return types.void(types.int64, entries, types.int64, types.int64, types.int64, types.boolean), emit
 
 
 @intrinsic

@@ -10,16 +10,18 @@ from .jit import fast_kernel, kernel
 
 
 def project(
-    panels: Array, vectors: tuple[Array, Array, Array], vector_span: slice, panel_span: slice, out: Array
+    panels: Array, vectors: tuple[Array, Array, Array], vector_span: slice, panel_span: slice, squared: bool, out: Array
 ) -> None:
     """Fill the part of ``out`` that belongs to some vectors and some panels. See `simd.project_panels`."""
     indptr, indices, values = vectors
     indptr = indptr[vector_span.start :]
-    _project(panels, panel_span.start, panel_span.stop, (indptr, indices, values), out[vector_span])
+    _project(panels, panel_span.start, panel_span.stop, (indptr, indices, values), squared, out[vector_span])
 
 
 @fast_kernel
-def _project(panels: Array, first_panel: int, stop_panel: int, vectors: tuple[Array, Array, Array], out: Array) -> None:
+def _project(
+    panels: Array, first_panel: int, stop_panel: int, vectors: tuple[Array, Array, Array], squared: bool, out: Array
+) -> None:
     indptr, indices, values = vectors
     n_vectors, width = out.shape
     lanes = panels.shape[2]
@@ -33,7 +35,8 @@ def _project(panels: Array, first_panel: int, stop_panel: int, vectors: tuple[Ar
                 row = np.uint64(indices[entry])
                 weight = values[entry]
                 for lane in range(n_columns):
-                    out[vector, first_column + lane] += weight * panels[panel, row, lane]
+                    value = panels[panel, row, lane]
+                    out[vector, first_column + lane] += weight * (value * value if squared else value)
 
 
 @kernel

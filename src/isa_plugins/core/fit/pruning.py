@@ -9,11 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..compute.linalg import gram, unit_rows
-from ..compute.mixture import Mixture
+from ..compute.mixture import RIDGE
 from ..compute.parallel import both, pmap
 from ..types import Array
 from .adding import SIMILAR
 from .objective import Problem, State, overlap_penalty
+from .transform.solver import least_squares
 
 
 class _Factor(NamedTuple):
@@ -86,10 +87,9 @@ def _transfers(products: Array) -> Array:
     n_modules = len(products)
     lengths = np.sqrt(np.diag(products) + 1e-20)
     cosines = products / np.outer(lengths, lengths)
-    transfers = -np.eye(n_modules)
-    for k in range(n_modules):
-        others = np.arange(n_modules) != k
-        transfers[k, others] = Mixture(cosines[np.ix_(others, others)]).weights(cosines[others, k])
+    targets = np.where(np.eye(n_modules, dtype=bool), -np.inf, cosines)  # no row takes part in its own sum
+    weights = least_squares(cosines + RIDGE * np.eye(n_modules), targets, nonnegative=True)
+    transfers = weights - np.eye(n_modules)
     return transfers * lengths[:, None] / lengths
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from ..compute.linalg import shared_product
 from ..compute.vectors import Vectors
 from ..matrix.data import Data
-from ..operators.layouts import DenseProjection
+from ..operators.dense import DenseProjection
 from ..types import Array, Direction
 from .measures import Measures
 from .model import NoiseModel, Target
@@ -72,7 +72,7 @@ class Levels(Continuous):
 def _whitened_target(standardized: Standardized) -> Target:
     values, diffuse_share = whiten(standardized)
     if values.size <= _MOST_COPIED:  # profiles are sparse, and a second layout skips their zeros
-        onto_obs: Callable[[Array], Array] = DenseProjection(values.T).of_dense
+        onto_obs: Callable[[Array], Array] = DenseProjection.of(values.T).of_dense
     else:
         onto_obs = partial(shared_product, matrix=values.T)
 

@@ -11,11 +11,11 @@ import numpy as np
 from ..compute.parallel import holding, pmap, spans
 from ..compute.vectors import Vectors
 from ..types import Array
+from .dense import for_strips
 from .layouts import Projection
 
-#: The genes that one thread projects at a time, and the rows that it corrects at a time.
+#: The genes that one thread projects at a time.
 _GENES_PER_PROJECTION = 256
-_GENES_PER_CORRECTION = 128
 
 
 class Cross:
@@ -33,31 +33,35 @@ class Cross:
         self._genes = np.zeros(0, int)
         self._products = np.zeros((0, n_vars), np.float32)
 
-    def __call__(self, genes: Array, covariates: Array) -> Array:
+    def __call__(self, genes: Array, covariates: Array, scale: Array | None = None) -> Array:
         """The products of the genes at the positions ``genes`` with all genes. Shape ``(len(genes), n_vars)``.
 
-        ``covariates`` has orthonormal columns, and shape ``(n_obs, n_covariates)``.
+        ``covariates`` has orthonormal columns, and shape ``(n_obs, n_covariates)``. Each gene is first multiplied by
+        its ``scale``, if that is given.
         """
-        products = self._without_covariates(genes)
+        ascending = np.sort(genes)
+        products = self._without_covariates(ascending)
+        row_of_gene = np.searchsorted(ascending, genes)
         coefficients = by_gene(self._to_obs, genes, lambda scores: scores @ covariates, covariates.shape[1])
         covariate_scores = self._to_var.of_dense(np.ascontiguousarray(covariates.T))
         residuals = np.empty_like(products)
 
         def correct(span: slice) -> None:
-            explained = np.dot(coefficients[span], covariate_scores, out=residuals[span])
-            np.subtract(products[span], explained, out=residuals[span])
+            part = np.dot(coefficients[span], covariate_scores, out=residuals[span])
+            np.subtract(products[row_of_gene[span]], part, out=part)
+            if scale is not None:
+                part *= scale
+                part *= scale[genes[span], None]
 
-        pmap(correct, spans(len(genes), _GENES_PER_CORRECTION))
+        for_strips(correct, *residuals.shape)
         return residuals
 
-    def _without_covariates(self, genes: Array) -> Array:
-        ascending = np.sort(genes)
+    def _without_covariates(self, ascending: Array) -> Array:
         with holding(self._lock):
             if not np.array_equal(ascending, self._genes):
                 self._products = by_gene(self._to_obs, ascending, self._to_var.of_dense, self._n_vars)
                 self._genes = ascending
-            products = self._products
-        return products if np.array_equal(genes, ascending) else products[np.searchsorted(ascending, genes)]
+            return self._products
 
 
 def by_gene(to_obs: Projection, genes: Array, summarize: Callable[[Array], Array], width: int) -> Array:

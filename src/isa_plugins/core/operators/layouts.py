@@ -13,15 +13,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..compute.jit import brief_kernel, fast_kernel
-from ..compute.parallel import split_among_threads
 from ..compute.simd import LANES, project_panels
 from ..compute.vectors import Vectors
 from ..matrix.scaling import Normalized
 from ..types import Array, Matrix
+from .dense import DenseProjection
 
-#: BLAS is faster than our kernel for at least this many vectors, with at least this share of non-zero entries.
-_BLAS_MIN_VECTORS = 64
-_BLAS_MIN_DENSITY = 0.7
 #: A sparse matrix is faster with `LANES` vectors at a time once these use each of its rows this often.
 _PANEL_MIN_USES_PER_ROW = 5
 #: A gene with this share of non-zero entries is faster in the dense kernel.
@@ -29,9 +26,6 @@ _DENSE_GENE_MIN_DENSITY = 0.04
 #: The dense genes of a sparse matrix may have this many times its entries, or the fixed number if that is more.
 _DENSE_MAX_GROWTH = 3
 _DENSE_ALLOWANCE = 2**22
-#: Copying a number into a panel takes about as long as this many multiplications.
-_COPY_COST = 50
-_CACHE_LINE_BYTES = 64
 
 
 class Projection(Protocol):
@@ -55,7 +49,7 @@ def lay_out(matrix: Normalized, *, onto_obs: bool) -> Projection:
 def projection(matrix: Normalized, *, onto_obs: bool) -> Projection:
     """The map from genes onto observations, or back, which is dense or sparse as ``matrix`` is."""
     if isinstance(matrix.stored, np.ndarray):
-        return DenseProjection(matrix.stored.T if onto_obs else matrix.stored)
+        return DenseProjection.of(matrix.stored.T if onto_obs else matrix.stored)
     return _sparse_projection(matrix, onto_obs)
 
 
@@ -79,61 +73,6 @@ def _genes_to_store_dense(stored: Matrix) -> Array:
     n_panels = min(n_faster, n_affordable) // LANES
     fullest_first = np.argsort(-n_entries, kind="stable")
     return np.sort(fullest_first[: n_panels * LANES])
-
-
-class DenseProjection:
-    """Multiplies by a dense matrix, which is stored as panels of `LANES` columns. See `project_panels`."""
-
-    def __init__(self, matrix: Array) -> None:
-        self._length, self._width = matrix.shape
-        n_panels = math.ceil(self._width / LANES)
-        self._panels = _aligned_zeros((n_panels, self._length, LANES))
-
-        def fill(span: slice) -> None:
-            for panel in range(span.start, span.stop):
-                columns = matrix[:, panel * LANES : (panel + 1) * LANES]
-                self._panels[panel, :, : columns.shape[1]] = columns
-
-        split_among_threads(fill, n_panels, _COPY_COST * self._panels.size)
-
-    def of_sparse(self, vectors: Vectors) -> Array:
-        """Project sparse vectors."""
-        if self._suits_blas(vectors.n, len(vectors.values)):
-            return self.of_dense(vectors.to_rows(self._length))
-        return project_panels(self._panels, self._width, *vectors)
-
-    def of_dense(self, rows: Array) -> Array:
-        """Project the rows of a float32 matrix."""
-        is_nonzero = np.not_equal(rows, 0, order="C")
-        if self._suits_blas(len(rows), int(np.count_nonzero(is_nonzero))):
-            return self._with_blas(rows)
-        vectors = Vectors.where(np.ascontiguousarray(rows, np.float32), is_nonzero)
-        return project_panels(self._panels, self._width, *vectors)
-
-    def _suits_blas(self, n_vectors: int, n_entries: int) -> bool:
-        return n_vectors >= _BLAS_MIN_VECTORS and n_entries >= _BLAS_MIN_DENSITY * n_vectors * self._length
-
-    def _with_blas(self, rows: Array) -> Array:
-        n_panels = len(self._panels)
-        products = np.empty((len(rows), n_panels, LANES), np.float32)
-        by_panel = products.transpose(1, 0, 2)
-
-        def multiply(span: slice) -> None:
-            np.matmul(rows, self._panels[span], out=by_panel[span])
-
-        split_among_threads(multiply, n_panels, products.size * self._length)
-        padded = products.reshape(len(rows), n_panels * LANES)
-        return np.ascontiguousarray(padded[:, : self._width])
-
-
-def _aligned_zeros(shape: tuple[int, ...]) -> Array:
-    """Zeros of float32 that start on a cache line, so that no vector load has to read two lines."""
-    size = math.prod(shape)
-    itemsize = np.dtype(np.float32).itemsize
-    buffer = np.zeros(size + _CACHE_LINE_BYTES // itemsize, np.float32)
-    bytes_to_next_line = -buffer.ctypes.data % _CACHE_LINE_BYTES
-    start = bytes_to_next_line // itemsize
-    return buffer[start : start + size].reshape(shape)
 
 
 class _SparsePlusLowRank(NamedTuple):
@@ -212,7 +151,7 @@ class MixedProjection:
         sparse_part = matrix._replace(stored=sparse_rows.to_columns(n_vars).T)
         self._sparse = _sparse_projection(sparse_part, onto_obs)
         dense_part = stored[:, dense_genes].toarray()
-        self._dense = DenseProjection(dense_part.T if onto_obs else dense_part)
+        self._dense = DenseProjection.of(dense_part.T if onto_obs else dense_part)
 
     def of_sparse(self, vectors: Vectors) -> Array:
         """Project sparse vectors."""

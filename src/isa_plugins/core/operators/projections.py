@@ -6,17 +6,27 @@ vector. They are the same data in two normalizations, both of shape ``(n_obs, n_
 
 import operator
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
-from ..compute.parallel import both
+from ..blocks.transformed import transformed
+from ..compute.parallel import both, pmap
 from ..matrix.data import Data
 from ..matrix.scaling import Normalized, Scaling, for_rows, normalize
 from ..types import Array, Matrix
 from .cross import Cross
+from .dense import DenseProjection, for_strips
 from .layouts import Projection, lay_out
+
+
+class LaidOut(NamedTuple):
+    """A normalized matrix as a map, and the variance of each observation's entries."""
+
+    projection: Projection
+    obs_variance: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,24 +38,34 @@ class View:
 
     @cached_property
     def normalized(self) -> Normalized:
-        """The whole normalized matrix. The data must be in memory."""
+        """The whole normalized matrix. The data must be in memory. Of dense data, `laid_out` holds the same values."""
         return normalize(self.data.X, self.scaling)
+
+    @cached_property
+    def laid_out(self) -> LaidOut:
+        """This matrix as a map from observations to genes."""
+        return _laid_out(self, onto_obs=False)
 
     @cached_property
     def onto_obs(self) -> Projection:
         """This matrix as a map from genes to observations."""
+        onto_var = self.laid_out.projection
+        if isinstance(onto_var, DenseProjection):
+            return onto_var.transposed()
         return lay_out(self.normalized, onto_obs=True)
 
     @cached_property
     def standardization(self) -> tuple[Array, Array]:
         """Each normalized gene's mean, and one over its standard deviation. Both have shape ``(n_vars,)``.
 
-        The second is 0 for a constant gene. It takes one pass over the data, or none if `normalized` is at hand.
+        The second is 0 for a constant gene. It takes one pass over the data, or none if `laid_out` is at hand.
         """
-        if "normalized" in vars(self):
-            sums = _sums_and_squares(self.normalized)
-        else:
+        if "laid_out" not in vars(self):
             sums = self.data.rows.reduce(self._block_task, operator.add)
+        elif isinstance(dense := self.laid_out.projection, DenseProjection):
+            sums = np.hstack(pmap(_dense_sums_and_squares, dense.panels))[:, : dense.width]
+        else:
+            sums = _sums_and_squares(self.normalized)
         mean, mean_square = sums / self.data.shape[0]
         variance = mean_square - mean**2
         varies = variance > 1e-12 * mean_square  # less than that is rounding
@@ -56,6 +76,26 @@ class View:
         return partial(_block_sums_and_squares, for_rows(self.scaling, span))
 
 
+def _laid_out(view: View, *, onto_obs: bool) -> LaidOut:
+    """Dense data is normalized strip by strip, straight into its layout, so that it is not held once more."""
+    X = transformed(view.data.X, view.scaling.transform, view.scaling.obs_factor)
+    scaling = replace(view.scaling, transform=None, obs_factor=None)
+    if not isinstance(X, np.ndarray):
+        matrix = normalize(X, scaling) if onto_obs else view.normalized  # only E_C is needed again
+        return LaidOut(lay_out(matrix, onto_obs=onto_obs), matrix.obs_variance)
+    dense = DenseProjection.zeros(*(X.T if onto_obs else X).shape)
+
+    def fill(rows: slice) -> Array:
+        strip = normalize(X[rows], for_rows(scaling, rows))
+        if onto_obs:
+            dense.set_columns(rows, strip.stored.T)
+        else:
+            dense.set_rows(rows, strip.stored)
+        return strip.obs_variance
+
+    return LaidOut(dense, np.concatenate(for_strips(fill, *X.shape)))
+
+
 def _block_sums_and_squares(scaling: Scaling, block: Matrix) -> Array:
     return _sums_and_squares(normalize(block, scaling))
 
@@ -63,9 +103,7 @@ def _block_sums_and_squares(scaling: Scaling, block: Matrix) -> Array:
 def _sums_and_squares(matrix: Normalized) -> Array:
     """Each gene's sum and its sum of squares, in float64. Shape ``(2, n_vars)``."""
     if isinstance(matrix.stored, np.ndarray):
-        sums = matrix.stored.sum(0, dtype=float)
-        squares = np.einsum("ij,ij->j", matrix.stored, matrix.stored, dtype=float)
-        return np.stack([sums, squares])
+        return _dense_sums_and_squares(matrix.stored)
 
     # A column is s + L r, so its sum of squares is s's + (2 L's + L'L r)' r.
     stored = matrix.stored.astype(float)
@@ -75,6 +113,10 @@ def _sums_and_squares(matrix: Normalized) -> Array:
     low_rank_terms = (2 * left.T @ stored + left.T @ left @ right) * right
     squares = (stored * stored).sum(0) + low_rank_terms.sum(0)
     return np.stack([sums, squares])
+
+
+def _dense_sums_and_squares(values: Array) -> Array:
+    return np.stack([values.sum(0, dtype=float), np.einsum("ij,ij->j", values, values, dtype=float)])
 
 
 @dataclass(frozen=True)
@@ -105,21 +147,8 @@ class Projections(Maps):
 
 def in_memory(for_obs: View, for_var: View) -> Projections:
     """The maps of data that is held in memory, from the views of E_G and of E_C."""
-
-    def make_to_obs() -> tuple[Projection, float]:
-        matrix = normalize(for_obs.data.X, for_obs.scaling)  # not kept in the view, as only E_C is needed again
-        return lay_out(matrix, onto_obs=True), _deviation(matrix)
-
-    def make_to_var() -> tuple[Projection, float]:
-        matrix = for_var.normalized
-        return lay_out(matrix, onto_obs=False), _deviation(matrix)
-
-    (to_obs, to_obs_deviation), (to_var, to_var_deviation) = both(make_to_obs, make_to_var)
+    to_obs, to_var = both(partial(_laid_out, for_obs, onto_obs=True), lambda: for_var.laid_out)
     shape = for_obs.data.shape
-    cross = Cross(to_obs, to_var, n_vars=shape[1])
-    return Projections(to_obs, to_var, shape, cross, for_var, spreads=(to_obs_deviation, to_var_deviation))
-
-
-def _deviation(matrix: Normalized) -> float:
-    """The standard deviation of the entries about the means of their rows."""
-    return float(np.sqrt(matrix.obs_variance.mean()))
+    cross = Cross(to_obs.projection, to_var.projection, n_vars=shape[1])
+    spreads = tuple(float(np.sqrt(matrix.obs_variance.mean())) for matrix in (to_obs, to_var))
+    return Projections(to_obs.projection, to_var.projection, shape, cross, for_var, spreads)

@@ -5,14 +5,16 @@ corrects what goes in or what comes out.
 """
 
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
 from ..compute.vectors import Vectors
 from ..matrix.batches import centre_rows, centred, indicators
 from ..types import Array
-from .cross import by_gene
-from .layouts import DenseProjection, Projection
+from .cross import Cross, by_gene
+from .dense import DenseProjection
+from .layouts import Projection
 from .projections import Projections
 
 #: A gene whose residual has less than this share of its variance is scaled up no further, as that would mostly
@@ -47,22 +49,20 @@ def within_batches(maps: Projections, batches: Array) -> Projections:
 def regressed_on(maps: Projections, basis: Array) -> Projections:
     """The maps of the residuals, after each gene is regressed on ``basis``.
 
-    ``basis`` has orthonormal columns, and shape ``(n_obs, rank)``.
+    ``basis`` has orthonormal columns, and shape ``(n_obs, rank)``. The maps must be those of the data as it is.
     """
+    plain_cross = cast(Cross, maps.cross)
     coefficients = maps.to_var.of_dense(np.ascontiguousarray(basis.T))
     gene_scale = _variance_restoring_scale(maps, coefficients)
 
     def cross(genes: Array, covariates: Array) -> Array:
         residual_covariates = covariates - basis @ (basis.T @ covariates)
-        products = maps.cross(genes, np.column_stack([basis, residual_covariates]))
-        products *= gene_scale
-        products *= gene_scale[genes, None]
-        return products
+        return plain_cross(genes, np.column_stack([basis, residual_covariates]), gene_scale)
 
     return replace(
         maps,
         to_obs=_ResidualToObs(maps.to_obs, basis, gene_scale),
-        to_var=_ResidualToVar(maps.to_var, DenseProjection(basis), coefficients, gene_scale),
+        to_var=_ResidualToVar(maps.to_var, DenseProjection.of(basis), coefficients, gene_scale),
         cross=cross,
     )
 

@@ -16,8 +16,12 @@ from ..compute.vectors import Vectors
 from ..matrix.batches import centred, indicators
 from ..matrix.scaling import Normalized
 from ..types import Array
+from .dense import DenseProjection
 from .layouts import Projection, lay_out
 from .projections import Projections, View
+
+#: A mean below this many standard deviations is only rounding.
+_ROUNDING = 1e-5
 
 
 class ZScores(LinearOperator):
@@ -72,16 +76,27 @@ class ZScores(LinearOperator):
 
 
 def squares(view: View) -> LinearOperator:
-    """The squares of the genes' z-scores, in which the batches keep their means. They give sandwich standard errors."""
-    matrix = view.normalized
+    """The squares of the genes' z-scores, in which the batches keep their means. They give sandwich standard errors.
+
+    Dense data whose genes are centred is squared as it is read. For any other, the squares are a further matrix.
+    """
     mean, inverse_deviation = view.standardization
-    if isinstance(matrix.stored, np.ndarray):
-        squared = _dense_squares(matrix, mean, inverse_deviation)
-    else:
-        squared = _sparse_squares(matrix, mean, inverse_deviation)
+    onto_var = view.laid_out.projection
+    onto_obs = view.onto_obs
+    is_centred = np.abs(mean * inverse_deviation).max() < _ROUNDING
+    if isinstance(onto_var, DenseProjection) and isinstance(onto_obs, DenseProjection) and is_centred:
+        gene_factor = np.square(inverse_deviation).astype(np.float32)
+        return _operator(
+            view.data.shape,
+            onto_obs=lambda var_vectors: _project_rows(onto_obs.squared(), var_vectors.T * gene_factor).T,
+            onto_var=lambda obs_vectors: (_project_rows(onto_var.squared(), obs_vectors.T) * gene_factor).T,
+        )
+
+    square = _dense_squares if isinstance(onto_var, DenseProjection) else _sparse_squares
+    squared = square(view.normalized, mean, inverse_deviation)
     to_obs, to_var = both(partial(lay_out, squared, onto_obs=True), partial(lay_out, squared, onto_obs=False))
     return _operator(
-        squared.stored.shape,
+        view.data.shape,
         onto_obs=lambda var_vectors: _project_rows(to_obs, var_vectors.T).T,
         onto_var=lambda obs_vectors: _project_rows(to_var, obs_vectors.T).T,
     )
@@ -102,6 +117,9 @@ def _sparse_squares(matrix: Normalized, mean: Array, inverse_deviation: Array) -
     """
     left = np.column_stack([matrix.left, np.ones(len(matrix.left))])
     right = np.vstack([matrix.right, -mean]) * inverse_deviation
+    if left.shape[1] > 1 and (left[:, :-1].sum(1) == 1).all():  # the groups' indicators add up to the constant
+        left = left[:, :-1]
+        right = right[:-1] + right[-1]
 
     stored = sp.csr_array(matrix.stored, copy=True)
     entries = stored.tocoo(copy=False)

@@ -16,20 +16,23 @@ Each batch has its own means, slopes and variances, so a program that is stronge
 
 from copy import copy
 from functools import lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.special import gammaln
 
-from ..blocks.summaries import flat, transposed
+from ..blocks.summaries import flat
 from ..compute.linalg import orthonormal_basis, orthonormalizing_matrix, project_out, row_lengths
 from ..compute.mixture import Mixture
 from ..compute.parallel import pmap, spans
+from ..compute.simd import LANES
 from ..compute.vectors import Vectors
 from ..matrix.batches import centred
 from ..matrix.depth import Depth
+from ..operators.dense import DenseProjection, for_strips
 from ..operators.projections import View
-from ..types import Array, Matrix
+from ..types import Array
 from . import kernels
 from .adjustment import BatchLayout, extended_basis, varying_within_batches
 
@@ -75,19 +78,22 @@ class Coherence:
     """Measures the agreement of gene vectors in one normalized matrix, E_C."""
 
     def __init__(self, view: View, depth: Depth, batches: Array) -> None:
-        matrix = view.normalized
+        onto_var, obs_variance = view.laid_out
+        dense = onto_var if isinstance(onto_var, DenseProjection) else None
         self._view = view
         self._batches = batches
         self._layout = BatchLayout(batches)
-        trends = depth.trends() if depth.measures.size else _sample_medians(matrix.stored)
+        trends = depth.trends() if depth.measures.size else _sample_medians(dense, len(batches))
         self._trends = np.column_stack([trends, depth.levels])
         self._complexity = (depth.log_detected_genes - depth.log_detected_genes.mean()).astype(np.float32)
-        if not has_power(*matrix.stored.shape):
+        if not has_power(*view.data.shape):
             # Among so few, a module's genes cannot be kept out of the number of detected genes, which would explain it.
             self._complexity[:] = 0
 
         # Sparse data is centred by a low-rank term. Regressing that out is as good as adding it.
-        low_rank = varying_within_batches(matrix.left, batches)
+        low_rank = varying_within_batches(
+            np.zeros((len(batches), 0), np.float32) if dense else view.normalized.left, batches
+        )
         centring = orthonormal_basis(np.column_stack([np.ones(len(batches)), low_rank]))
         #: Orthonormal columns that span what is not to count as evidence. Shape ``(n_obs, n_covariates)``.
         self.basis = extended_basis(centring, varying_within_batches(self._trends, batches))
@@ -97,16 +103,15 @@ class Coherence:
 
         # In units of one count, the few counts of a shallow cell do not look large.
         obs_weight = depth.weights().astype(np.float32)
-        self._noise = _noise_variance(matrix.obs_variance * obs_weight**2, depth)
+        self._noise = _noise_variance(obs_variance * obs_weight**2, depth)
 
         # A gene that is mostly at a floor varies only in the brightest samples, so variances may rise with the level.
         self._level = depth.levels[:, 0] if depth.levels.size else None
 
         order = self._layout.order
         error_share = _COUNT_SIZE_ERROR_SHARE if depth.sources == ("values",) else DEPTH_ERROR_SHARE
-        by_gene = transposed(matrix.stored[order] if batches.any() else matrix.stored)
-        trend_basis = self.basis[order][:, centring.shape[1] :]
-        self._genes = _genes(by_gene, obs_weight[order], trend_basis, error_share)
+        trend_basis = self.basis[:, centring.shape[1] :]
+        self._genes = _genes(view, order if batches.any() else None, obs_weight, trend_basis, error_share)
 
     def __call__(self, var: Vectors) -> Agreement:
         """The agreement of each gene vector, beyond depth and the batches."""
@@ -254,21 +259,32 @@ def _score(
     return np.sqrt(2 * nats)
 
 
-def _genes(by_gene: Matrix, obs_weight: Array, trend_basis: Array, error_share: float) -> kernels.Genes:
-    """The matrix ``by_gene``, of shape ``(n_vars, n_obs)``, as the kernels take it.
+def _genes(view: View, order: Array | None, obs_weight: Array, trend_basis: Array, error_share: float) -> kernels.Genes:
+    """The matrix of ``view`` as the kernels take it, with the observations in this ``order`` if one is given.
 
     ``trend_basis`` has orthonormal columns for the trends with depth. Of the covariance that they explain,
     ``error_share`` is not to count.
     """
-    values, indices, indptr = flat(by_gene)
-    is_dense = indices is None
-    if indices is None:
+    onto_var = view.laid_out.projection
+    if isinstance(onto_var, DenseProjection):
+        by_gene = cast(DenseProjection, view.onto_obs) if order is None else onto_var.transposed(order)
+        values, _, indptr = flat(by_gene.panels.reshape(1, -1))
         indices = np.zeros(0, np.int32)
         indices.flags.writeable = False  # as those of a sparse matrix are, so that one compilation serves both
+        products = onto_var.of_dense(trend_basis.T.astype(np.float32)).T
+    else:
+        stored = view.normalized.stored
+        values, indices, indptr = flat(sp.csr_array((stored if order is None else stored[order]).T))
+        products = stored.T @ trend_basis
     scale = np.sqrt(error_share * np.mean(obs_weight**2, dtype=float))
-    depth_loadings = (scale * (by_gene @ trend_basis)).astype(np.float32, order="C")
     return kernels.Genes(
-        values, indices, indptr, is_dense, obs_weight, depth_loadings, selection_penalties(by_gene.shape[0])
+        values=values,
+        indices=indices,
+        indptr=indptr,
+        panel_width=LANES if isinstance(onto_var, DenseProjection) else 0,
+        obs_weight=obs_weight if order is None else obs_weight[order],
+        depth_loadings=(scale * products).astype(np.float32, order="C"),
+        penalty=selection_penalties(view.data.shape[1]),
     )
 
 
@@ -289,11 +305,11 @@ def _noise_variance(obs_variance: Array, depth: Depth) -> Array:
     return np.maximum(noise, 1e-3 * noise.mean() + 1e-30)
 
 
-def _sample_medians(stored: Matrix) -> Array:
+def _sample_medians(dense: DenseProjection | None, n_obs: int) -> Array:
     """A column with each sample's median. That of sparse data is 0, so it gets no column, and has only its levels."""
-    if isinstance(stored, np.ndarray):
-        return np.median(stored, axis=1, keepdims=True)
-    return np.zeros((stored.shape[0], 0))
+    if dense is None:
+        return np.zeros((n_obs, 0))
+    return np.vstack(for_strips(lambda rows: np.median(dense.rows(rows), axis=1, keepdims=True), n_obs, dense.width))
 
 
 def _strongest_first(var: Vectors) -> Vectors:

@@ -54,7 +54,7 @@ class Evidence:
         #: What the levels add to the genes' projections. Shape ``(n_levels, n_vars)``.
         self._level_scores = _level_scores(data, maps)
 
-        variance = maps.for_var.normalized.obs_variance
+        variance = maps.for_var.laid_out.obs_variance
         stratum_variance = (np.bincount(self._strata, variance) / self._stratum_sizes)[self._strata]
         if data.depth_model.measures.size:
             # In counts the noise follows depth. A cell that varies more than others of its depth has a strong module.

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from ..compute.jit import kernel
 from ..compute.linalg import row_products
 from ..compute.vectors import Vectors
 from ..types import Array
@@ -18,31 +17,9 @@ def leading(z: Array, like: Vectors) -> Vectors:
     heights = z
     if has_negative.any():
         heights = np.maximum(z * has_positive, z * -has_negative.astype(np.float32))
-    # Positive floats compare like their bit patterns, and integers can be bisected exactly.
-    bits = np.ascontiguousarray(heights, np.float32).view(np.int32)
-    keep = np.empty(z.shape, bool)
-    _mark_highest(bits, np.diff(like.indptr), keep)
-    return Vectors.where(z, keep)
-
-
-@kernel
-def _mark_highest(bits: Array, counts: Array, keep: Array) -> None:
-    """Mark in ``keep`` the highest ``counts[row]`` positive entries of each row. The cutoff is found by bisection."""
-    for row in range(len(bits)):
-        low = 1
-        high = 2**31 - 1
-        while low < high:
-            middle = (low + high + 1) // 2
-            n_passing = np.int32(0)
-            for j in range(bits.shape[1]):
-                n_passing = np.int32(n_passing + (bits[row, j] >= np.int32(middle)))
-            # If exactly the right number pass, both ends move and the search is over.
-            if n_passing >= counts[row]:
-                low = middle
-            if n_passing <= counts[row]:
-                high = middle - 1
-        for j in range(bits.shape[1]):
-            keep[row, j] = bits[row, j] >= np.int32(low)
+    place_of_lowest = z.shape[1] - np.maximum(np.diff(like.indptr), 1)
+    lowest = np.take_along_axis(np.sort(heights, axis=1), place_of_lowest[:, None], axis=1)
+    return Vectors.where(z, (heights >= lowest) & (heights > 0) & (has_positive | has_negative))
 
 
 def first_half(scores: Array) -> Array:

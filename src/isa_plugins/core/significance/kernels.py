@@ -28,11 +28,12 @@ MIN_BENNETT_U = 1e-3
 class Genes(NamedTuple):
     """The normalized matrix with a row for each gene, and what else is the same for all gene vectors."""
 
-    #: The arrays of a CSR matrix. A dense matrix stores every value, and has no ``indices``.
+    #: The arrays of a CSR matrix. A dense matrix has only ``values``, in panels of ``panel_width`` observations.
     values: Array
     indices: Array
     indptr: Array
-    is_dense: bool
+    #: It is 0 for a sparse matrix.
+    panel_width: int
     #: The factor that puts each observation in units of one count. Shape ``(n_obs,)``.
     obs_weight: Array
     #: The product of two rows is the covariance that errors in depth may leave. Shape ``(n_vars, n_trends)``.
@@ -209,14 +210,16 @@ def _project_out(row: Array, basis: Array, start: np.uint64, stop: np.uint64) ->
 def _fill_residual(row: Array, gene: np.uint64, genes: Genes, regression: Regression) -> None:
     """Write the gene's residual to ``row``, in units of one count."""
     n_obs = np.uint64(len(row))
-    first = np.uint64(genes.indptr[gene])
-    if genes.is_dense:
-        for i in range(n_obs):
-            row[i] = genes.values[first + i]
+    width = np.uint64(genes.panel_width)
+    if width:
+        for start in range(np.uint64(0), n_obs, width):
+            first = start * np.uint64(len(genes.depth_loadings)) + gene * width
+            for i in range(width if start + width < n_obs else n_obs - start):
+                row[start + i] = genes.values[first + i]
     else:
         for i in range(n_obs):
             row[i] = 0
-        for entry in range(first, np.uint64(genes.indptr[gene + np.uint64(1)])):
+        for entry in range(np.uint64(genes.indptr[gene]), np.uint64(genes.indptr[gene + np.uint64(1)])):
             row[np.uint32(genes.indices[entry])] = genes.values[entry]
     bounds = regression.bounds
     _project_out(row, regression.shared_basis, np.uint64(0), n_obs)

@@ -67,14 +67,13 @@ def _depth(data: Data, view: View) -> Depth:
 
 def _shared_level(view: View) -> Array | None:
     """Each observation's sum of z-scores, or None unless nearly all genes rise with the sum of the others."""
-    matrix = view.normalized
-    n_obs, n_vars = matrix.stored.shape
+    n_obs, n_vars = view.data.shape
     _, inverse_std = view.standardization
     total = view.onto_obs.of_dense(inverse_std[None].astype(np.float32))[0]
     total -= total.mean()
 
     # A gene is part of the total. Taking its variance of 1 out leaves the moments of the other genes' sum.
-    products = total @ matrix.stored + total @ matrix.left @ matrix.right
+    products = view.laid_out.projection.of_dense(total[None])[0]
     covariance_with_others = products * inverse_std / n_obs - 1
     variance_of_others = np.maximum(total.var() - 2 * covariance_with_others - 1, 1e-6)
     z = n_obs**0.5 * covariance_with_others / np.sqrt(variance_of_others)

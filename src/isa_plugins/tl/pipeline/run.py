@@ -94,7 +94,9 @@ def run(
         scored = score(found, search.samples, search.views, search.finder, plan, in_batches=in_batches)
         bar.update(1)
         seeds = {outcome.name: search.finder.outcomes[outcome.name] for outcome in Outcome}
-        params = [own | search.finder.record for own in params]
+        record = search.finder.record
+        del search.finder  # its copies of the sample make room for the result
+        params = [own | record for own in params]
         stored = output.assembled(sides, holder.n_obs, selected, search, found, scored, params)
         if shared.mask_obs is not None:
             mask_obs = shared.mask_obs if isinstance(shared.mask_obs, str) else rows.chosen.copy()
@@ -104,7 +106,7 @@ def run(
         progress.tell_outcome(seeds, len(found.modules), n_kept, shared.n_permutations)
     elif not n_kept:
         warn("No module varies in space. Without spatial_key, isa.tl.isa finds those that do not.")
-    progress.tell_fit(search.finder.record)
+    progress.tell_fit(record)
     holder = output.written(holder, key, stored, seeds, copy=copy)
     if known is not None:
         known.name_modules(Result(holder, key))
