@@ -60,7 +60,8 @@ class Axis:
         np.abs(other, out=relative)
         relative /= other_errors
         variance, curvature = np.split(self._summed_variance(weights), 2)
-        return np.sqrt(variance + np.float32(1e-20)), curvature
+        variance += np.float32(1e-20)
+        return np.sqrt(variance, out=variance), curvature
 
     def in_direction(self, rows: Array) -> Array:
         """The rows without the entries of the wrong sign."""
@@ -114,7 +115,8 @@ class Axis:
         total = weights.sum(1, keepdims=True)
         if self.project_squares is None:
             return total
-        variance = np.maximum(self.project_squares(weights), 0)
+        variance = self.project_squares(weights)
+        np.maximum(variance, 0, out=variance)
         variance *= _SANDWICH_SHARE
         variance += (1 - _SANDWICH_SHARE) * total
         return variance

@@ -121,8 +121,8 @@ class Problem:
 
     def l1_penalties(self, activity: Array, profiles: Array, obs_errors: Array, var_errors: Array) -> Array:
         """Each module's L1 penalty."""
-        of_activity = row_sums(np.abs(activity) * (self.obs.penalty * obs_errors))
-        of_profile = row_sums(np.abs(profiles) * (self.var.penalty * var_errors))
+        of_activity = np.ravel(self.obs.penalty) * _weighted_magnitudes(activity, obs_errors)
+        of_profile = np.ravel(self.var.penalty) * _weighted_magnitudes(profiles, var_errors)
         return of_activity + of_profile
 
     def module_costs(self, activity: Array, value: float) -> Array:
@@ -152,6 +152,13 @@ def overlap_slopes(products: Array) -> Array:
 def row_sums(rows: Array) -> Array:
     """The sum of each row, as float64."""
     return rows.sum(1).astype(float)
+
+
+def _weighted_magnitudes(rows: Array, weights: Array) -> Array:
+    """The sum of each row's magnitudes times its weights, of which a row may have a single one."""
+    magnitudes = np.abs(rows)
+    magnitudes *= weights
+    return row_sums(magnitudes)
 
 
 def _huber_products(products: Array) -> Array:

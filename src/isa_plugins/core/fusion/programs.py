@@ -74,6 +74,7 @@ class _Novelty:
         self._halves = np.stack([(half - half.mean(0)).T for half in halves], axis=1)
         #: Shape ``(n_modules, n_obs)``.
         self._activities = np.ascontiguousarray(centred_unit_columns(halves[0] + halves[1]).T)
+        self._gram = self._activities @ self._activities.T
         self._signed = context.direction[0] == "both"
 
     def given(self, k: int, others: list[int]) -> tuple[float, Array]:
@@ -85,13 +86,11 @@ class _Novelty:
     def residuals(self, k: int, others: list[int]) -> tuple[Array, Array]:
         """The residuals of module k's two halves, and those of the ``others`` that they were regressed on."""
         explaining = np.array(others, int)
-        components = self._activities[explaining]
-        products = components @ components.T
         if not self._signed:
-            takes_part = Mixture(products).weights(components @ self._activities[k]) > 0
-            explaining = explaining[takes_part]
-            components = components[takes_part]
-            products = products[np.ix_(takes_part, takes_part)]
+            mixture = Mixture(self._gram[np.ix_(explaining, explaining)])
+            explaining = explaining[mixture.weights(self._gram[explaining, k]) > 0]
+        components = self._activities[explaining]
+        products = self._gram[np.ix_(explaining, explaining)]
         halves = self._halves[k]
         slopes = np.linalg.solve(products + RIDGE * np.eye(len(products)), components @ halves.T)
         return halves - slopes.T @ components, explaining

@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..compute.jit import kernel
+from ..compute.linalg import gram
 from ..compute.vectors import Vectors
 from ..types import Array
 
@@ -22,6 +23,8 @@ _N_HASHES = 16
 _N_BANDS = 2 * _N_HASHES
 #: A bucket keeps only its first leaders, up to this many. That bounds the work for each fixed point.
 _BUCKET_CAPACITY = 32
+#: Up to so many fixed points, comparing all pairs takes less time than compiling the kernels for hashing would.
+_MOST_COMPARED = 256
 
 
 def support_keys(var: sp.csc_array, obs: sp.csc_array, var_threshold: Array, obs_threshold: Array) -> Array:
@@ -72,9 +75,12 @@ def leaders(var: Vectors, obs: Vectors, n_vars: int, n_obs: int, min_correlation
     """For each fixed point, the position of the first leader that it resembles. If there is none, it leads itself.
 
     Two fixed points resemble each other if their gene scores and their observation scores both correlate by at least
-    ``min_correlation``, or are both as strongly anticorrelated. Only those that share a bucket are compared. Gene sets
-    with a Jaccard index of 0.7 miss each other less than once in a thousand times, and closer ones far more rarely.
+    ``min_correlation``, or are both as strongly anticorrelated. Of many, only those that share a bucket are
+    compared. Gene sets with a Jaccard index of 0.7 miss each other less than once in a thousand times, and closer ones
+    far more rarely.
     """
+    if var.n <= _MOST_COMPARED:
+        return _leaders_among_few(var, obs, n_vars, n_obs, min_correlation)
     scores = _Scores(
         vectors=Vectors.concat([var, obs._replace(indices=obs.indices + n_vars)]),
         moments=np.vstack([_moments(var, n_vars), _moments(obs, n_obs)]),
@@ -84,6 +90,29 @@ def leaders(var: Vectors, obs: Vectors, n_vars: int, n_obs: int, min_correlation
     leader = np.arange(var.n)
     _assign_leaders(scores, _empty_buckets(var, n_vars), min_correlation, last_compared_with, leader)
     return leader
+
+
+def _leaders_among_few(var: Vectors, obs: Vectors, n_vars: int, n_obs: int, min_correlation: float) -> Array:
+    """What `leaders` gives, from the correlations of all pairs."""
+    of_genes = _correlations(var, n_vars)
+    of_obs = _correlations(obs, n_obs)
+    sign = np.where(of_genes > 0, 1, -1)  # the genes decide whether it is a mirror image
+    is_alike = np.minimum(sign * of_genes, sign * of_obs) >= min_correlation
+    leader = np.arange(var.n)
+    for module in range(var.n):
+        if leader[module] == module:
+            is_free = leader == np.arange(var.n)
+            is_free[: module + 1] = False
+            leader[is_free & is_alike[module]] = module
+    return leader
+
+
+def _correlations(vectors: Vectors, length: int) -> Array:
+    """Those of all pairs of vectors. An empty vector has 0."""
+    used, positions = np.unique(vectors.indices, return_inverse=True)
+    rows = vectors._replace(indices=positions).to_rows(len(used))
+    total, centred_norm = _moments(vectors, length).T
+    return (gram(rows) - np.outer(total, total)) / np.maximum(np.outer(centred_norm, centred_norm), 1e-300)
 
 
 def _empty_buckets(var: Vectors, n_vars: int) -> _Buckets:

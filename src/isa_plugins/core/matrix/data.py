@@ -123,8 +123,11 @@ class Data:
         With ``groups``, a code from 0 up for each observation, the arrays are groups by genes.
         ``obs_factor`` and then ``transform`` are applied to each block of rows first, as in a `Scaling`.
         """
-        if groups is None and transform is None and obs_factor is None:
-            return self._moments
+        if transform is None and obs_factor is None:
+            if groups is None:
+                return self._moments
+            if not group_codes(groups, self.shape[0]).any():  # a single group needs no pass of its own
+                return Moments(*(np.array([values]) for values in self._moments))
         return moments_of(self.rows, groups, transform, obs_factors(obs_factor, self.shape[0]))
 
     @cached_property

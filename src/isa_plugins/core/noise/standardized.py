@@ -10,7 +10,8 @@ from scipy.sparse.linalg import LinearOperator
 from ..matrix.batches import centred
 from ..matrix.data import Data
 from ..operators.projections import Projections
-from ..operators.z_scores import ZScores, side_by_side, squares
+from ..operators.squares import squares
+from ..operators.z_scores import ZScores, side_by_side
 from ..types import Array
 
 #: A linear function of a float32 matrix with a row for each vector.
@@ -74,7 +75,8 @@ class Standardized:
         """The residual of each column, after regression on the batches and the covariates."""
         rows = centred(obs_vectors, self.data.batches).T
         basis = self.covariates
-        return (rows - (rows @ basis).dot(basis.T)).T
+        explained = (rows @ basis).dot(basis.T)
+        return np.subtract(rows, explained, out=explained).T
 
     def residual(self, rows: Array) -> Array:
         """The same for rows over the observations."""

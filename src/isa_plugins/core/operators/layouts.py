@@ -6,8 +6,9 @@ and the map onto genes each have a copy of the data.
 """
 
 import math
+from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -42,7 +43,7 @@ def lay_out(matrix: Normalized, *, onto_obs: bool) -> Projection:
     """The fastest form of the map from genes onto observations, or back. Making it pays if it is used many times."""
     dense_genes = _genes_to_store_dense(matrix.stored)
     if len(dense_genes):
-        return MixedProjection(matrix, dense_genes, onto_obs)
+        return MixedProjection.of(matrix, dense_genes, onto_obs=onto_obs)
     return projection(matrix, onto_obs=onto_obs)
 
 
@@ -50,13 +51,23 @@ def projection(matrix: Normalized, *, onto_obs: bool) -> Projection:
     """The map from genes onto observations, or back, which is dense or sparse as ``matrix`` is."""
     if isinstance(matrix.stored, np.ndarray):
         return DenseProjection.of(matrix.stored.T if onto_obs else matrix.stored)
-    return _sparse_projection(matrix, onto_obs)
+    return sparse_projection(matrix, onto_obs=onto_obs)
 
 
-def _sparse_projection(matrix: Normalized, onto_obs: bool) -> "SparseProjection":
+def sparse_projection(matrix: Normalized, *, onto_obs: bool) -> "SparseProjection":
+    """The same for a matrix that is known to be sparse."""
     if onto_obs:
         return SparseProjection(sp.csr_array(matrix.stored.T), matrix.right.T, matrix.left.T)
     return SparseProjection(sp.csr_array(matrix.stored), matrix.left, matrix.right)
+
+
+def without_genes(matrix: Normalized, genes: Array) -> Normalized:
+    """A sparse matrix with zeros in place of some genes."""
+    stored = sp.csr_array(matrix.stored)
+    stays = np.ones(stored.shape[1], bool)
+    stays[genes] = False
+    rows = Vectors(stored.indptr, stored.indices, stored.data).keep(stays[stored.indices])
+    return matrix._replace(stored=rows.to_columns(len(stays)).T, right=matrix.right * stays)
 
 
 def _genes_to_store_dense(stored: Matrix) -> Array:
@@ -133,33 +144,40 @@ class SparseProjection:
         return Vectors.from_columns(sp.csr_array(arrays, (self._length, self._width)))
 
 
+@dataclass(frozen=True, kw_only=True, eq=False)
 class MixedProjection:
     """Multiplies by a sparse matrix of which a few genes are stored dense, because they hold most of its entries."""
 
-    def __init__(self, matrix: Normalized, dense_genes: Array, onto_obs: bool) -> None:
-        stored = sp.csr_array(matrix.stored)
-        n_vars = stored.shape[1]
-        self._dense_genes = dense_genes
-        self._onto_obs = onto_obs
-        #: Each gene's position among the dense ones, or -1.
-        self._dense_position = np.full(n_vars, -1, np.int32)
-        self._dense_position[dense_genes] = np.arange(len(dense_genes))
+    dense: DenseProjection
+    dense_genes: Array
+    #: Each gene's position among the dense ones, or -1.
+    dense_position: Array
+    #: It has the shape of the whole, with zeros for the dense genes.
+    sparse: SparseProjection
+    onto_obs: bool
 
-        # The sparse part keeps its shape, and the whole term of low rank.
-        rows = Vectors(stored.indptr, stored.indices, stored.data)
-        sparse_rows = rows.keep(self._dense_position[stored.indices] < 0)
-        sparse_part = matrix._replace(stored=sparse_rows.to_columns(n_vars).T)
-        self._sparse = _sparse_projection(sparse_part, onto_obs)
-        dense_part = stored[:, dense_genes].toarray()
-        self._dense = DenseProjection.of(dense_part.T if onto_obs else dense_part)
+    @classmethod
+    def of(cls, matrix: Normalized, dense_genes: Array, *, onto_obs: bool) -> Self:
+        """The map from genes onto observations, or back."""
+        dense_position = np.full(matrix.stored.shape[1], -1, np.int32)
+        dense_position[dense_genes] = np.arange(len(dense_genes))
+        dense_part = sp.csr_array(matrix.stored)[:, dense_genes].toarray()
+        dense_part += matrix.left.dot(matrix.right[:, dense_genes])
+        return cls(
+            dense=DenseProjection.of(dense_part.T if onto_obs else dense_part),
+            dense_genes=dense_genes,
+            dense_position=dense_position,
+            sparse=sparse_projection(without_genes(matrix, dense_genes), onto_obs=onto_obs),
+            onto_obs=onto_obs,
+        )
 
     def of_sparse(self, vectors: Vectors) -> Array:
         """Project sparse vectors."""
-        if self._onto_obs:
-            scores = self._dense.of_sparse(self._dense_entries(vectors))
-            return self._sparse.of_sparse(vectors, out=scores)
-        scores = self._sparse.of_sparse(vectors)
-        _add_to_columns(scores, self._dense_genes, self._dense.of_sparse(vectors))
+        if self.onto_obs:
+            scores = self.dense.of_sparse(self._dense_entries(vectors))
+            return self.sparse.of_sparse(vectors, out=scores)
+        scores = self.sparse.of_sparse(vectors)
+        scores[:, self.dense_genes] = self.dense.of_sparse(vectors)
         return scores
 
     def of_dense(self, rows: Array) -> Array:
@@ -169,7 +187,7 @@ class MixedProjection:
     def _dense_entries(self, vectors: Vectors) -> Vectors:
         """Gene vectors with only the dense genes, numbered as in the dense part."""
         indptr, indices, values = map(np.empty_like, vectors)
-        _renumber(*vectors, self._dense_position, indptr, indices, values)
+        _renumber(*vectors, self.dense_position, indptr, indices, values)
         n_entries = indptr[-1]
         return Vectors(indptr, indices[:n_entries], values[:n_entries])
 
@@ -195,14 +213,6 @@ def _renumber(
             new_indices[n_kept] = new_index
             n_kept += np.uint64(new_index >= 0)
         new_indptr[vector + 1] = n_kept
-
-
-@fast_kernel
-def _add_to_columns(out: Array, columns: Array, addend: Array) -> None:
-    """``out[:, columns] += addend``, without NumPy's temporary copy."""
-    for row in range(len(out)):
-        for k in range(len(columns)):
-            out[row, np.uint64(columns[k])] += addend[row, k]
 
 
 @fast_kernel

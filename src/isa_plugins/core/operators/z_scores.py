@@ -1,27 +1,22 @@
-"""The matrices that the joint fit multiplies by: the genes' z-scores, and their squares.
+"""The matrix that the joint fit multiplies by: the genes' z-scores, of shape ``(n_obs, n_vars)``.
 
-Both have shape ``(n_obs, n_vars)``. They are SciPy `LinearOperator` objects, so that sparse data stays sparse. Unlike a
-`Projection`, they take and return a column for each vector.
+It is a SciPy `LinearOperator`, so that sparse data stays sparse. Unlike a `Projection`, it takes and returns a column
+for each vector.
 """
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from ..compute.parallel import both, checkpoint
+from ..compute.parallel import checkpoint
 from ..compute.vectors import Vectors
 from ..matrix.batches import centred, indicators
-from ..matrix.scaling import Normalized
 from ..types import Array
-from .dense import DenseProjection
-from .layouts import Projection, lay_out
-from .projections import Projections, View
-
-#: A mean below this many standard deviations is only rounding.
-_ROUNDING = 1e-5
+from .layouts import Projection
+from .projections import Projections
 
 
 class ZScores(LinearOperator):
@@ -38,7 +33,7 @@ class ZScores(LinearOperator):
     def times_with_batch_means(self, var_vectors: Array) -> Array:
         """``self @ var_vectors``, except that the batches keep their means. Shape ``(n_obs, n_vectors)``."""
         scaled = np.multiply(var_vectors.T, self._inverse_deviation, order="C")
-        products = _project_rows(self._to_obs, scaled)
+        products = project_rows(self._to_obs, scaled)
         products -= (scaled @ self._mean).astype(np.float32)[:, None]
         return products.T
 
@@ -59,7 +54,7 @@ class ZScores(LinearOperator):
 
     def _rmatmat(self, obs_vectors: Array) -> Array:
         # Centring the vectors would fill in their zeros, so the part of the means is subtracted afterwards.
-        products = _project_rows(self._to_var, obs_vectors.T)
+        products = project_rows(self._to_var, obs_vectors.T)
         if self._batches.any():
             batch_sums = (self._membership.T @ obs_vectors).T
         else:
@@ -75,67 +70,6 @@ class ZScores(LinearOperator):
         return self._to_var.of_sparse(Vectors.from_columns(self._membership)) / sizes
 
 
-def squares(view: View) -> LinearOperator:
-    """The squares of the genes' z-scores, in which the batches keep their means. They give sandwich standard errors.
-
-    Dense data whose genes are centred is squared as it is read. For any other, the squares are a further matrix.
-    """
-    mean, inverse_deviation = view.standardization
-    onto_var = view.laid_out.projection
-    onto_obs = view.onto_obs
-    is_centred = np.abs(mean * inverse_deviation).max() < _ROUNDING
-    if isinstance(onto_var, DenseProjection) and isinstance(onto_obs, DenseProjection) and is_centred:
-        gene_factor = np.square(inverse_deviation).astype(np.float32)
-        return _operator(
-            view.data.shape,
-            onto_obs=lambda var_vectors: _project_rows(onto_obs.squared(), var_vectors.T * gene_factor).T,
-            onto_var=lambda obs_vectors: (_project_rows(onto_var.squared(), obs_vectors.T) * gene_factor).T,
-        )
-
-    square = _dense_squares if isinstance(onto_var, DenseProjection) else _sparse_squares
-    squared = square(view.normalized, mean, inverse_deviation)
-    to_obs, to_var = both(partial(lay_out, squared, onto_obs=True), partial(lay_out, squared, onto_obs=False))
-    return _operator(
-        view.data.shape,
-        onto_obs=lambda var_vectors: _project_rows(to_obs, var_vectors.T).T,
-        onto_var=lambda obs_vectors: _project_rows(to_var, obs_vectors.T).T,
-    )
-
-
-def _dense_squares(matrix: Normalized, mean: Array, inverse_deviation: Array) -> Normalized:
-    z = matrix.stored - mean.astype(np.float32)
-    z *= inverse_deviation.astype(np.float32)
-    return matrix._replace(stored=np.square(z, out=z))
-
-
-def _sparse_squares(matrix: Normalized, mean: Array, inverse_deviation: Array) -> Normalized:
-    """The squared z-scores of a sparse matrix, which are again a sparse matrix plus a term of low rank.
-
-    The z-scores are ``S + B``, with a sparse ``S`` and a background ``B`` of low rank. Entry by entry, their square is
-    ``S * (S + 2 * B) + B * B``. The first term is as sparse as ``S``, and the second has a factor for each pair of the
-    factors of ``B``.
-    """
-    left = np.column_stack([matrix.left, np.ones(len(matrix.left))])
-    right = np.vstack([matrix.right, -mean]) * inverse_deviation
-    if left.shape[1] > 1 and (left[:, :-1].sum(1) == 1).all():  # the groups' indicators add up to the constant
-        left = left[:, :-1]
-        right = right[:-1] + right[-1]
-
-    stored = sp.csr_array(matrix.stored, copy=True)
-    entries = stored.tocoo(copy=False)
-    values = stored.data * inverse_deviation[entries.col]
-    background = np.zeros(len(values))
-    for obs_factor, var_factor in zip(left.T, right, strict=True):
-        background += obs_factor[entries.row] * var_factor[entries.col]
-    stored.data = (values * (values + 2 * background)).astype(np.float32)
-
-    # Most pairs of factors belong to different groups of observations, and so have a product of 0.
-    first, second = np.nonzero(np.abs(left).T @ np.abs(left))
-    squared_left = (left[:, first] * left[:, second]).astype(np.float32)
-    squared_right = (right[first] * right[second]).astype(np.float32)
-    return matrix._replace(stored=stored, left=squared_left, right=squared_right)
-
-
 def side_by_side(parts: Sequence[LinearOperator], places: Sequence[slice]) -> LinearOperator:
     """The matrix with the columns of all ``parts``, each at its slice of ``places``."""
     if len(parts) == 1:
@@ -148,10 +82,10 @@ def side_by_side(parts: Sequence[LinearOperator], places: Sequence[slice]) -> Li
     def onto_var(obs_vectors: Array) -> Array:
         return np.vstack([part.T @ obs_vectors for part in parts])
 
-    return _operator((parts[0].shape[0], places[-1].stop), onto_obs, onto_var)
+    return operator_of((parts[0].shape[0], places[-1].stop), onto_obs, onto_var)
 
 
-def _operator(
+def operator_of(
     shape: tuple[int, ...], onto_obs: Callable[[Array], Array], onto_var: Callable[[Array], Array]
 ) -> LinearOperator:
     """A float32 operator, from functions that multiply columns by the matrix and by its transpose."""
@@ -165,7 +99,7 @@ def _operator(
     )
 
 
-def _project_rows(projection: Projection, rows: Array) -> Array:
+def project_rows(projection: Projection, rows: Array) -> Array:
     """Project rows of any dtype, skipping their zeros."""
     checkpoint()
     return projection.of_sparse(Vectors.from_columns(rows.T))

@@ -5,6 +5,7 @@ a small share of each, and may miss all thresholds. So an observation is said to
 activity of the module's weakest member.
 """
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from scipy.stats import binom
 from ..compute.parallel import spans
 from ..isa.modules import Modules
 from ..search.carriers import are_exclusive
-from ..types import Array, column_heights, height
+from ..types import Array, column_heights
 
 #: Of a module's members, at most this share of the number that chance would give may fail to carry its parent.
 _MAX_OUTSIDE_PARENT = 0.2
@@ -21,8 +22,9 @@ _MAX_OUTSIDE_PARENT = 0.2
 _MIN_PARENT_RATIO = 1.5
 #: The chance that any small module lies within an unrelated one.
 _ALPHA = 0.05
-#: So many observations are counted at once, which bounds the memory.
+#: So many observations are counted at once, and so many activities sorted, which bounds the memory.
 _ROWS_AT_ONCE = 2**16
+_ENTRIES_AT_ONCE = 2**20
 
 
 class Overlaps(NamedTuple):
@@ -93,10 +95,11 @@ def overlaps(modules: Modules, activity: Array, directions: Array) -> Overlaps:
 def _carrying_thresholds(modules: Modules, activity: Array, directions: Array) -> Array:
     """For each module, the activity a third of the way from its inactive observations to its weakest member."""
     thresholds = np.zeros(len(modules), np.float32)
-    for module in range(len(modules)):
-        heights = height(activity[:, module], directions[module])
-        members = modules.obs_scores[:, [module]].indices
-        inactive_level = np.quantile(heights, 0.1)
-        weakest_member = heights[members].min(initial=np.inf)
-        thresholds[module] = inactive_level + (weakest_member - inactive_level) / 3
+    scores = modules.obs_scores
+    for some in spans(len(modules), _ENTRIES_AT_ONCE // len(activity)):
+        heights = column_heights(activity[:, some], directions[some])
+        inactive_level = np.quantile(heights, 0.1, axis=0)
+        members = [scores.indices[start:stop] for start, stop in pairwise(scores.indptr[some.start : some.stop + 1])]
+        weakest_member = np.array([own[rows].min(initial=np.inf) for own, rows in zip(heights.T, members, strict=True)])
+        thresholds[some] = inactive_level + (weakest_member - inactive_level) / 3
     return thresholds

@@ -86,7 +86,7 @@ def assess(scored: Scored, given: Rows, sample: Sample, scaling: Scaling, cut: C
         z = np.minimum(z, marginal_z)
     else:
         z = _on_scale_of(modules.var_z.toarray(), z, marginal_z, regression.std, analysed)
-    bar = _bar_passing(z[analysed], modules.n_vars) if modules.var_z is None else None
+    bar = by_columns(_bar_passing, z[analysed], modules.n_vars) if modules.var_z is None else None
     chance = confidence(z, analysed, bar)
     if not scored.noise.has_cells:
         chance = unless_noisy(chance, regression.correlations() * sign, regression.count, analysed)

@@ -108,10 +108,10 @@ class Coherence:
         # A gene that is mostly at a floor varies only in the brightest samples, so variances may rise with the level.
         self._level = depth.levels[:, 0] if depth.levels.size else None
 
-        order = self._layout.order
+        order = np.arange(len(batches))[self._layout.order] if batches.any() else None
         error_share = _COUNT_SIZE_ERROR_SHARE if depth.sources == ("values",) else DEPTH_ERROR_SHARE
         trend_basis = self.basis[:, centring.shape[1] :]
-        self._genes = _genes(view, order if batches.any() else None, obs_weight, trend_basis, error_share)
+        self._genes = _genes(view, order, obs_weight, trend_basis, error_share)
 
     def __call__(self, var: Vectors) -> Agreement:
         """The agreement of each gene vector, beyond depth and the batches."""
@@ -268,14 +268,15 @@ def _genes(view: View, order: Array | None, obs_weight: Array, trend_basis: Arra
     onto_var = view.laid_out.projection
     if isinstance(onto_var, DenseProjection):
         by_gene = cast(DenseProjection, view.onto_obs) if order is None else onto_var.transposed(order)
-        values, _, indptr = flat(by_gene.panels.reshape(1, -1))
-        indices = np.zeros(0, np.int32)
-        indices.flags.writeable = False  # as those of a sparse matrix are, so that one compilation serves both
+        values, indices, indptr = flat(by_gene.panels.reshape(1, -1))
         products = onto_var.of_dense(trend_basis.T.astype(np.float32)).T
     else:
         stored = view.normalized.stored
         values, indices, indptr = flat(sp.csr_array((stored if order is None else stored[order]).T))
         products = stored.T @ trend_basis
+    if indices is None:
+        indices = np.zeros(0, np.int32)
+        indices.flags.writeable = False  # as those of a sparse matrix are, so that one compilation serves both
     scale = np.sqrt(error_share * np.mean(obs_weight**2, dtype=float))
     return kernels.Genes(
         values=values,

@@ -4,7 +4,7 @@ Both take z-scores of shape ``(n_vars, n_modules)``, with the sign that makes me
 """
 
 import numpy as np
-from scipy.special import expit, log_ndtr, ndtr
+from scipy.special import erfcx, ndtr
 
 from ..compute.parallel import by_columns
 from ..types import Array
@@ -30,7 +30,7 @@ def confidence(z: Array, analysed: Array | slice = slice(None), bar: Array | Non
     """
 
     def of_some(own_z: Array, own_bar: Array) -> Array:
-        is_signal = expit(_log_odds_of_signal(own_z, own_z[analysed]))
+        is_signal = _chance_of_signal(own_z, own_z[analysed])
         passes_bar = ndtr((own_z - own_bar) / np.hypot(1, _BAR_VARIATION * own_bar))
         return np.minimum(is_signal, passes_bar).astype(np.float32)
 
@@ -48,7 +48,7 @@ def unless_noisy(chance: Array, correlation: Array, n_obs: Array, analysed: Arra
     def of_some(own_chance: Array, own_correlation: Array) -> Array:
         fisher_z = np.arctanh(own_correlation.clip(0, 1 - 1e-6)) * per_error
         genes = (own_chance > _BARELY_A_MEMBER).any(1)  # no other can be lowered
-        follows = expit(_log_odds_of_signal(fisher_z[genes], fisher_z[analysed]))
+        follows = _chance_of_signal(fisher_z[genes], fisher_z[analysed])
         limited = own_chance.astype(np.float32)
         limited[genes] = np.minimum(own_chance[genes], np.maximum(follows, _BARELY_A_MEMBER))
         return limited
@@ -56,18 +56,18 @@ def unless_noisy(chance: Array, correlation: Array, n_obs: Array, analysed: Arra
     return by_columns(of_some, chance, correlation)
 
 
-def _log_odds_of_signal(z: Array, analysed_z: Array) -> Array:
-    """The posterior log odds that a gene's true z-score is not 0, by empirical Bayes.
+def _chance_of_signal(z: Array, analysed_z: Array) -> Array:
+    """The posterior probability that a gene's true z-score is not 0, by empirical Bayes.
 
     The prior is a spike at 0 and an exponential slab. The genes above `_CLEAR_Z` give the slab's odds and its mean.
     """
     is_clear = analysed_z > _CLEAR_Z
     n_clear = np.maximum(np.count_nonzero(is_clear, axis=0), 1)
     prior_odds = n_clear / len(analysed_z)
-    slab_mean = np.maximum(analysed_z.sum(0, where=is_clear, dtype=float) / n_clear, _CLEAR_Z)
-    # With normal errors, the Bayes factor is sqrt(2 pi) / slab_mean * Phi(shifted) * exp(shifted**2 / 2).
-    shifted = z - 1 / slab_mean
-    return np.log(prior_odds / slab_mean * np.sqrt(2 * np.pi)) + log_ndtr(shifted) + shifted * shifted / 2
+    slab_mean = np.maximum((analysed_z * is_clear).sum(0, dtype=float) / n_clear, _CLEAR_Z)
+    # With normal errors, the Bayes factor is Mills' ratio over the slab's mean. From a z-score of 38 on it is infinite.
+    mills_ratio = np.sqrt(np.pi / 2) * erfcx((1 / slab_mean - z) / np.sqrt(2))
+    return 1 / (1 + slab_mean / prior_odds / mills_ratio)
 
 
 def stability(z: Array, chance: Array, members: Array) -> Array:
@@ -77,15 +77,22 @@ def stability(z: Array, chance: Array, members: Array) -> Array:
     more, the closer its members are to the noise, and the more of its signal lies in other genes. How these three
     combine was fitted to halves of real data. All arguments have the shape of ``z``, and the result ``(n_modules,)``.
     """
-    expected_shared = chance.sum(0, where=members)
-    expected_union = np.maximum(members.sum(0), 1) + chance.sum(0, where=~members)
+    genes, modules = np.nonzero(members)
+
+    def over_members(values: Array) -> Array:
+        return np.bincount(modules, values, z.shape[1])
+
+    n_members = np.bincount(modules, minlength=z.shape[1])
+    expected_shared = over_members(chance[genes, modules])
+    expected_union = np.maximum(n_members, 1) + chance.sum(0, dtype=float) - expected_shared
     jaccard = expected_shared / expected_union
 
     squares = np.square(np.maximum(z, 0), dtype=float)
-    member_signal = squares.sum(0, where=members) + 1e-30
-    other_signal = np.maximum((squares - 0.5).sum(0, where=~members), 0)  # noise gives these squares a mean of 0.5
+    member_signal = over_members(squares[genes, modules]) + 1e-30
+    of_noise = 0.5 * (len(z) - n_members)  # noise gives these squares a mean of 0.5
+    other_signal = np.maximum(squares.sum(0) - member_signal - of_noise, 0)
 
     # The typical member's z-score is sum(z**2) / sum(|z|).
-    limit_over_typical = _DETECTION_LIMIT * np.abs(z).sum(0, where=members) / member_signal
+    limit_over_typical = _DETECTION_LIMIT * over_members(np.abs(z[genes, modules])) / member_signal
     detectability = 1 - np.minimum(limit_over_typical, 1) ** 2
     return np.sqrt(jaccard) * detectability * member_signal / (member_signal + other_signal)
