@@ -1,6 +1,7 @@
 """Chooses the observations that are searched: all of them, or of large data a sample."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from math import ceil
 from typing import NamedTuple
 
@@ -79,6 +80,13 @@ def with_worst(sample: Sample, misfit: Array) -> Sample:
     priority[staying] = np.inf
     chosen = np.argsort(-priority, kind="stable")[: len(sample.rows)]
     return _sample(sample.whole, np.sort(chosen), sample.order)
+
+
+def parked(sample: Sample) -> Callable[[], Sample]:
+    """A function that gives the sample back. If it can be taken from memory again, it is not held until then."""
+    if sample.whole.rows.in_memory:
+        return partial(_sample, sample.whole, sample.rows, sample.order)
+    return lambda: sample
 
 
 def _sample(whole: Data, rows: Array, order: Array) -> Sample:

@@ -14,6 +14,7 @@ import numpy as np
 
 from ..blocks.transformed import transformed
 from ..compute.parallel import both, pmap
+from ..compute.vectors import Vectors
 from ..matrix.data import Data
 from ..matrix.scaling import Normalized, Scaling, for_rows, normalize
 from ..types import Array, Matrix
@@ -147,8 +148,57 @@ class Projections(Maps):
 
 def in_memory(for_obs: View, for_var: View) -> Projections:
     """The maps of data that is held in memory, from the views of E_G and of E_C."""
-    to_obs, to_var = both(partial(_laid_out, for_obs, onto_obs=True), lambda: for_var.laid_out)
+    if _differs_only_by_row(for_obs, for_var):
+        to_var = for_var.laid_out
+        to_obs = _with_standardized_rows(for_var)
+    else:
+        to_obs, to_var = both(partial(_laid_out, for_obs, onto_obs=True), lambda: for_var.laid_out)
     shape = for_obs.data.shape
     cross = Cross(to_obs.projection, to_var.projection, n_vars=shape[1])
     spreads = tuple(float(np.sqrt(matrix.obs_variance.mean())) for matrix in (to_obs, to_var))
     return Projections(to_obs.projection, to_var.projection, shape, cross, for_var, spreads)
+
+
+def _differs_only_by_row(for_obs: View, for_var: View) -> bool:
+    """Whether E_G is E_C with each row standardized, as by default. A missing value would have to stay 0."""
+    first = for_obs.scaling
+    second = for_var.scaling
+    is_of_same_values = for_obs.data is for_var.data and all(
+        scaling.transform is None and scaling.obs_factor is None for scaling in (first, second)
+    )
+    has_same_genes = all(
+        np.array_equal(getattr(first, name), getattr(second, name)) for name in ("groups", "var_center", "var_scale")
+    )
+    if not (is_of_same_values and has_same_genes and first.standardize_obs and not second.standardize_obs):
+        return False
+    return bool(for_var.data.moments().n.min() == for_var.data.shape[0])
+
+
+def _with_standardized_rows(view: View) -> LaidOut:
+    """The map onto observations of the matrix with each row centred and of length 1. It needs no copy of its own."""
+    n_vars = view.data.shape[1]
+    variance = view.laid_out.obs_variance
+    mean = view.onto_obs.of_dense(np.full((1, n_vars), 1 / n_vars, np.float32))[0]
+    varies = variance > 1e-12 * mean * mean  # less than that is rounding
+    gain = np.where(varies, n_vars * variance, np.inf) ** -0.5
+    return LaidOut(_ShiftedAndScaled(view.onto_obs, mean, gain.astype(np.float32)), varies / n_vars)
+
+
+@dataclass(frozen=True)
+class _ShiftedAndScaled:
+    """Projects onto the rows of ``(matrix - shift) * gain``, where both have a number for each row."""
+
+    inner: Projection
+    shift: Array
+    gain: Array
+
+    def of_sparse(self, vectors: Vectors) -> Array:
+        return self._corrected(self.inner.of_sparse(vectors), vectors.sums(vectors.values))
+
+    def of_dense(self, rows: Array) -> Array:
+        return self._corrected(self.inner.of_dense(rows), rows.sum(1))
+
+    def _corrected(self, scores: Array, totals: Array) -> Array:
+        scores -= totals.astype(np.float32)[:, None] * self.shift
+        scores *= self.gain
+        return scores

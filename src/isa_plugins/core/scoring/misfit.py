@@ -60,13 +60,14 @@ def _fit(modules: Modules, sample: Sample, depth_terms: Array) -> _Model:
     pseudoinverse = np.linalg.pinv(design)
     model = _Model(
         score_weights=score_weights,
-        slopes=X.T @ pseudoinverse.T,
+        slopes=(X.T @ pseudoinverse.T.astype(X.dtype)).astype(float),
         # Genes count by their variance. In z-scores, the chance counts of rare genes would drown a rare type's markers.
         gene_weights=gene_std**2,
         whitening=_whitening(design, len(modules)),
         residual_trend=np.zeros(design.shape[1]),
     )
-    log_residual = _outlier_measures(model, depth_terms, X)[:, 0]
+    of_blocks = sample.data.rows.map_each(lambda span: partial(_outlier_measures, model, depth_terms[span]))
+    log_residual = np.concatenate(of_blocks)[:, 0]
     return model._replace(residual_trend=pseudoinverse @ log_residual)
 
 

@@ -52,6 +52,7 @@ class Finder(BaseFinder):
         for_obs, for_var = views
         data = for_var.data.transformed(for_var.scaling.transform, for_var.scaling.obs_factor)
         for_var = View(data, replace(for_var.scaling, transform=None, obs_factor=None))
+        _ = data.depth_model  # its estimate takes much memory, which is still free before the maps are made
         return Finder.of(data, in_memory(for_obs, for_var), rule)
 
     @property

@@ -73,13 +73,16 @@ def run(
         if known is not None:
             plan = known.seeded(plan, selected.parts[0].rows.columns)
         search = Search(samples, plans.of_sides)
+        del samples  # the search may exchange them, and then they must be freed
         progress.warn_of_input(sides, settings, search.samples)
         progress.tell_depth(search.samples)
         unused = usage.unused_options(shared, plan, search.finder, has_rounds=find is not scan_levels)
         usage.warn_of_unused(shared, plan, search.finder, unused)
         usage.tell_if_fit_cannot_search(plan, search.finder)
-        each_side = zip(sides.values(), plans.settings, search.samples, plans.of_sides, strict=True)
-        params = [params_of(adata, own, sample.data, own_plan, unused) for adata, own, sample, own_plan in each_side]
+        params = [
+            params_of(adata, plans.settings[side], search.samples[side].data, plans.of_sides[side], unused)
+            for side, adata in enumerate(sides.values())
+        ]
 
         # Find the modules.
         memory.check_seeds(search.finder.data.shape, plan.n_seeds, *plan.grid.pairs())

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...core.driver.plan import Advance, Found, Plan
 from ...core.driver.rounds import resume
-from ...core.matrix.sampling import Sample, with_worst
+from ...core.matrix.sampling import Sample, parked, with_worst
 from ...core.scoring.misfit import misfit
 from ...core.search.base import BaseFinder
 from ...core.search.finder import Finder
@@ -22,7 +22,8 @@ class Search:
         self.plans = plans
         #: For each side, E_G and E_C of the whole data.
         self.views = [plan.normalizer(sample.whole) for sample, plan in zip(samples, plans, strict=True)]
-        self._first_as_given = samples[0]
+        self._first_as_given = parked(samples[0])
+        self._whole_as_given = samples[0].whole
         normalized = [self._normalized(side, sample) for side, sample in enumerate(samples)]
         #: The samples, with the values that the normalizers made.
         self.samples = [sample for sample, _ in normalized]
@@ -37,23 +38,27 @@ class Search:
         """
         if not self._can_look_beyond(plan):
             return found
-        first = self._first_as_given
         outcomes = self.finder.outcomes
         record = self.finder.record
-        del self.finder  # it holds many copies of its sample, and so will the next
-        second = with_worst(first, misfit(found.modules, self.samples[0]))
+        del self.finder  # it holds several copies of its sample, and so will the next
+        first = self.samples[0]
+        first_rows = first.rows
+        genes = first.over_all_genes(found.modules.var_scores).toarray()
+        second = with_worst(first._replace(whole=self._whole_as_given), misfit(found.modules, first))
         advance(1)
+        self.samples[0] = second
+        del first
         self.samples[0], self.finder = self._normalized(0, second)
         self.finder.outcomes.update(outcomes)
-        genes = first.over_all_genes(found.modules.var_scores).toarray()[second.columns]
-        more = resume(self.finder, plan, seed, advance, genes)
+        more = resume(self.finder, plan, seed, advance, genes[second.columns])
 
         n_more = len(more.modules) - len(found.modules)
         if n_more > 0:
-            progress.tell_further(n_more, more.modules, ~np.isin(second.rows, first.rows))
+            progress.tell_further(n_more, more.modules, ~np.isin(second.rows, first_rows))
             return more
         del self.finder, second
-        self.samples[0], finder = self._normalized(0, first)
+        self.samples[0] = self._first_as_given()
+        self.samples[0], finder = self._normalized(0, self.samples[0])
         self.finder = replace(finder, outcomes=outcomes, record=record)
         return found
 

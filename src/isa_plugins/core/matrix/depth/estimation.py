@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from ...compute.parallel import both
 from ...compute.simd import compress
+from ...compute.vectors import Vectors
 from ...types import Array, Matrix
 from .measurements import Measurement, log_count_size, log_detected_genes
 from .model import Depth
@@ -94,7 +95,7 @@ def _entries_above(X: Matrix, cutoffs: Array) -> sp.csr_array:
     if isinstance(X, np.ndarray):
         is_above = np.ascontiguousarray(cutoffs < X)
         indptr, indices, values = compress(np.ascontiguousarray(X, np.float32), is_above)
-        return sp.csr_array((values, indices, indptr), X.shape)
+        return Vectors(indptr, indices, values).to_columns(X.shape[1]).T
     entries = X.tocoo()
     is_above = entries.data > np.maximum(cutoffs, 0)[entries.col]
     if is_above.all():

@@ -3,15 +3,20 @@
 Both are read from ``detected``, a sparse matrix of shape ``(n_obs, n_vars)`` with the entries that stand for a count.
 """
 
+from functools import partial
+from operator import methodcaller
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
+from ...compute.parallel import pmap, spans
 from ...types import Array
 
 #: Rounds of fitting the factors of the genes and of the cells in turn.
 _SIZE_ROUNDS = 6
+#: The entries that are fitted at a time.
+_BLOCK_ENTRIES = 2**17
 #: An entry that lies this far above the fit, on the log scale, is taken for several counts, and loses this much of its
 #: weight. The weight falls gradually up to there: with a step, rounding would decide the weights of single counts.
 _SEVERAL_COUNTS_FROM = 0.01
@@ -42,23 +47,68 @@ def log_count_size(detected: sp.csr_array, gene_means: Array) -> Measurement:
     and the fit follows the lower edge.
     """
     n_obs = detected.shape[0]
-    gene_of_entry = detected.indices
-    cell_of_entry = np.repeat(np.arange(n_obs), np.diff(detected.indptr))
+    cells_per_block = _BLOCK_ENTRIES * n_obs // max(detected.nnz, 1)
     zero_level = _mean_of_undetected(detected, gene_means)
-    log_height = np.log(np.maximum(detected.data - zero_level[gene_of_entry], 1e-30), dtype=np.float32)
-
-    # These have a number for each entry.
-    weight = np.ones_like(log_height)
-    cell_effect = np.zeros_like(log_height)
+    blocks = pmap(partial(_SizeFit, detected, zero_level), spans(n_obs, cells_per_block))
     for _ in range(_SIZE_ROUNDS):
-        gene_effect = _weighted_gene_means(detected, log_height - cell_effect, weight).take(gene_of_entry)
-        entry_size = log_height - gene_effect
-        cell_effect = np.repeat(_weighted_cell_means(detected, entry_size, weight), np.diff(detected.indptr))
-        excess = np.clip((entry_size - cell_effect) / _SEVERAL_COUNTS_FROM, 0, 1)
-        weight = 1 - _SEVERAL_COUNTS_DISCOUNT * excess
+        sums, weights = np.sum([block.gene_sums for block in blocks], axis=0)
+        gene_effect = (sums / np.maximum(weights, 1e-9)).astype(np.float32)
+        pmap(methodcaller("fit_cells", gene_effect), blocks)
+    return Measurement(*np.hstack(pmap(methodcaller("size_and_variance", gene_effect), blocks)))
 
-    size = _weighted_cell_means(detected, entry_size, weight).astype(float)
-    return Measurement(size, _jackknife_variance(size, entry_size, weight, cell_of_entry))
+
+class _SizeFit:
+    """The fit of `log_count_size` in a block of cells that stays in the cache."""
+
+    def __init__(self, detected: sp.csr_array, zero_level: Array, cells: slice) -> None:
+        indptr = detected.indptr[cells.start : cells.stop + 1]
+        entries = slice(indptr[0], indptr[-1])
+        self._n_vars = detected.shape[1]
+        self._n_entries = np.diff(indptr)
+        # The next three have a number for each entry.
+        self._gene = detected.indices[entries]
+        height = detected.data[entries] - zero_level.take(self._gene)
+        self._log_height = np.log(np.maximum(height, 1e-30), dtype=np.float32)
+        self._weight = np.ones_like(self._log_height)
+        #: For each gene: the weighted sum of what the cells' effects leave, and the sum of the weights.
+        self.gene_sums = self._by_gene(self._log_height)
+
+    def fit_cells(self, gene_effect: Array) -> None:
+        """Fit the cells' effects, weigh the entries again, and update `gene_sums`."""
+        entry_size = self._log_height - gene_effect.take(self._gene)
+        cell_effect = self._for_entries(self._cell_means(entry_size))
+        excess = np.clip((entry_size - cell_effect) / _SEVERAL_COUNTS_FROM, 0, 1)
+        self._weight = 1 - _SEVERAL_COUNTS_DISCOUNT * excess
+        self.gene_sums = self._by_gene(self._log_height - cell_effect)
+
+    def size_and_variance(self, gene_effect: Array) -> Array:
+        """Each cell's effect, and its jackknife variance: the sum of the squared shifts from leaving out each entry.
+
+        Without its only entry, a cell's effect shifts to 0.
+        """
+        entry_size = self._log_height - gene_effect.take(self._gene)
+        size = self._cell_means(entry_size)
+        weight_of_others = self._for_entries(self._by_cell(self._weight)) - self._weight
+        shift = self._weight * (entry_size - self._for_entries(size)) / np.maximum(weight_of_others, 1e-9)
+        shift = np.where(weight_of_others > 0, shift, entry_size)
+        return np.array([size, self._by_cell(np.square(shift))], float)
+
+    def _by_gene(self, values: Array) -> Array:
+        gene = self._gene.astype(np.intp)
+        return np.array([np.bincount(gene, terms, self._n_vars) for terms in (values * self._weight, self._weight)])
+
+    def _by_cell(self, values: Array) -> Array:
+        sums = np.zeros(len(self._n_entries), np.float32)
+        has_entries = self._n_entries > 0  # reduceat does not give 0 for an empty range
+        starts = self._n_entries.cumsum() - self._n_entries
+        sums[has_entries] = np.add.reduceat(values, starts[has_entries])
+        return sums
+
+    def _cell_means(self, values: Array) -> Array:
+        return self._by_cell(values * self._weight) / np.maximum(self._by_cell(self._weight), 1e-9)
+
+    def _for_entries(self, of_cells: Array) -> Array:
+        return np.repeat(of_cells, self._n_entries)
 
 
 def _mean_of_undetected(detected: sp.csr_array, gene_means: Array) -> Array:
@@ -69,43 +119,13 @@ def _mean_of_undetected(detected: sp.csr_array, gene_means: Array) -> Array:
     return (gene_means * n_obs - detected_sums) / np.maximum(n_undetected, 1)
 
 
-def _weighted_gene_means(pattern: sp.csr_array, values: Array, weight: Array) -> Array:
-    """The weighted mean in each column of ``pattern``, given a value and a weight for each of its entries."""
-    ones = np.ones(pattern.shape[0], np.float32)
-    sums = ones @ _with_entries(pattern, values * weight)
-    return sums / np.maximum(ones @ _with_entries(pattern, weight), 1e-9)
-
-
-def _weighted_cell_means(pattern: sp.csr_array, values: Array, weight: Array) -> Array:
-    """The weighted mean in each row of ``pattern``, given a value and a weight for each of its entries."""
-    sums = _with_entries(pattern, values * weight).sum(1)
-    return sums / np.maximum(_with_entries(pattern, weight).sum(1), 1e-9)
-
-
-def _with_entries(pattern: sp.csr_array, entries: Array) -> sp.csr_array:
-    return sp.csr_array((entries, pattern.indices, pattern.indptr), pattern.shape)
-
-
-def _jackknife_variance(cell_means: Array, values: Array, weight: Array, cell_of_entry: Array) -> Array:
-    """The variance of each cell's weighted mean: the sum of the squared shifts that leaving out each entry causes.
-
-    Without its only entry, a cell's mean shifts to 0.
-    """
-    n_obs = len(cell_means)
-    cell_weight = np.bincount(cell_of_entry, weight, minlength=n_obs)
-    weight_of_others = cell_weight[cell_of_entry] - weight
-    shift = weight * (values - cell_means[cell_of_entry]) / np.maximum(weight_of_others, 1e-9)
-    shift = np.where(weight_of_others > 0, shift, values)
-    return np.bincount(cell_of_entry, np.square(shift), minlength=n_obs)
-
-
 def log_detected_genes(detected: sp.csr_array) -> Measurement:
     """The log of the number of genes that each cell detects, with the variance that Poisson noise gives it.
 
     Depth lifts all genes, and a module only its members. Genes that follow the number far more closely than the
     others do are therefore left out of it, or a strong module would pass for depth.
     """
-    is_detected = _with_entries(detected, np.ones(detected.nnz, np.float32))
+    is_detected = sp.csr_array((np.ones(detected.nnz, np.float32), detected.indices, detected.indptr), detected.shape)
     detection_rate = np.clip(np.asarray(is_detected.mean(0), float), 1e-6, 1 - 1e-6)
     is_counted = np.ones(len(detection_rate), np.float32)  # 0 or 1, in the type that the products need
     for _ in range(_EXCLUSION_ROUNDS):
