@@ -37,12 +37,12 @@ def problem(length=700, width=130, n_vectors=70, density=0.3):
     return rows.astype(np.float32), rng.normal(size=(length, width)).astype(np.float32)
 
 
-def product(rows, matrix):
+def product(rows, matrix, squared=False):
     """``rows @ matrix``, through both kernels."""
     length, width = matrix.shape
     padded = np.pad(matrix, ((0, 0), (0, -width % simd.LANES)))
     panels = np.ascontiguousarray(padded.reshape(length, -1, simd.LANES).transpose(1, 0, 2))
-    return simd.project_panels(panels, width, *simd.compress(rows, rows != 0))
+    return simd.project_panels(panels, width, *simd.compress(rows, rows != 0), squared)
 
 
 def test_the_panels_have_the_width_that_the_fast_kernel_assumes():
@@ -55,6 +55,7 @@ def test_the_panels_have_the_width_that_the_fast_kernel_assumes():
 def test_products_equal_numpy(length, width, n_vectors, density):
     rows, matrix = problem(length, width, n_vectors, density)
     np.testing.assert_allclose(product(rows, matrix), rows.astype(float) @ matrix, atol=1e-3)
+    np.testing.assert_allclose(product(rows, matrix, squared=True), rows.astype(float) @ matrix**2, atol=1e-3)
 
 
 @pytest.mark.usefixtures("each_version")

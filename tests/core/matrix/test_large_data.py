@@ -156,5 +156,5 @@ def test_what_cannot_fit_is_refused_with_the_estimate(bulk, monkeypatch):
     with pytest.raises(MemoryError, match=r"seeds.*needs about [\d,.]+ GiB.*Lower n_seeds"):
         isa.tl.isa(bulk, n_seeds=10**11)
     monkeypatch.setattr(limits, "free_memory", lambda: 2**30)
-    with pytest.raises(MemoryError, match=r"20,000 observations by 30,000 genes needs about 20\.2 GiB.*mask_var"):
+    with pytest.raises(MemoryError, match=r"20,000 observations by 30,000 genes needs about 15\.7 GiB.*mask_var"):
         isa.tl.isa(ad.AnnData(da.ones((50_000, 30_000), dtype="f4", chunks=(500, -1))))

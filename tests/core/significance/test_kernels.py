@@ -9,6 +9,9 @@ import scipy.sparse as sp
 from scipy.stats import poisson
 
 from isa_plugins.core.compute.vectors import Vectors
+from isa_plugins.core.matrix.data import Data
+from isa_plugins.core.matrix.scaling import Scaling, checked
+from isa_plugins.core.operators.projections import View
 from isa_plugins.core.significance import coherence, kernels
 from isa_plugins.core.significance.adjustment import BatchLayout
 from isa_plugins.core.significance.evidence import skew_corrected
@@ -134,9 +137,9 @@ def compiled_models(case):
 
 def compiled_scores(case, form=np.ascontiguousarray, enough=np.inf):
     layout, regression, model = compiled_models(case)
-    order = layout.order
-    by_gene = form(case.X[order].T.astype("f4"))
-    genes = coherence._genes(by_gene, case.obs_weight[order].astype("f4"), case.covariates[order, 1:2], ERROR_SHARE)
+    order = layout.order if case.batches.any() else None
+    view = View(Data(form(case.X.astype("f4"))), checked(Scaling(), case.X.shape))
+    genes = coherence._genes(view, order, case.obs_weight.astype("f4"), case.covariates[:, 1:2], ERROR_SHARE)
     indices, weights = zip(*case.vectors, strict=True)
     indptr = np.cumsum([0, *map(len, indices)])
     var = Vectors(indptr, np.concatenate(indices).astype("i4"), np.concatenate(weights).astype("f4"))

@@ -77,9 +77,12 @@ def test_null_searches_admit_modules_of_few_cells():
     rates[:4, :100] *= 10
     values = rng.poisson(rates)
     adata = ad.AnnData(np.log1p(values / values.sum(1, keepdims=True) * 1e4))
-    isa.tl.isa(adata, refinement="none")
+    n_found = 0
+    for seed in range(10):  # null searches are random, and four in five admit this module
+        isa.tl.isa(adata, refinement="none", rng=seed)
+        n_found += ((adata.varm["isa"][:100] != 0).sum(0) >= 70).any()
     assert adata.uns["isa"]["params"]["data_kind"] == "counts"
-    assert ((adata.varm["isa"][:100] != 0).sum(0) >= 70).any()
+    assert n_found >= 6
 
 
 @pytest.mark.parametrize("kind", ["counts", "continuous"])

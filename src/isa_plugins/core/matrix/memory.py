@@ -28,12 +28,12 @@ def require(needed: float, what: str, way_out: str) -> None:
 def check_matrix(data: Data, sample_size: int, density: float, *, null: bool) -> None:
     """Refuse a search whose matrices would not fit.
 
-    The search holds its sample and four normalized copies. With ``null``, the test and the fit hold four more.
+    The search holds its sample and up to three normalized copies. With ``null``, null data needs three more.
     """
     n_obs = min(data.shape[0], sample_size)
     n_vars = data.shape[1]
     entry_bytes = _DENSE_ENTRY_BYTES if data.is_held_dense(n_obs, density) else _SPARSE_ENTRY_BYTES * density
-    n_copies = 9 if null else 5
+    n_copies = 7 if null else 4
     gene_vector_bytes = 2048 * n_vars
     require(
         n_obs * n_vars * entry_bytes * n_copies + gene_vector_bytes,

@@ -5,8 +5,8 @@ looks. Shallow cells therefore have few but large values, and their rare genes s
 """
 
 from .estimation import estimate
-from .levels import abundance_bands, shared_levels, usual_shares
+from .levels import abundance_bands, gene_chunks, shared_levels, usual_shares
 from .model import Depth
 from .strata import strata_of
 
-__all__ = ["Depth", "abundance_bands", "estimate", "shared_levels", "strata_of", "usual_shares"]
+__all__ = ["Depth", "abundance_bands", "estimate", "gene_chunks", "shared_levels", "strata_of", "usual_shares"]

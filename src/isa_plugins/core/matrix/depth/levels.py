@@ -8,14 +8,14 @@ A module moves those means too. But it moves only its members, so a candidate co
 Log-CPM with a pseudocount, as voom's, shows the library size outright: it sets the value of all genes without counts.
 """
 
-from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 from scipy.ndimage import median_filter
 
 from ...blocks.moments import Moments
 from ...compute.linalg import NORMAL_MAD
-from ...compute.parallel import spans
+from ...compute.parallel import pmap, spans
 from ...types import Array, Matrix
 from ..batches import centred
 
@@ -36,8 +36,9 @@ _USUAL_WITHIN = 6
 _N_ALIKE = 21
 #: A variance needs more genes than that.
 _N_FOR_VARIANCE = 101
-#: So many genes are made dense at a time.
-_CHUNK = 128
+#: So many entries are made dense at a time, but at least so many genes.
+_CHUNK_ENTRIES = 2**17
+_MIN_CHUNK = 128
 
 
 def abundance_bands(moments: Moments) -> list[Array]:
@@ -89,8 +90,9 @@ def usual_shares(X: Matrix, moments: Moments, batches: Array, levels: Array) -> 
     n_vars = X.shape[1]
     if not levels.size:
         return np.zeros((0, n_vars), np.float32)
-    z_scores = _residuals(X, moments, np.arange(n_vars), batches, levels[:, :0])
-    slopes = np.hstack([levels.T @ z for z in z_scores]) * moments.std
+    z_scores = partial(_residuals, X, moments, batches, levels[:, :0])
+    chunks = gene_chunks(np.arange(n_vars), X.shape[0])
+    slopes = np.hstack(pmap(lambda genes: levels.T @ z_scores(genes), chunks)) * moments.std
 
     order = np.lexsort((moments.std, moments.mean.astype(np.float32))) if _has_abundance(moments) else None
     typical = _median_of_alike(slopes, order, _N_ALIKE)
@@ -149,28 +151,33 @@ def _extended(levels: Array, column: Array, batches: Array) -> Array:
 
 def _candidate(X: Matrix, moments: Moments, genes: Array, batches: Array, levels: Array) -> tuple[float, Array]:
     """The z-score for nearly all ``genes`` following their sum, beyond the batches and ``levels``; and that sum."""
-    total = np.zeros(X.shape[0])
-    for residuals in _residuals(X, moments, genes, batches, levels):
-        total += residuals.sum(1, dtype=float)
+    residuals_of = partial(_residuals, X, moments, batches, levels)
+    chunks = gene_chunks(genes, X.shape[0])
+    total = np.sum(pmap(lambda chunk: residuals_of(chunk).sum(1, dtype=float), chunks), axis=0)
 
-    gene_z = []
-    for residuals in _residuals(X, moments, genes, batches, levels):
+    def z_of(chunk: Array) -> Array:
         # A gene is part of the total, so it is compared with the sum of the others.
+        residuals = residuals_of(chunk)
         squares = np.square(residuals).sum(0, dtype=float)
         products = total.astype(np.float32) @ residuals - squares
         squares_of_others = total @ total - 2 * products - squares
         correlation = products / np.sqrt(np.maximum(squares * squares_of_others, 1e-6))
-        gene_z.append(correlation * len(total) ** 0.5)
-    quantile = np.quantile(np.concatenate(gene_z), _QUANTILE)
+        return correlation * len(total) ** 0.5
+
+    quantile = np.quantile(np.concatenate(pmap(z_of, chunks)), _QUANTILE)
     return float(quantile * len(genes) ** 0.5 / _QUANTILE_ERROR), total.astype(np.float32)
 
 
-def _residuals(X: Matrix, moments: Moments, genes: Array, batches: Array, levels: Array) -> Iterator[Array]:
-    """The z-scores of ``genes`` after regression on the batches and ``levels``, some columns at a time."""
-    for span in spans(len(genes), _CHUNK):
-        chunk = genes[span]
-        values = X[:, chunk] if isinstance(X, np.ndarray) else X[:, chunk].toarray()
-        std = np.where(moments.std[chunk] > 0, moments.std[chunk], 1)
-        z = np.nan_to_num(((values - moments.mean[chunk]) / std).astype(np.float32), copy=False)
-        z = centred(z, batches)
-        yield z - levels @ (levels.T @ z)
+def gene_chunks(genes: Array, n_obs: int) -> list[Array]:
+    """The positions ``genes`` in chunks, each of which is small enough to be made dense and to stay in the cache."""
+    return [genes[span] for span in spans(len(genes), max(_CHUNK_ENTRIES // n_obs, _MIN_CHUNK))]
+
+
+def _residuals(X: Matrix, moments: Moments, batches: Array, levels: Array, genes: Array) -> Array:
+    """The z-scores of ``genes`` after regression on the batches and ``levels``. A missing value gets 0."""
+    values = X.take(genes, axis=1) if isinstance(X, np.ndarray) else X[:, genes].toarray()
+    values -= moments.mean[genes].astype(values.dtype)
+    values /= np.where(moments.std[genes] > 0, moments.std[genes], 1).astype(values.dtype)
+    values[np.isnan(values)] = 0
+    z = centred(values.astype(np.float32, copy=False), batches)
+    return z - levels.dot(levels.T @ z) if levels.size else z
