@@ -65,8 +65,9 @@ def _chance_of_signal(z: Array, analysed_z: Array) -> Array:
     n_clear = np.maximum(np.count_nonzero(is_clear, axis=0), 1)
     prior_odds = n_clear / len(analysed_z)
     slab_mean = np.maximum((analysed_z * is_clear).sum(0, dtype=float) / n_clear, _CLEAR_Z)
-    # With normal errors, the Bayes factor is Mills' ratio over the slab's mean. From a z-score of 38 on it is infinite.
-    mills_ratio = np.sqrt(np.pi / 2) * erfcx((1 / slab_mean - z) / np.sqrt(2))
+    # With normal errors, the Bayes factor is Mills' ratio over the slab's mean. It would overflow at a z-score of 38.
+    shifted = np.minimum(z - 1 / slab_mean, 30)
+    mills_ratio = np.sqrt(np.pi / 2) * erfcx(-shifted / np.sqrt(2))
     return 1 / (1 + slab_mean / prior_odds / mills_ratio)
 
 
