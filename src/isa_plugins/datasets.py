@@ -1,7 +1,9 @@
 """Simulated data with known modules, and measures of how well a method finds them.
 
-Each generator stores the truth as boolean matrices: ``.varm["truth"]``, genes by modules, and
-``.obsm["truth"]``, observations by modules.
+Use these to try the package, or to benchmark a plugin or a choice of parameters. Each simulation stores the true
+modules as boolean matrices: ``.varm["truth"]`` is genes by modules, and ``.obsm["truth"]`` is observations by modules.
+The argument ``rng`` is a random seed or a NumPy generator. "The paper" is that of Bergmann, Ihmels and Barkai (2003),
+which describes the Iterative Signature Algorithm.
 """
 
 from typing import Any
@@ -18,10 +20,25 @@ __all__ = ["cells", "many_modules", "recovery", "relevance", "rescale", "two_mod
 def two_modules(
     *, n_obs: int = 100, n_vars: int = 500, size: float = 0.5, overlap: float = 0.2, noise: float = 0.0, rng: Any = 0
 ) -> AnnData:
-    """Two overlapping modules, as in the paper's Figures 1 and 5.
+    """Simulate two overlapping modules, as in Figures 1 and 5 of the paper.
 
-    Each covers the share ``size`` of both axes, and they have the share ``overlap`` in common.
-    The noise is uniform between ``-noise`` and ``noise``.
+    This is the simplest test of whether a method separates modules that share genes and observations. Each module adds
+    1 to the values of its genes in its observations.
+
+    Parameters
+    ----------
+    n_obs, n_vars
+        The numbers of observations and of genes.
+    size
+        The fraction of all genes, and of all observations, that each module covers.
+    overlap
+        The fraction of all genes, and of all observations, that belong to both modules.
+    noise
+        Noise is drawn uniformly between ``-noise`` and ``noise``, and added to each value.
+
+    Returns
+    -------
+    An AnnData with the true modules in ``.varm["truth"]`` and ``.obsm["truth"]``.
     """
     if not 0 <= overlap <= size <= (1 + overlap) / 2:
         raise ValueError(f"Two modules of size {size} cannot overlap by {overlap} within the matrix.")
@@ -44,12 +61,27 @@ def many_modules(
     coverage: float = 1.0,
     rng: Any = 0,
 ) -> AnnData:
-    """The paper's model of many modules, as in its Figures 6 and 7.
+    """Simulate many modules, each driven by one transcription factor, as in Figures 6 and 7 of the paper.
 
-    A value counts the transcription factors that regulate the gene and are active in the condition,
-    plus uniform noise between ``-noise`` and ``noise``. The share ``coverage`` of genes and of
-    conditions has ``n_factors`` factors each, and the rest have none. The largest module has 3.7
-    times the genes of the smallest.
+    Use this to test how a method copes with growing noise or overlap. Each value is the number of transcription factors
+    that both regulate the gene and are active in the observation, plus noise. The modules differ in size: with one
+    factor for each gene, the largest has 3.7 times as many genes as the smallest.
+
+    Parameters
+    ----------
+    n_obs, n_vars, n_modules
+        The numbers of observations, genes and modules.
+    noise
+        Noise is drawn uniformly between ``-noise`` and ``noise``, and added to each value.
+    n_factors
+        The number of factors that regulate each gene, and that are active in each observation. Above 1, modules
+        overlap.
+    coverage
+        The fraction of the genes, and of the observations, that have any factors. The rest hold only noise.
+
+    Returns
+    -------
+    An AnnData with the true modules in ``.varm["truth"]`` and ``.obsm["truth"]``.
     """
     if not 1 <= n_factors <= n_modules:
         raise ValueError(f"n_factors must lie between 1 and n_modules ({n_modules}); got {n_factors}.")
@@ -66,7 +98,11 @@ def many_modules(
 
 
 def rescale(adata: AnnData, *, rng: Any = 0) -> AnnData:
-    """A copy in which each row and each column is multiplied by a uniform factor between 0 and 1."""
+    """Return a copy in which each gene and each observation is multiplied by its own random factor.
+
+    Use this to test whether a method still finds the modules when genes and observations are on very different scales.
+    The factors are drawn uniformly between 0 and 1.
+    """
     generator, scaled = np.random.default_rng(rng), adata.copy()
     rows, columns = (sp.diags_array(generator.random(n, np.float32)) for n in adata.shape)
     scaled.X = rows @ adata.X @ columns
@@ -84,21 +120,31 @@ def cells(
     log_normalize: bool = True,
     rng: Any = 0,
 ) -> AnnData:
-    """Sparse Poisson counts of uneven depth, with cell types and programs that cut across them.
+    """Simulate single-cell RNA-seq data with cell types, and with programs that are active across types.
+
+    Use this to try the package on data whose true modules are known. The counts are sparse and Poisson-distributed, and
+    cells differ in sequencing depth. Each cell type and each program is one module.
 
     Parameters
     ----------
+    n_obs, n_vars
+        The numbers of cells and of genes.
     n_types
-        Each cell has one type; the commonest is 25 times as common as the rarest. May be 0.
+        The number of cell types, which may be 0. Each cell has one type. The commonest type is 25 times as common as
+        the rarest.
     programs
-        For each program, the share of cells in which it is on. May be empty.
+        For each program, the fraction of cells in which it is active. The list may be empty.
     module_size
-        The least and most genes of a type or program. They come from the better expressed half,
-        and rise 3- to 8-fold.
+        The smallest and largest number of genes in a module. The genes are drawn from the more highly expressed half,
+        and rise 3- to 8-fold where the module is active.
     depth
-        The median count of a cell.
+        The median total count of a cell.
     log_normalize
-        Whether to return ``log1p`` of counts per 10,000, or the counts.
+        If True, the values are ``log1p`` of counts per 10,000. If False, they are raw counts.
+
+    Returns
+    -------
+    An AnnData with the true modules in ``.varm["truth"]`` and ``.obsm["truth"]``: first the types, then the programs.
     """
     generator, n_modules = np.random.default_rng(rng), n_types + len(programs)
     baseline = generator.normal(0, 1.5, n_vars)
@@ -131,10 +177,25 @@ def two_sides(
     noise: float = 0.7,
     rng: Any = 0,
 ) -> tuple[AnnData, AnnData]:
-    """Two data sets on the same observations, for `tl.comodules`. The truth is the modules that they share.
+    """Simulate two modalities that were measured on the same observations, to try `tl.comodules`.
 
-    Each of those adds 1 to a twentieth of each side's genes, in a tenth of the observations. Each side also has
-    ``n_own`` modules of its own, which are twice as strong. ``noise`` is the deviation of the normal noise.
+    Some modules are shared by both modalities, and should be found as co-modules. Others occur in only one modality,
+    and should not. Each module covers 5% of a modality's features and about 10% of the observations.
+
+    Parameters
+    ----------
+    n_obs, n_vars
+        The number of observations, and the number of features in each modality.
+    n_shared
+        The number of shared modules. Each adds 1 to its values.
+    n_own
+        The number of further modules that each modality has alone. They are twice as strong as the shared ones.
+    noise
+        The standard deviation of the Gaussian noise.
+
+    Returns
+    -------
+    Two AnnData objects. Their ``.varm["truth"]`` and ``.obsm["truth"]`` hold only the shared modules.
     """
     generator = np.random.default_rng(rng)
     shared, sides = generator.random((n_obs, n_shared)) < 0.1, []
@@ -147,10 +208,21 @@ def two_sides(
 
 
 def recovery(truth: Any, found: Any) -> float:
-    """The mean, over true modules, of the best Jaccard index with a found one.
+    """Measure how completely the true modules were found, from 0 to 1.
 
-    Both are members by modules, where anything but 0 is a member: ``adata.varm["truth"]`` and
-    ``adata.varm["isa"]``, say. It is 0 if either has no modules.
+    Each true module is compared with its most similar found module by the Jaccard index: the number of members in both,
+    divided by the number in either. The result is the mean over the true modules. Missed modules lower it, but spurious
+    ones do not, so report it together with `relevance`.
+
+    Parameters
+    ----------
+    truth, found
+        Matrices of genes (or observations) by modules, in which any value other than 0 marks a member. Examples are
+        ``adata.varm["truth"]`` and ``adata.varm["isa"]``.
+
+    Returns
+    -------
+    The mean Jaccard index, or 0 if either matrix has no modules.
     """
     a, b = (np.asarray((m.toarray() if sp.issparse(m) else m) != 0, float) for m in (truth, found))
     if a.ndim != 2 or b.ndim != 2 or len(a) != len(b):
@@ -161,7 +233,11 @@ def recovery(truth: Any, found: Any) -> float:
 
 
 def relevance(truth: Any, found: Any) -> float:
-    """The mean, over found modules, of the best Jaccard index with a true one. See `recovery`."""
+    """Measure how well the found modules correspond to true ones, from 0 to 1.
+
+    This is the mean, over the found modules, of the Jaccard index with the most similar true module. Spurious modules
+    lower it, but missed ones do not. The arguments are those of `recovery`.
+    """
     return recovery(found, truth)
 
 

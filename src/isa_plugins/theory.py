@@ -1,10 +1,23 @@
-r"""The paper's theory of how noise propagates through the iteration.
+r"""Predict how much noise a module can tolerate, by the theory of Bergmann, Ihmels and Barkai (2003).
 
-It treats one module of ``module_size`` genes among ``n_genes``. Entries of the gene-gene matrix
-:math:`C = E^T E` are independent, with mean :math:`\mu` inside the module, 0 elsewhere, and deviation
-:math:`\sigma`. ``snr`` is :math:`\mu / \sigma`: for a correlation :math:`r` between module genes over
-:math:`N` observations, about :math:`r \sqrt{N}`. The results are :math:`\rho_G`, the mean score of a
-module gene in deviations of the scores. ``threshold`` counts deviations of the background genes.
+You do not need these functions to analyse data. They show why thresholding lets the algorithm find modules that are too
+small or too weak for a singular value decomposition (SVD), and which thresholds should work.
+
+The model has one module of ``module_size`` genes among ``n_genes``. The entries of the gene-by-gene matrix
+:math:`C = E^T E`, where :math:`E` is the expression matrix, are taken to be independent. Their mean is :math:`\mu`
+inside the module and 0 elsewhere, and their standard deviation is :math:`\sigma`. The functions share these terms:
+
+``snr``
+    The signal-to-noise ratio of the data, :math:`\mu / \sigma`. If the module's genes have a correlation of :math:`r`
+    over :math:`n` observations, it is about :math:`r \sqrt{n}`.
+:math:`\rho_G`
+    The signal-to-noise ratio of the gene scores: the mean score of a module gene, divided by the standard deviation of
+    the scores. The higher it is, the better the module stands out. At 0, the module is lost.
+``threshold``
+    The score that a gene needs to be kept, in standard deviations of the genes outside the module. None keeps all
+    genes.
+``exact``
+    Whether to keep separate variances for the genes inside and outside the module, which matters for small modules.
 """
 
 import numpy as np
@@ -26,11 +39,17 @@ def noise_recursion(
     threshold: float | None = None,
     exact: bool = False,
 ) -> Array:
-    r""":math:`\rho_G` from ``start`` over ``n_steps`` iterations, with the start as first element.
+    r"""Predict how the signal-to-noise ratio of the gene scores, :math:`\rho_G`, changes with each iteration.
 
-    With :math:`v = \rho_G^{-2}`, :math:`v_C = \mathrm{snr}^{-2}`, :math:`m` module genes and :math:`N` genes in
-    all that pass, a step is :math:`v' = N v_C v / m^2 + v_C / m`. ``exact`` keeps separate variances for
-    genes inside and outside the module, which matters for small modules.
+    Use this to see whether a seed with :math:`\rho_G` equal to ``start`` converges to the module or is lost in noise.
+    Write :math:`v = \rho_G^{-2}` and :math:`v_C = \mathrm{snr}^{-2}`. If :math:`N` genes pass the threshold, and
+    :math:`m` of them belong to the module, one iteration gives :math:`v' = N v_C v / m^2 + v_C / m`. ``exact=True``
+    refines this by keeping separate variances for the genes inside and outside the module, which matters for small
+    modules.
+
+    Returns
+    -------
+    An array of ``n_steps + 1`` values of :math:`\rho_G`, of which the first is ``start``.
     """
     _check(n_genes, module_size, snr)
     if not start > 0:
@@ -46,24 +65,38 @@ def noise_recursion(
 
 
 def critical_noise(*, n_genes: int, module_size: int, exact: bool = False) -> float:
-    r"""The largest :math:`v_C = \mathrm{snr}^{-2}` at which a module survives without a threshold: :math:`m^2 / N`."""
+    r"""Return the highest noise level at which a module can still be found without a threshold.
+
+    The noise level is :math:`v_C = \mathrm{snr}^{-2}`. For a module of :math:`m` genes among :math:`N`, the limit is
+    :math:`m^2 / N`. `critical_snr` gives the same limit as a signal-to-noise ratio.
+    """
     _check(n_genes, module_size, 1)
     m = module_size
     return m / ((n_genes - m) / m + m / (m - 1)) if exact else m**2 / n_genes
 
 
 def critical_snr(*, n_genes: int, module_size: int, exact: bool = False) -> float:
-    r"""The smallest ``snr`` at which a module survives without a threshold, as in an SVD: :math:`\sqrt{N} / m`."""
+    r"""Return the lowest ``snr`` at which a module can still be found without a threshold, as by an SVD.
+
+    For a module of :math:`m` genes among :math:`N`, the limit is :math:`\sqrt{N} / m`. Weaker modules need a threshold:
+    see `threshold_range`.
+    """
     return critical_noise(n_genes=n_genes, module_size=module_size, exact=exact) ** -0.5
 
 
 def fixed_point_snr(
     *, n_genes: int, module_size: int, snr: float, threshold: float | None = None, exact: bool = False
 ) -> float:
-    r"""The largest solution of :math:`\rho_G^2 = m\,\mathrm{snr}^2 - N / m`, or 0 if there is none.
+    r"""Predict the signal-to-noise ratio of the gene scores, :math:`\rho_G`, once the iteration has converged.
 
-    :math:`m` and :math:`N` are the genes that pass the threshold, of the module and in all, and so depend on
-    :math:`\rho_G`. ``threshold=None`` means that all pass.
+    Use this to compare how clearly a module stands out at different thresholds. The result is the largest solution of
+    :math:`\rho_G^2 = m\,\mathrm{snr}^2 - N / m`. Here :math:`N` is the number of genes that pass the threshold, and
+    :math:`m` is the number of module genes among them, so both depend on :math:`\rho_G`. With ``threshold=None``, all
+    genes pass.
+
+    Returns
+    -------
+    :math:`\rho_G`, or 0 if there is no solution, which means that the module is lost in noise.
     """
     _check(n_genes, module_size, snr)
 
@@ -82,10 +115,22 @@ def fixed_point_snr(
 def threshold_range(
     *, n_genes: int, module_size: int, snr: float, min_snr: float = 0.0, as_var_threshold: bool = False
 ) -> tuple[float, float] | None:
-    """The lowest and highest threshold at which `fixed_point_snr` exceeds ``min_snr``, or None if it never does.
+    """Predict the range of gene thresholds at which a module can be found.
 
-    The lowest is minus infinity if no threshold is needed. `tl.isa` counts ``var_threshold`` in
-    deviations of all genes, the module's included; ``as_var_threshold`` converts to that scale.
+    Too low a threshold lets in too many unrelated genes, and too high a threshold drops the module's own.
+
+    Parameters
+    ----------
+    min_snr
+        A module counts as found if `fixed_point_snr` exceeds this value.
+    as_var_threshold
+        Whether to convert the thresholds to the scale of ``var_threshold`` in `tl.isa`. That scale is the standard
+        deviation of all genes, including the module's, whereas the theory uses only the genes outside the module.
+
+    Returns
+    -------
+    The lowest and the highest threshold, or None if no threshold works. The lowest is minus infinity if the module can
+    be found without a threshold.
     """
     _check(n_genes, module_size, snr)
 

@@ -13,20 +13,34 @@ from ._tables import modules
 
 
 def activity(adata: Holder, module: Which = None, *, key: str = "isa", measure: Measure = "zscore") -> pd.DataFrame:
-    """Observations by modules, not thresholded. Observations that were not analysed have 0.
+    """Return how active each module is in each observation (cell, spot or sample).
+
+    Use these continuous scores for your own plots and statistics. No threshold is applied: for the observations that
+    are members of a module, see `get.obs`.
 
     Parameters
     ----------
+    adata
+        An object with a result.
+    module
+        The modules to include; by default all.
+    key
+        The key under which the result is stored.
     measure
-        ``"zscore"`` is each module's activity, standardized across the observations. After a joint fit the modules
-        compete for it, so it can be low where another module explains the same genes.
+        ``"zscore"`` is the module's activity, standardized across the observations. Modules that were fitted jointly
+        compete for shared genes, so a module's activity can be low where another module explains the same genes.
 
-        ``"expression"`` is the mean of the module's own genes, weighted by their scores, in the units of the data.
-        Other modules have no say in it, and batch effects stay in it. Of co-modules, pass one modality.
+        ``"expression"`` is the mean expression of the module's genes, weighted by their scores, in the units of the
+        data. It does not depend on other modules, and is not corrected for batch effects. For co-modules, pass one
+        modality.
 
-        ``"share"`` is the part of the observation that each module explains, like cNMF's usages. Shares are not
-        negative, and their sum is at most 1: the rest is what no module explains. A parent is the sum of its parts,
-        and has no share of its own.
+        ``"share"`` is the fraction of the observation's expression that the module explains, like a usage in cNMF.
+        Shares are never negative, and add up to at most 1; the remainder is what no module explains. A broad module
+        that is the sum of several finer ones has a share of 0, so that nothing is counted twice.
+
+    Returns
+    -------
+    A table of observations by modules. Observations that were not analysed have 0.
     """
     result = Result(adata, key)
     chosen = result.positions(module)
@@ -35,9 +49,25 @@ def activity(adata: Holder, module: Which = None, *, key: str = "isa", measure: 
 
 
 def labels(adata: Holder, module: Which = None, *, key: str = "isa") -> pd.Series:
-    """Each observation's leading module: the one with the largest share, of all or of those in ``module``.
+    """Label each observation with its dominant module.
 
-    It is a categorical Series, to be put into ``obs``. An observation in which none is active has a missing value.
+    Use this when you need one label for each cell, as from a clustering:
+    ``adata.obs["module"] = isa.get.labels(adata)``. The dominant module is the one with the largest ``"share"``, as
+    described in `get.activity`.
+
+    Parameters
+    ----------
+    adata
+        An object with a result.
+    module
+        The modules to choose among; by default all.
+    key
+        The key under which the result is stored.
+
+    Returns
+    -------
+    A categorical Series of module names. The value is missing for an observation in which none of the modules is
+    active.
     """
     shares = activity(adata, module, key=key, measure="share")
     with_none = np.column_stack([np.zeros(len(shares)), shares])
@@ -48,9 +78,26 @@ def labels(adata: Holder, module: Which = None, *, key: str = "isa") -> pd.Serie
 def activity_adata(
     adata: Holder, module: Which = None, *, key: str = "isa", gene_symbols: str | None = None
 ) -> AnnData:
-    """The activities as an AnnData with modules for genes, which ``sc.pl.*`` takes directly.
+    """Return the activities as a new AnnData that has modules in place of genes.
 
-    It has copies of ``obs``, of the embeddings and of the category colours, and the module table as ``var``.
+    Use this to draw modules with scanpy's own plots, such as ``sc.pl.umap``, ``sc.pl.dotplot`` or ``sc.pl.violin``:
+    give a module's name wherever they expect a gene's.
+
+    Parameters
+    ----------
+    adata
+        An object with a result.
+    module
+        The modules to include; by default all.
+    key
+        The key under which the result is stored.
+    gene_symbols
+        The column of ``var`` with the gene names to show in the module table, as in `get.modules`.
+
+    Returns
+    -------
+    An AnnData with the activities (z-scores) as ``X`` and the module table as ``var``. It has copies of ``obs``, of the
+    embeddings and of the category colours.
     """
     result = Result(adata, key)
     chosen = result.positions(module)

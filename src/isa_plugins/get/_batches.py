@@ -12,23 +12,71 @@ _SURE = 4
 
 
 def batches(adata: Holder, module: Which = None, *, key: str = "isa") -> pd.DataFrame:
-    """A row for each module and batch, after ``tl.isa(adata, batch_key=...)``.
+    """Return a table that shows in which batches each module is found.
 
-    ``n_obs`` is the size of the batch, ``share`` the part of it that belongs to the module, and ``activity`` its
-    mean. ``agreement`` is the correlation between two halves of the module's genes within the batch, apart from
-    depth, and ``z`` its z-score. The module ``holds`` there if that is above 3 and it has at least two
-    members. A small batch may fall short for lack of cells.
+    Use this after ``tl.isa(adata, batch_key=...)`` to tell the modules that recur across donors or runs from those that
+    rest on a single batch. The evidence is co-expression within the batch: a module's genes are split into two halves,
+    which should correlate across the batch's cells. A small batch may fail this test only because it has too few cells.
+
+    Parameters
+    ----------
+    adata
+        An object whose modules were found with a ``batch_key``.
+    module
+        The modules to include; by default all.
+    key
+        The key under which the result is stored.
+
+    Returns
+    -------
+    A table with a row for each ``module`` and ``batch``.
+
+    ``n_obs``
+        The number of observations in the batch.
+    ``share``
+        The fraction of those observations that are members of the module.
+    ``activity``
+        The module's mean activity in the batch.
+    ``agreement``, ``z``
+        The correlation between the two halves of the module's genes, adjusted for sequencing depth, and its z-score.
+    ``holds``
+        Whether the module is found in the batch: ``z`` is above 3, and at least two observations are members.
     """
     return Result(adata, key).table("batches", module, "Run isa.tl.isa on this object with batch_key=.")
 
 
 def batch_effects(adata: Holder, *, key: str = "isa", gene_symbols: str | None = None, n_top: int = 5) -> pd.DataFrame:
-    """What was set aside, with a row per batch: how it differs from others where the same modules are active.
+    """Return a table of the batch effects that were removed when the modules were found.
 
-    ``size`` is the mean squared difference of the genes, less what chance gives, as a share of their variance.
-    ``higher`` and ``lower`` are the ``n_top`` genes that differ most, if beyond chance. ``n_missing`` counts the
-    genes that the batch lacks altogether, and ``missing`` names the first.
-    Co-modules have a row for each side, named in ``mod``.
+    Batch correction can also remove biology, for example when each batch is one condition. Use this after
+    ``tl.isa(adata, batch_key=...)`` to see what was removed. A batch effect here is the difference in a gene's
+    expression between one batch and the others that remains after accounting for the modules' activities.
+
+    Parameters
+    ----------
+    adata
+        An object whose modules were found with a ``batch_key``.
+    key
+        The key under which the result is stored.
+    gene_symbols
+        The column of ``var`` with the gene names to show; by default the one that was given to `tl.isa`.
+    n_top
+        The largest number of genes to name in each list.
+
+    Returns
+    -------
+    A table with a row for each batch. Co-modules have a row for each batch and modality, which is named in ``mod``.
+
+    ``n_obs``
+        The number of observations in the batch.
+    ``size``
+        The strength of the batch effect: the mean squared difference of the genes as a fraction of their variance,
+        minus the value expected from sampling noise.
+    ``higher``, ``lower``
+        The genes that are most raised and most lowered in the batch, among those that differ by more than 4 standard
+        errors.
+    ``n_missing``, ``missing``
+        The number of genes that the batch lacks altogether, and the names of the first few.
     """
     result = Result(adata, key)
     if result.sides:

@@ -40,11 +40,24 @@ def to_gmt(
     min_confidence: float | None = None,
     max_fdr: float | None = None,
 ) -> None:
-    """Write a GMT file with a line per module. It has the list of `genes` with the same arguments, by rank.
+    """Write the modules as gene sets to a GMT file, for tools such as GSEA or decoupler.
 
-    GMT is for programs that match names, so those of genes stay as they are, except that tabs and line ends become
-    spaces. decoupler splits a line at any space, so those in a module's name become underscores, which `io.read_gmt`
-    undoes.
+    Each module gets one line, with the genes that `get.genes` lists, in order of rank. Gene names are written unchanged
+    so that other tools can match them, except that tabs and line breaks become spaces. Spaces in a module's name become
+    underscores, because decoupler splits lines at every space. `io.read_gmt` restores the original module names.
+
+    Parameters
+    ----------
+    adata
+        An object with a result, or a reference from `get.reference`.
+    path
+        The file to write. An existing file is replaced.
+    module
+        The modules to write; by default all.
+    key
+        The key under which the result is stored.
+    gene_symbols, min_confidence, max_fdr
+        How the genes are named and selected, as in `get.genes`.
     """
     table = genes(adata, module, key=key, gene_symbols=gene_symbols, min_confidence=min_confidence, max_fdr=max_fdr)
     if len(spaced := table["gene"][table["gene"].str.contains(r"\s")].unique()):
@@ -66,13 +79,38 @@ def to_csv(
     key: str = "isa",
     gene_symbols: str | None = None,
 ) -> None:
-    """Write the tables ``modules``, ``genes``, ``sure_genes``, ``loadings``, ``obs``, ``activity``, and more, as CSV.
+    """Write all tables of a result to a folder of CSV files, for use in a spreadsheet or in R.
 
-    ``following_genes`` has the list of ``max_fdr=0.05``. The others are ``expression``, ``usage`` (the shares),
-    ``enrichment``, ``associations``, ``contrasts``, ``shares``, ``trends``, ``priors``, ``batches`` and
-    ``batch_effects``. Tables that the result lacks are left out. Text that a spreadsheet would take for a formula gets
-    a leading apostrophe. The files are UTF-8 with a byte-order mark, which Excel needs. Rows of the matrices get
-    a suffix if their names repeat. A table that an earlier result left in the folder is renamed, with a warning.
+    These files are written, as far as the result has the tables:
+
+    - ``modules``: the module table.
+    - ``genes``: the member genes of each module.
+    - ``sure_genes`` and ``following_genes``: the lists of `get.genes` with ``min_confidence=0.9`` and ``max_fdr=0.05``.
+    - ``loadings``: the loadings of all genes.
+    - ``obs``: the member observations of each module.
+    - ``activity``, ``expression`` and ``usage``: the measures ``"zscore"``, ``"expression"`` and ``"share"`` of
+      `get.activity`.
+    - ``enrichment``, ``associations``, ``contrasts`` and ``trends``: the results of the `tl` functions that you have
+      run.
+    - ``shares``: the tests of cell type proportions from `tl.contrast`.
+    - ``priors``, ``batches`` and ``batch_effects``: the tables of the `get` functions with those names.
+
+    The files are UTF-8 with a byte-order mark, which Excel needs. Text that a spreadsheet would run as a formula gets a
+    leading apostrophe. Repeated row names in the matrices get a suffix, because R refuses them. If the folder holds a
+    table from an earlier export that this result lacks, that file is renamed to end in ``.previous``, with a warning.
+
+    Parameters
+    ----------
+    adata
+        An object with a result.
+    folder
+        The folder to write to. It is created if needed, and files of the same names are replaced.
+    module
+        The modules to write; by default all.
+    key
+        The key under which the result is stored.
+    gene_symbols
+        The column of ``var`` with the gene names to show; by default the one that was given to `tl.isa`.
     """
     result = Result(adata, key)
     chosen = result.positions(module)

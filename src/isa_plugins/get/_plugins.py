@@ -12,10 +12,22 @@ _COLUMNS = ["kind", "name", "provider", "package", "version", "description", "st
 
 
 def plugins() -> pd.DataFrame:
-    """A row for each implementation that `tl.isa` can use, and for each plugin that is left out.
+    """Return a table of the available plugins, including the built-in ones.
 
-    ``status`` is ``"active"``, ``"disabled"``, or ``"failed"`` with the cause in ``error``.
-    ``provider`` is what `disable` takes, and what goes before a name that two plugins offer.
+    Use this to look up the names that `tl.isa` accepts for a step, such as ``normalizer`` or ``seeding``, or to learn
+    why an installed plugin is not available.
+
+    Returns
+    -------
+    A table with a row for each implementation that can be used, and for each plugin that is disabled or failed to load.
+
+    ``kind``, ``name``, ``description``
+        The step that it implements, the name by which to choose it, and what it does.
+    ``provider``, ``package``, ``version``
+        The plugin that offers it, and that plugin's Python package. `disable` takes the provider's name. If two plugins
+        offer the same name, choose one with ``"provider:name"``.
+    ``status``, ``error``
+        ``"active"``, ``"disabled"`` or ``"failed"``, and the cause of a failure.
     """
     rows = [
         (kind, name, provider.name, provider.package, provider.version, _description(offer), "active", "")

@@ -21,14 +21,29 @@ _LARGEST_FDR = 0.1
 
 
 def reference(adata: AnnData | pd.DataFrame, module: Which = None, *, key: str = "isa") -> AnnData:
-    """The modules as a small AnnData without observations, which `tl.score` and `tl.match` take in place of ``adata``.
+    """Return the modules as a small AnnData without any cells, to save or share.
 
-    It has the genes that score the modules, any others that follow one up to a false discovery rate of 0.1, the module
-    table, the enrichment, and the model. Nothing of ``obs`` is in it: the labels of batches are hashed, so that known
-    ones are still recognized. Of co-modules, pass one modality and ``key="comodules"``.
+    `tl.score` and `tl.match` accept this reference in place of the full object, so others can use your modules without
+    your data. It contains nothing from ``obs``. Batch labels are stored only as hashes, which still lets `tl.score`
+    recognize a batch that it has seen before.
 
-    Given the table of `tl.match`, or some of its rows, it has the programs that recur in several results. Those can be
-    scored, enriched, exported and reported like any modules.
+    Parameters
+    ----------
+    adata
+        An object with a result. For co-modules, pass one modality and ``key="comodules"``.
+
+        It may also be the table that `tl.match` returns, or some of its rows. The reference then holds the programs
+        that recur in several results, which you can score, test for enrichment, export and report like any modules.
+    module
+        The modules to include; by default all.
+    key
+        The key under which the result is stored, both in ``adata`` and in the reference.
+
+    Returns
+    -------
+    An AnnData with no observations, which holds the module table, any enrichment results and the fitted model. Its
+    genes are those needed for scoring, and any others that are associated with a module at a false discovery rate of at
+    most 0.1 or with a confidence above 0.1.
     """
     if isinstance(adata, pd.DataFrame):
         return reference(recurring_programs(adata, key), module, key=key)

@@ -17,11 +17,26 @@ _FULL_NAME = "ISA_module:"
 
 
 def read_gmt(path: str | os.PathLike[str], *, encoding: str | None = None) -> dict[str, list[str]]:
-    """Read gene sets: on each line a name, a description and the genes, separated by tabs.
+    """Read gene sets from a GMT file, such as those of MSigDB or Enrichr.
 
-    The file may be compressed, and padded or quoted by a spreadsheet. Lines of one name are joined. Lines without
-    a description, or with spaces, commas or semicolons between their genes, are read too, with a warning.
-    So are sets that stand in columns under their names, as in GMX files and spreadsheets.
+    `tl.enrich` and `tl.score` accept the path directly, so you need this only to inspect or filter the sets first. Each
+    line of a GMT file holds a set's name, a description and its genes, separated by tabs.
+
+    The file may be compressed, or saved from a spreadsheet with extra quotes and empty cells. Some departures from the
+    format are accepted with a warning: lines without a description, genes separated by spaces, commas or semicolons,
+    and several lines with the same name, whose genes are joined. Files with one set in each column under its name, as
+    in the GMX format, are read too.
+
+    Parameters
+    ----------
+    path
+        The file to read.
+    encoding
+        The text encoding, such as ``"cp1252"``. By default it is detected.
+
+    Returns
+    -------
+    A dictionary from each set's name to the list of its genes.
     """
     text = read_text(path, encoding)
     if (in_columns := _sets_in_columns(text, path)) is not None:

@@ -23,11 +23,24 @@ _HDF5 = b"\x89HDF\r\n\x1a\n"
 
 
 def read(path: str | os.PathLike[str], *, lazy: bool = False, **table_options: Any) -> Holder:
-    """Read h5ad, h5mu, zarr, loom, 10x's HDF5, matrix or folder, a delimited table or a workbook, gzipped or not.
+    """Read expression data from a file or folder, detecting its format.
 
-    The format is told from the content. ``table_options`` go to `read_table`, and are an error for other formats.
-    With ``lazy``, the matrices of h5ad or zarr stay on disk as Dask arrays, and all else is loaded.
-    An h5mu file, or a zarr store of one, gives a MuData.
+    The supported formats are h5ad, h5mu, zarr, loom, the output of 10x Genomics (an HDF5 file, a ``matrix.mtx`` or its
+    folder), text tables such as CSV, and spreadsheet workbooks. Files may be gzipped.
+
+    Parameters
+    ----------
+    path
+        The file or folder to read.
+    lazy
+        For h5ad or zarr data that is too large for memory. The expression matrices then stay on disk as Dask arrays,
+        and everything else is loaded.
+    **table_options
+        Options of `read_table`, such as ``genes_in="rows"``. Giving them for a file that is not a table is an error.
+
+    Returns
+    -------
+    An AnnData, or a MuData if the file is an h5mu file or the zarr store of a MuData.
     """
     source = Path(path).expanduser()
     if not source.exists():

@@ -19,16 +19,22 @@ from .stores.anndata import writable
 
 
 def write(adata: Holder, path: str | os.PathLike[str], *, matrices: bool = True) -> None:
-    """Save ``adata`` with its results as h5ad or zarr, whether it is in memory, backed or lazy.
+    """Save an AnnData with its results as h5ad or zarr, or a MuData as h5mu or zarr.
 
-    A lazy matrix is copied block by block. Nothing at ``path`` changes until all is written, so that may be the
-    file from which ``adata`` was opened. Open it anew afterwards. A MuData goes to h5mu or zarr.
+    This works whether the data is in memory, backed or lazy; a lazy matrix is copied block by block. An existing file
+    is replaced only once the new one is complete, so a failed write loses nothing. You can therefore also write to the
+    file from which ``adata`` was opened. If you do, open that file again afterwards.
 
     Parameters
     ----------
+    adata
+        The object to save.
+    path
+        Where to save it. The ending chooses the format: ``.h5ad``, ``.h5mu`` or ``.zarr``.
     matrices
-        If False, ``X``, the layers, ``raw`` and the graphs are left out, and are not read. The small file that is
-        left serves `get`, `pl`, `report` and `tl.score`, but for heatmaps.
+        Pass False for a small file without ``X``, the layers, ``raw`` and the graphs, which are then not read either.
+        Such a file still works with `get`, `pl` and `report`, and as a reference for `tl.score`. Only heatmaps need the
+        expression matrix.
     """
     with replacing(path, zarr=names_zarr(path, paired=is_mudata(adata))) as temporary:
         _write(adata, temporary, path, matrices=matrices)

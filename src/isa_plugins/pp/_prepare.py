@@ -41,33 +41,35 @@ class Prepared(NamedTuple):
 
 
 def prepare(adata: AnnData, assay: Assay | None = None, *, n_top_genes: int | None = None) -> None:
-    """Normalize raw values, take their logarithm and choose the features to search, as is usual for their assay.
+    """Normalize and log-transform raw data, and select the features in which to search for modules.
 
-    No observation or gene is removed. Filter out bad cells or samples first.
+    `tl.isa` expects log-normalized values. Run this first if you have raw counts or intensities, and skip it if you
+    have already preprocessed the data with scanpy. It applies the usual steps for the kind of assay. It removes no
+    observations or genes, so filter out poor cells or samples beforehand.
 
     Parameters
     ----------
     adata
-        Observations by genes, with counts or intensities in ``X``. It is changed in place. Estimated counts with
-        fractions will do. Sparse counts stay sparse, and a Dask array stays lazy.
+        Observations by genes, with raw counts or intensities in ``X``. It is changed in place. Estimated counts need
+        not be whole numbers. Sparse counts stay sparse, and a Dask array stays lazy.
     assay
-        ``"cells"``, ``"spots"``, ``"bulk"``, ``"peaks"`` or ``"proteins"``. By default it is told from the data, and
-        the log names the choice. If it cannot be told, an error asks for it.
+        ``"cells"``, ``"spots"``, ``"bulk"``, ``"peaks"`` or ``"proteins"``. By default the assay is inferred from the
+        data, and the log shows the choice. If the data is ambiguous, an error asks you to name the assay.
     n_top_genes
-        The number of variable features to choose. By default 2,000, and of peaks all.
+        The number of highly variable features to select. The default is 2,000; for peaks there is no limit.
 
     Returns
     -------
     None. These fields are written:
 
     ``.X``
-        The normalized logarithms.
+        The log-normalized values.
     ``.layers["counts"]``
-        The raw values. If that layer holds something else, they go to ``"isa_raw"``.
+        The raw values. If that layer already holds other values, the layer ``"isa_raw"`` is used instead.
     ``.var["highly_variable"]``
         The features that `tl.isa` will search.
     ``.uns["isa_prepared"]``
-        The recipe. A result keeps it, so that `tl.score` can prepare a raw query alike.
+        A record of the normalization. Results keep a copy, so that `tl.score` can apply the same steps to new raw data.
     """
     _check_object(adata)
     raw = adata.X

@@ -32,34 +32,47 @@ def associate(
     key: str = "isa",
     sample: str | None = None,
 ) -> pd.DataFrame:
-    """Test each module's activity against columns of ``obs``.
+    """Test whether each module's activity is related to annotations in ``obs``.
 
-    Each category is compared with the rest by the Mann-Whitney test, and a numeric column of more than two
-    values by Spearman's correlation. Make cluster numbers categorical.
-    Observations without a value, or that were not analysed, are left out.
-    P-values are two-sided, and adjusted by Benjamini and Hochberg's method within each column.
+    Use this to learn what the modules stand for: which cell type has a module, or whether a module follows a quality
+    metric such as the total count. For a categorical column, each category is compared with all other observations by
+    the Mann-Whitney test. A numeric column with more than two values is tested by Spearman's correlation, so convert
+    cluster numbers to categories first. Observations that lack a value, or were not analysed, are left out.
 
-    Cells are not replicates. Those of one donor or dish share its noise, so with thousands of cells
-    any difference between two donors is significant. For a claim about a condition, use `contrast`.
+    To claim that a condition changes a module, use `contrast` instead. Cells from one donor or dish are not independent
+    replicates, so a test on thousands of cells finds any difference between two donors significant.
 
     Parameters
     ----------
+    adata
+        An object with a result of `tl.isa`, `tl.score` or `tl.comodules`.
     columns
-        One or several columns of ``obs``; for co-modules also of either modality, as ``"name"`` or ``"rna:name"``.
+        One or several columns of ``obs``. For co-modules, a column of either modality can be given as ``"name"`` or
+        ``"rna:name"``.
     module
         The modules to test; by default all.
+    key
+        The key under which the result is stored.
     sample
-        The column of ``obs`` that names the biological replicates. Each then counts once, with its mean.
-        Categories that occur within samples, such as cell types, are compared with the rest of their own
-        sample by Wilcoxon's signed-rank test. A few stray labels in a sample are left out, with a warning.
+        The column of ``obs`` that names the biological replicates. Each sample then counts once, with its mean
+        activity. Categories that occur within samples, such as cell types, are compared with the rest of the same
+        sample by Wilcoxon's signed-rank test. If each sample has one label apart from a few cells, those cells are
+        taken to be mislabelled, and are left out with a warning.
 
     Returns
     -------
-    A row per module, column and category: ``module``, ``column``, ``group``, ``test``, ``n``, ``effect``,
-    ``difference``, ``p_value`` and ``p_adj``. ``effect`` runs from -1 to 1: the rank-biserial or Spearman
-    correlation. ``difference`` is in mean activity, and orders the categories: it tells more than ranks
-    do for a module that is on in few cells. The rows replace those of the same columns in
-    ``.uns[key]["associations"]``, which `get.associations` reads.
+    A table with a row for each ``module``, ``column`` and category (``group``). It is also stored in
+    ``.uns[key]["associations"]``, where it replaces earlier rows for the same columns. `get.associations` reads it.
+
+    ``test``, ``n``
+        The test that was used, and the number of observations or samples in the category or the correlation.
+    ``effect``
+        The rank-biserial correlation for a category, or Spearman's correlation for numbers. Both run from -1 to 1.
+    ``difference``
+        The mean activity in the category minus that in the rest. A module's categories are sorted by this column,
+        because it says more than ranks do when a module is active in few cells.
+    ``p_value``, ``p_adj``
+        The two-sided p-value, and its Benjamini-Hochberg adjustment over all tests of that column.
     """
     result = Result(adata, key)
     obs = result.obs

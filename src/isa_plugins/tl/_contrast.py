@@ -31,49 +31,63 @@ def contrast(
     min_cells: int = 5,
     key: str = "isa",
 ) -> pd.DataFrame:
-    """Test each module between the levels of a condition, with the sample as the unit.
+    """Test which modules differ between conditions, such as treated and control.
 
-    A linear model is fitted to the samples' mean scores. Samples are weighted by how well they are measured, and
-    the modules share their variances. If samples occur at several levels, the test is paired; if only some do, all
-    still count, with a random term for the sample.
+    Cells from one donor are not independent, so the replicates in this test are the samples, as in a pseudobulk
+    analysis. Each module's score is averaged within each sample and condition, and a linear model is fitted to those
+    means. Precisely measured samples get more weight, and the variances are moderated across modules, as limma does
+    across genes.
+
+    The design is recognized from the labels. If every sample occurs in several conditions, the test is paired. If only
+    some do, all samples are still used, in a mixed model with a random effect for the sample.
 
     Parameters
     ----------
+    adata
+        An object with a result of `tl.isa`, `tl.score` or `tl.comodules`.
     column
-        The condition in ``obs``. A numeric one of over two values is a trend, unless there is a ``reference``.
+        The column of ``obs`` with the condition. Its values are called levels. A numeric column with more than two
+        values is tested as a linear trend, unless you give a ``reference``.
     sample
-        The column that names the biological replicates, such as donors. It may be left out where each row is one, as
-        in bulk data.
+        The column that names the biological replicates, such as donors. It is required for cells and spots. Leave it
+        out if each row is a replicate, as in bulk data.
     reference
-        The level to compare all others with. By default one that is named like a control, such as "untreated" or
-        "before", or else the first. The log and the column ``reference`` say which it was.
+        The level that all others are compared with. By default it is a level named like a control, such as "untreated"
+        or "before", or else the first level. The log and the result's column ``reference`` show which was used.
     groupby
-        A column of cell types. Each is then tested on its own, and so are their shares: see `get.contrasts`.
+        A column of cell types. The modules are then tested within each type. Changes in the proportions of the types
+        are tested too: read those with ``get.contrasts(adata, shares=True)``.
     covariates
-        Columns to hold constant, such as sex, age or batch. Numbers with few values are taken for labels.
+        Columns to adjust for, such as sex, age or batch. A numeric column with few distinct values is treated as
+        categorical.
     module
         The modules to test; by default all.
     measure
-        As in `get.activity`. By default it is the modules' own ``"expression"``. An activity can fall where the
-        module's genes rise, if another module takes them over.
+        The score to test: ``"expression"``, ``"zscore"`` or ``"share"``, as described in `get.activity`. The default is
+        ``"expression"``, the weighted mean of the module's genes. That is the safer choice, because a module's activity
+        (``"zscore"``) can fall while its genes rise, if another module explains those genes better.
     min_cells
-        A sample with fewer cells of a type at a level is left out there. Bulk samples are not affected.
+        The fewest cells from which a mean is computed. A combination of sample, level and cell type with fewer cells is
+        left out. This does not apply to bulk samples.
+    key
+        The key under which the result is stored.
 
     Returns
     -------
-    A row for each ``module``, ``group`` and ``level``. The rows replace those of the same ``column`` and ``groupby`` in
-    ``.uns[key]["contrasts"]``.
+    A table with a row for each ``module``, cell type (``group``) and ``level``. It is also stored in
+    ``.uns[key]["contrasts"]``, where it replaces earlier rows for the same ``column`` and ``groupby``.
 
     ``effect``, ``ci_low``, ``ci_high``
-        The level less the reference, or the slope of a trend, in standard deviations of the ``measure``; and its 95%
-        interval.
+        The mean at the level minus the mean at the reference, or the slope of a trend, with its 95% confidence
+        interval. The unit is the standard deviation of the ``measure`` across observations.
     ``p_value``, ``p_adj``
-        The second is adjusted by Benjamini and Hochberg's method over all rows.
+        The p-value, and its Benjamini-Hochberg adjustment over all rows.
     ``n_samples``
-        Those at the level or the reference.
+        The number of samples that occur at the level or at the reference.
     ``log_fold_change``
-        The same effect on the mean logarithm of the module's genes. It is in base 2 if the data recorded its base, as
-        ``sc.pp.log1p`` does, and else in the data's units. For other measures and for co-modules it is NaN.
+        The same effect, expressed as the change in the mean log expression of the module's genes. It is in base 2 if
+        the base of the data's logarithm is known, as it is after ``sc.pp.log1p``, and otherwise in the data's own
+        units. It is NaN for co-modules, and for measures other than ``"expression"``.
     """
     result = Result(adata, key)
     min_cells = options.whole_number("min_cells", min_cells, 1)

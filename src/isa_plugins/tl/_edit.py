@@ -18,24 +18,37 @@ def edit(
     key: str = "isa",
     copy: bool = False,
 ) -> Holder | None:
-    """Rename, drop and merge modules. All three take the names from before the call.
+    """Rename, drop or merge modules.
+
+    Use this once you know what the modules are: to give them biological names, to hide technical ones, or to join two
+    that describe the same thing. You can do all three in one call. Refer to modules by the names that they had before
+    the call.
 
     Parameters
     ----------
+    adata
+        An object with a result.
     rename
-        Maps old names to new ones, which then work wherever a module is named.
+        Old and new names, such as ``{"M0": "B cell"}``. The new names then work in all other functions.
     drop
-        Modules to leave out: their names or positions, or a mask. They still compete in the fit, so no other score
-        changes, here or in `score`.
+        The modules to remove, as names, positions or a boolean mask. They remain in the fitted model, so the scores of
+        the other modules do not change, either here or when `score` applies the result to other data.
     merge
-        Maps a new name to the modules that it joins. It has their genes and observations, and the sum of their
-        gene scores and of their activities. Its stability and explained variance are not known, and are NaN.
+        New names and the modules that each joins, such as ``{"T cell": ["M1", "M4"]}``. A merged module has the genes
+        and observations of all its parts. Its gene scores and its activity are the sums of theirs, and the activity is
+        standardized again. Its stability and explained variance are unknown, and are set to NaN.
     gene_symbols
-        The column of ``var`` that names the genes from now on, as in `isa`. ``""`` goes back to ``var_names``.
+        The column of ``var`` to take gene names from in later tables and plots, as in `tl.isa`. Pass ``""`` to go back
+        to ``var_names``.
+    key
+        The key under which the result is stored.
+    copy
+        Whether to return a changed copy and leave ``adata`` as it is.
 
     Returns
     -------
-    None, or the copy. Stored tables follow the new names, and lose the rows of dropped and merged modules.
+    The copy if ``copy=True``, and otherwise None. Stored tables, such as the enrichment, get the new names. Their rows
+    for dropped and merged modules are removed.
     """
     key = Result(adata, key).key
     check_writable(adata, key, copy=copy, with_expression=False)  # an edit takes no new place

@@ -32,39 +32,54 @@ def enrich(
     max_fdr: float | None = None,
     library: str | None = None,
 ) -> pd.DataFrame:
-    """Test each module for each gene set with the hypergeometric test.
+    """Test which known gene sets, such as pathways or cell type markers, are over-represented in each module.
 
-    Each module's list is that of `get.genes`, and the background is all genes that could have been in it. P-values are
-    adjusted by Benjamini and Hochberg's method over all tested sets, for each module on its own.
-    Of co-modules, each side that has the genes of some set is tested on its own, and named in a column ``mod``.
-    Sets whose symbols differ from the data's in letter case alone are matched, with a warning.
+    Use this to interpret and name modules. Each module's genes, as `get.genes` lists them, are compared with each set
+    by the hypergeometric test. The background is all genes that could have been in that list, not the whole genome. If
+    the sets' gene symbols differ from the data's only in letter case, as human and mouse symbols often do, they are
+    matched anyway, with a warning.
 
     Parameters
     ----------
+    adata
+        An object with a result, or a reference from `get.reference`.
     gene_sets
-        The path of a GMT file, a mapping from term to genes, or a long table with the columns
-        ``source`` and ``target``, as decoupler has them.
+        The path of a GMT file, a dictionary from each set's name to its genes, or a long table with the columns
+        ``source`` (the set) and ``target`` (the gene), as decoupler provides.
     module
         The modules to test; by default all.
+    key
+        The key under which the result is stored.
     gene_symbols
-        The column of ``var`` whose names the sets use. By default it is ``var_names`` or the column that `isa` was
-        given, whichever has more of their genes.
+        The column of ``var`` with the kind of gene name that the sets use. By default it is ``var_names`` or the column
+        that was given to `tl.isa`, whichever matches more of the sets' genes.
     min_size
-        Sets with fewer genes in the background are not tested.
+        Sets with fewer genes than this in the background are not tested.
     n_loadings
-        Test each module's genes with this many top loadings instead of its members. They are taken
-        from all genes of the object that vary, and those are then the background.
+        Instead of each module's members, test this number of genes with the largest loadings (see `get.loadings`). They
+        are chosen from all genes of the object that vary, and those genes are then the background.
     min_confidence, max_fdr
-        Test the list that `get.genes` gives with these.
+        Instead of each module's members, test the list that `get.genes` gives with these arguments.
     library
-        The name to store the rows under; by default that of the file, or one made from the sets' names.
+        A name for this collection of sets, so that the results for several collections can be stored side by side. By
+        default it is the file's name, or is made from the sets' names.
 
     Returns
     -------
-    A row for each module and set that share a gene, best first within a module: ``module``, ``term``,
-    ``n_overlap``, ``n_module``, ``n_term``, ``n_background``, ``fold``, ``p_value``, ``p_adj``, ``genes``
-    and ``library``. They replace the rows of that library and those modules in ``.uns[key]["enrichment"]``, which
-    `get.enrichment` reads.
+    A table with a row for each ``module`` and set (``term``) that share a gene, sorted by p-value within each module.
+    It is also stored in ``.uns[key]["enrichment"]``, where it replaces earlier rows for the same ``library`` and
+    modules. `get.enrichment` reads it.
+
+    ``n_overlap``, ``genes``
+        The number and the names of the shared genes.
+    ``n_module``, ``n_term``, ``n_background``
+        The number of genes in the module's list, in the set and in the background. Only background genes are counted.
+    ``fold``
+        The overlap divided by the overlap expected by chance.
+    ``p_value``, ``p_adj``
+        The p-value, and its Benjamini-Hochberg adjustment over all sets tested for that module.
+    ``mod``
+        For co-modules only: the modality. Each modality that has the genes of some set is tested separately.
     """
     result, sets = Result(adata, key), as_mapping(gene_sets)
     if result.is_given and result.entry("params").get("without_background"):

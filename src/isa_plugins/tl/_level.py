@@ -16,7 +16,28 @@ def level(
     key_added: str = "isa_level",
     copy: bool = False,
 ) -> AnnData | None:
-    """Store one level of a hierarchy under ``key_added``, as an ordinary result for `get`, `pl` and `tl`."""
+    """Extract the modules at one level of a hierarchy, and store them as an ordinary result.
+
+    `tl.hierarchy` finds modules at a series of gene thresholds, from large and general to small and specific. Once you
+    have chosen a threshold, use this to plot, test or edit only its modules with the functions of `get`, `pl` and `tl`.
+
+    Parameters
+    ----------
+    adata
+        An object on which `tl.hierarchy` has run.
+    var_threshold
+        The gene threshold of the level. It must be one of those that the hierarchy scanned.
+    key
+        The key under which the hierarchy is stored.
+    key_added
+        The key for the new result. Pass it as ``key`` to other functions.
+    copy
+        Whether to return a changed copy and leave ``adata`` as it is.
+
+    Returns
+    -------
+    The copy if ``copy=True``, and otherwise None.
+    """
     result = Result(adata, key)
     chosen = np.flatnonzero(linked(result)["level"] == scanned_level(result, var_threshold))
     check_writable(adata, key_added, copy=copy, with_expression=result.has_expression)

@@ -28,34 +28,53 @@ def match(
     alpha: float = 0.05,
     min_similarity: float = matching.MIN_SIMILARITY,
 ) -> pd.DataFrame:
-    """Find which modules of two or more results are the same program.
+    """Find the modules that recur in two or more results.
 
-    Two modules are compared over the genes that both sources measured, whatever their masks and letter case.
-    A program has at most one module of each source. Gene sets only lend their names: the results are grouped just as
-    they would be without them.
+    Module names such as M0 mean something different in each run. Use this to see which modules replicate across donors,
+    studies or species, or to name modules after known gene sets. Matching modules are grouped into a *program*, which
+    has at most one module from each source, that is, from each entry of ``results``.
+
+    Two modules are compared by their gene weights, over all genes that both sources measured. The sources need not have
+    searched the same genes, and the letter case of gene names is ignored. Gene sets only supply names for the programs:
+    adding them does not change how the modules are grouped.
 
     Parameters
     ----------
     results
-        Maps a name to an object with a result, a reference or the path of either; or to gene sets as `enrich`
-        takes them. Of co-modules, pass one modality and ``key="comodules"``.
+        A dictionary such as ``{"ours": adata, "theirs": "atlas.h5ad"}``. Each value is an object with a result, a
+        reference from `get.reference`, the path of either, or gene sets in any form that `enrich` accepts. For
+        co-modules, pass one modality and ``key="comodules"``.
+    key
+        The key under which each object stores its result.
     gene_symbols
-        A column of ``var`` to match by, in the objects that have it. By default it is the one that each was given in
-        `isa`, unless the sources have more ``var_names`` in common.
+        A column of ``var`` with the gene names to match by, used in the objects that have it. By default each object
+        uses the column that was given to `tl.isa`, unless the sources have far more ``var_names`` in common.
     alpha
-        The chance of any match at all among modules that are unrelated; and likewise of any with a gene set.
+        The family-wise error rate: the probability of even one match between unrelated modules. The same limit applies
+        separately to the matches with gene sets.
     min_similarity
-        The least cosine of two modules' gene weights. Related programs, such as two kinds of monocyte, share more
-        genes than chance gives, and only this keeps them apart.
+        The smallest cosine similarity of gene weights that counts as a match. Related but distinct programs, such as
+        those of two kinds of monocyte, share more genes than expected by chance, so the test alone would match them.
 
     Returns
     -------
-    A row for each module, and for each gene set that matched: ``source``, ``module`` and ``program``, which is equal
-    for those that are the same program; ``n_sources`` of the program; the ``similarity`` and ``p_adj`` of the
-    module's best match in it; and the program's ``consensus`` genes, which half of its modules have, best first.
-    A program that recurs in several results also has their ``weights``, and `get.reference` turns the table into a
-    reference of those. A program takes the name of a gene set or of a renamed module, if it has one. `pl.match` draws
-    the table.
+    A table with a row for each module, and for each gene set that matched. `pl.match` draws it, and `get.reference`
+    turns its recurring programs into a reference for scoring other data.
+
+    ``source``, ``module``
+        The name in ``results``, and the name of the module or gene set there.
+    ``program``
+        A name that all matching rows share. It is that of a gene set or renamed module among them, if there is one, and
+        otherwise P0, P1 and so on.
+    ``n_sources``
+        The number of sources in which the program was found.
+    ``similarity``, ``p_adj``
+        The cosine similarity and Bonferroni-adjusted p-value of the module's best match within the program.
+    ``consensus``
+        The genes that are in at least two of the program's modules, and in at least half of those whose source measured
+        the gene. The strongest come first.
+    ``weights``
+        The weights of the consensus genes, for programs that recur in several results.
     """
     if not isinstance(results, Mapping) or len(results) < 2:
         raise ValueError("results must map at least two names to results, such as {'ours': adata, 'theirs': path}.")

@@ -34,65 +34,81 @@ def score(
     n_jobs: int | None = None,
     copy: bool = False,
 ) -> AnnData | None:
-    """Compute the activity of a reference's modules in the query, or that of any gene sets or programs.
+    """Score a data set with modules found in other data, or with any gene sets or programs.
 
-    Either way the query then holds a result, which can be tested, plotted and reported.
+    Use this to look for known modules in new data without searching again. The new data is called the *query*.
+    Afterwards it holds an ordinary result, which you can test, plot and report. How it is scored depends on
+    ``reference``:
 
-    A gene set is scored by the mean of its genes, with any weights. The programs of a table, such as cNMF's spectra,
-    are fitted to each observation together. Both are standardized within the query, which should be log-normalized.
+    **Modules from** `tl.isa`. Preprocess the query in the same way as the data in which the modules were found. If that
+    was done by `pp.prepare`, you can pass raw values: the same steps are applied for scoring, and the query's matrix is
+    not changed. The query is standardized with the reference's gene statistics, so a cell's score does not depend on
+    the other cells in the query. Modules that were fitted jointly are also scored jointly, so they compete for the
+    genes that they share. Genes are matched by name. If the query lacks some of a module's genes, the module is scored
+    from the rest.
 
-    For a reference, the query must be preprocessed as that was. If that was by `pp.prepare`, raw values will do: they
-    are prepared alike, and stay as they are. The query is normalized with the reference's gene statistics, so a cell's
-    score does not depend on the other cells. Modules that were fitted together are scored by that fit, in which all of
-    them compete. Genes are matched by name, and a module that lacks some is scored from the rest.
+    **Gene sets, or programs from another method.** The query should be log-normalized. A gene set is scored by the mean
+    of its genes, weighted if the set has weights. Programs given as a table, such as cNMF's spectra, are fitted jointly
+    to each observation. In both cases the scores are standardized within the query.
 
     Parameters
     ----------
     query
-        The data to score: in memory, backed or Dask.
+        The data to score. It may be in memory, backed or a Dask array.
     reference
-        An object with a result of `tl.isa` under ``key``, a `get.reference`, or the path of either. Its matrix is not
-        read. Of co-modules one side is scored: pass ``mdata["rna"]`` with ``key="comodules"``, or the MuData for the
-        side whose features the query has.
+        An object with a result of `tl.isa`, a reference from `get.reference`, or the path of either. Its expression
+        matrix is not read. Co-modules are scored on one modality: pass ``mdata["rna"]`` with ``key="comodules"``, or
+        pass the MuData to use the modality whose features the query has.
 
-        Or gene sets, as `enrich` takes them; a table of genes by programs, either way round, or the path of one; or
-        the table of `match`.
+        It may also be gene sets in any form that `enrich` accepts, a table of genes by programs (or programs by genes),
+        the path of such a table, or the table that `match` returns.
     module
         The modules to score; by default all.
+    key
+        The key under which the reference stores its result.
     key_added
-        Where to store the scores; by default ``key``.
+        The key under which the scores are stored in the query; by default ``key``.
     layer
-        The query's layer; by default the one that was analysed in the reference.
+        The layer of the query to score; by default the one that was analysed in the reference.
     use
-        The same as scanpy 1.13 names it: ``"X"``, ``"layers.scaled"`` or an accessor of ``anndata.acc``.
+        An alternative to ``layer``, in the notation of scanpy 1.13: ``"X"``, ``"layers.scaled"`` or an accessor of
+        ``anndata.acc``.
     gene_symbols
-        A column of ``var`` to match by, in whichever of the two objects has it. By default the query's names are
-        matched with the reference's ``var_names`` or with its symbols, whichever has more of them.
+        A column of ``var`` with the gene names to match by, used in whichever of the two objects has it. By default the
+        query's names are matched with the reference's ``var_names`` or with its gene symbols, whichever gives more
+        matches.
     batch_key
-        For a reference that was analysed in batches: the query's column of batches, by default of the same name.
-        A label that the reference knows gets its offset from there. Any other batch is aligned with the
-        reference from its own cells, whose scores then do depend on each other. Without such a column, the
-        query is one new batch.
+        The query's column of batches, for a reference that was analysed with a ``batch_key``. By default it has the
+        same name as in the reference. A batch that also occurs in the reference gets the correction that was estimated
+        there. For a new batch, the correction is estimated from its own cells, so their scores do depend on each other.
+        If the query has no such column, it is treated as one new batch.
     spatial_key, library_key
-        For modules of a tissue: the query's coordinates or graph, and its sections; by default as in the reference.
+        For modules that were found with a ``spatial_key``: the query's coordinates or neighbour graph, and its column
+        of tissue sections. By default they have the same names as in the reference.
+    n_jobs
+        The number of threads, as in `tl.isa`.
+    copy
+        Whether to return a changed copy and leave ``query`` as it is.
 
     Returns
     -------
-    None, or the copy. These fields of the query are written:
+    The copy if ``copy=True``, and otherwise None. These fields of the query are written:
 
     ``.obsm[key_added + "_activity"]``
-        Observations by modules, in the reference's standard deviations from its mean.
+        Each module's activity in each observation, as a z-score based on the reference's mean and standard deviation.
     ``.obsm[key_added]``
-        The same where it passes the reference's threshold, with a largest magnitude of 1, and else 0.
+        The activities that pass the reference's threshold, scaled to a largest absolute value of 1. All others are 0.
     ``.obsm[key_added + "_expression"]``
-        Observations by modules: the weighted mean of those of the module's genes that the query has, in its units.
-        A missing value counts as the gene's mean in the reference; before format version 4, as that in the query.
+        The weighted mean expression of each module's genes, as far as the query has them, in the query's units. A
+        missing value is replaced by the gene's mean in the reference. References stored before format version 4 lack
+        those means, so the query's are used.
     ``.varm[key_added]``
-        The scores of the module genes that were matched. A reference's loadings, confidence and q-values are copied
-        too, so that the query lists the same genes. Programs from elsewhere get their loadings from the query.
+        The scores of the module genes that were found in the query. A reference's loadings, confidence and q-values are
+        copied too, so that `get.genes` lists the same genes for both. For gene sets and programs from other methods,
+        the loadings are computed from the query.
     ``.uns[key_added]``
-        The reference's tables. ``"modules"`` gains ``missing_share``, the share of each module's
-        genes that the query lacks.
+        The reference's tables. The module table gains the column ``missing_share``, the fraction of each module's genes
+        that the query lacks.
     """
     holder = _query.opened(reference) if _query.is_holder(reference) else None
     if holder is None or _query.has_only_weights(Result(holder, key)):

@@ -19,30 +19,43 @@ def trend(
     measure: Measure | None = None,
     key: str = "isa",
 ) -> pd.DataFrame:
-    """Fit a smooth curve to each module along pseudotime, time or dose, and say where it peaks.
+    """Fit a smooth curve to each module along pseudotime, time or dose, and report where it peaks.
 
-    Unlike a correlation, this finds the modules that rise and fall again. It describes, and gives no p-value: cells are
-    no replicates, and a pseudotime is made from the same genes. For samples in time, `contrast` has a test.
+    Use this to put modules in order along a trajectory. Unlike a correlation, it also finds modules that rise and then
+    fall again. The result is descriptive and has no p-values, because cells are not independent replicates and a
+    pseudotime is computed from the same genes as the modules. To test a time course of samples, use `contrast`.
 
     Parameters
     ----------
+    adata
+        An object with a result of `tl.isa`, `tl.score` or `tl.comodules`.
     column
-        Numbers in ``obs``, or ordered categories. Observations without a finite value are left out. So where each
-        lineage has a pseudotime of its own, call this for each.
+        A column of ``obs`` with numbers or ordered categories. Observations without a finite value are left out. If
+        each lineage has its own pseudotime column, call this function once for each.
     module
         The modules to fit; by default all.
     groupby
-        A column with the branches, or other groups. Each gets its own curves.
+        A column that names branches or other groups. Each group gets its own curves.
     measure
-        As in `get.activity`. By default the modules' own ``"expression"``.
+        The score to fit, as described in `get.activity`. The default is ``"expression"``, the weighted mean of the
+        module's genes.
+    key
+        The key under which the result is stored.
 
     Returns
     -------
-    A row for each ``module`` and ``group``, in order of the peaks. ``peak`` is where the curve is highest, in the units
-    of ``column``, and for categories their position from 0. ``variance_explained`` is the share of the module's
-    variance in the group that the curve explains, and ``amplitude`` its range in standard deviations of the module.
-    ``shape`` is ``"rising"``, ``"falling"``, ``"transient"`` or ``"dip"``; or ``"flat"`` below 5% of the variance.
-    The rows replace those of the same ``column`` in ``.uns[key]["trends"]``, and `pl.trend` draws the curves.
+    A table with a row for each ``module`` and ``group``, sorted by peak within each group. It is also stored in
+    ``.uns[key]["trends"]``, where it replaces earlier rows for the same ``column``. `pl.trend` draws the curves.
+
+    ``peak``
+        Where the curve is highest, in the units of ``column``. Categories are numbered from 0.
+    ``variance_explained``
+        The fraction of the module's variance within the group that the curve explains.
+    ``amplitude``
+        The curve's highest value minus its lowest, in standard deviations of the module's score.
+    ``shape``
+        ``"rising"``, ``"falling"``, ``"transient"`` (up, then down) or ``"dip"`` (down, then up). It is ``"flat"`` if
+        the curve explains less than 5% of the variance.
     """
     result = Result(adata, key)
     chosen = result.positions(module)

@@ -39,33 +39,38 @@ def read_table(
     sample_columns: str | None = None,
     sheet: str | None = None,
 ) -> AnnData:
-    """Read a delimited table or a workbook of expression values, with a header and a column of names.
+    """Read a table of expression values from a text file, such as CSV or TSV, or from a spreadsheet workbook.
 
-    Compression, encoding, delimiter, decimal mark, titles, comments and missing values are recognized.
-    What is ambiguous raises a ValueError that gives the line and the option that settles it.
+    Use this for count tables from a sequencing facility, from GEO or from a paper's supplement. The table needs a
+    header row and a column of row names. The compression, encoding, delimiter and decimal mark are detected, as are
+    title lines, comments and missing values. If something is ambiguous, a ValueError names the line and the option that
+    resolves it.
 
     Parameters
     ----------
+    path
+        The file to read.
     genes_in
-        ``"rows"`` or ``"columns"``. It may be left out if the names tell, as Ensembl ids or barcodes do.
+        Whether the genes are in the ``"rows"`` or the ``"columns"``. You can leave it out if the names make that clear,
+        as Ensembl ids or cell barcodes do.
     delimiter, decimal, encoding
-        Override what would be recognized.
+        The character between cells, the decimal mark and the text encoding. Set them if the detection fails.
     annotations
-        Columns that hold no expression values. Text columns are recognized, and so are numeric ones
-        with names such as ``Length`` or ``Entrez_ID``, and the statistics of differential-expression tools.
+        The names of columns that do not hold expression values. Most are detected without this: text columns, numeric
+        columns with names such as ``Length`` or ``Entrez_ID``, and the statistics of differential expression tools.
     names
-        The column that names the rows, where that is not plain.
+        The column with the row names. Set it if several columns could be meant.
     sample_columns
-        A regular expression, such as ``"^LFQ intensity"``. The columns in whose title it is found are the samples,
-        and all others are annotations.
+        A regular expression, such as ``"^LFQ intensity"``. Columns whose titles match it are read as samples, and all
+        others as annotations.
     sheet
-        The name of a workbook's sheet, if several hold a table.
+        The name of the sheet to read, if several sheets of a workbook hold a table.
 
     Returns
     -------
-    Observations by genes, as float32 with NaN for missing values. Annotation columns, and rows that
-    describe the columns, go to ``var`` or ``obs``. Repeated names get a suffix, and a column ``name``
-    keeps the originals.
+    An AnnData of observations by genes, with float32 values and NaN where a value is missing. Annotation columns, and
+    rows that describe the columns, go to ``var`` or ``obs``. Repeated names get a suffix, and the original names are
+    kept in a column ``name``.
     """
     delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(delimiter or "", delimiter)
     if genes_in not in (None, "rows", "columns"):
