@@ -37,6 +37,7 @@ def activity(adata: Holder, module: Which = None, *, key: str = "isa", measure: 
         ``"share"`` is the fraction of the observation's expression that the module explains, like a usage in cNMF.
         Shares are never negative, and add up to at most 1; the remainder is what no module explains. A broad module
         that is the sum of several finer ones has a share of 0, so that nothing is counted twice.
+        If the activities are signed, shares are computed from how far each activity lies above its mean.
 
     Returns
     -------

@@ -20,7 +20,9 @@ def joinable(gene: str) -> str:
 def recurring_programs(matches: pd.DataFrame, key: str) -> AnnData:
     """A reference with each program of the table of `tl.match` that has weights."""
     if not {"program", "source", "consensus", "weights"} <= set(matches.columns):
-        raise TypeError("Of tables, get.reference takes only that of isa.tl.match, with all of its columns.")
+        raise TypeError(
+            "The only table that get.reference accepts is the one from isa.tl.match, with all of its columns."
+        )
     rows = matches[matches["weights"].fillna("") != ""]
     if not len(rows):
         raise ValueError("No program recurs in two of the results. A lower min_similarity in tl.match may find some.")

@@ -54,10 +54,16 @@ def read_gmt(path: str | os.PathLike[str], *, encoding: str | None = None) -> di
             pasted.append(cells[0])
         lines.append((_full_name(cells[0], cells[1]), cells[1], apart))
     if _lacks_descriptions(lines):
-        warn(f"{path}: the second cells, such as {lines[0][1]}, are read as genes, and not as descriptions.")
+        warn(
+            f"{path}: the file seems to have no descriptions, so the second field of each line, such as {lines[0][1]}, "
+            "is read as a gene."
+        )
         lines = [(name, "", [second, *genes] if second else genes) for name, second, genes in lines]
     elif strays := _lines_without_description(lines):
-        warn(f"{path}: {listed(lines[i][0] for i in strays)} lack a description, so the second cell is a gene.")
+        warn(
+            f"{path}: the sets {listed(lines[i][0] for i in strays)} seem to lack a description, so their second field "
+            "is read as a gene."
+        )
         lines = [
             (name, "", [second, *genes] if i in strays else genes) for i, (name, second, genes) in enumerate(lines)
         ]

@@ -121,7 +121,10 @@ def prepared(
     assay = assay or _told(examined, var, has_places="spatial" in adata.obsm, is_lenient=is_lenient)
     recipe = _recipe(assay, examined, var)
     if not recipe.has_samples and whole.moments().n.min() < whole.shape[0]:
-        raise ValueError(f"Counts of {assay} cannot be missing, and these hold NaN. Put 0 where nothing was counted.")
+        raise ValueError(
+            f"Counts of {assay} cannot be missing, but the matrix holds NaN. Replace NaN with 0 where nothing was "
+            "counted."
+        )
     log.info(f"preparing {assay}: {recipe.described()}")
     values = recipe.applied(raw, var)
     if not chooses:
@@ -130,7 +133,10 @@ def prepared(
     n_top = _N_TOP if n_top_genes is None and assay != "peaks" else n_top_genes
     features = chosen_features(recipe, raw, values, var, rows, n_top)
     if features.sum() < 3:
-        raise ValueError(f"Only {features.sum()} features are seen often enough for {assay}. Check the orientation.")
+        raise ValueError(
+            f"Only {features.sum()} features are detected in enough observations to be analysed as {assay}. Check the "
+            "orientation: observations must be the rows, and genes the columns."
+        )
     log.info(f"    {features.sum():,} of {len(features):,} features will be searched")
     return Prepared(recipe, values, features)
 
@@ -148,8 +154,8 @@ def checked_raw(raw: Any, var: pd.DataFrame, *, is_lenient: bool) -> tuple[Data,
     is_beyond_doubt = has_negatives or (not survey.whole_numbers and survey.var_max.max() < _SURELY_LOGGED)
     if is_beyond_doubt or not is_lenient:
         raise ValueError(
-            f"Preparing is for raw counts or intensities, and these are not raw: {reason}. "
-            "Analyse them as they are, or start from the raw values."
+            f"Preparing is for raw counts or intensities, and these values are not raw: {reason}. If they are already "
+            "normalized, skip this step. Otherwise start from the raw values."
         )
     warn(f"These values may not be raw: {reason}. If they are already normalized, leave --preprocess out.")
     return whole, examined
@@ -158,14 +164,14 @@ def checked_raw(raw: Any, var: pd.DataFrame, *, is_lenient: bool) -> tuple[Data,
 def _told(examined: Data, var: pd.DataFrame, *, has_places: bool, is_lenient: bool) -> Assay:
     assay, reason = assay_of(examined, var, has_places=has_places)
     if assay is not None:
-        log.info(f"taking the data for {assay}, as {reason}; assay= (--assay) overrules that")
+        log.info(f"taking the data for {assay}, as {reason}; if that is wrong, set assay= (--assay)")
         return assay
     question = (
         f"It is unclear whether these are cells, bulk samples or proteins: {reason}. Say which with assay= (--assay)."
     )
     if not is_lenient:
         raise ValueError(question)
-    warn(f"{question} They are taken for cells.")
+    warn(f"{question} For now they are treated as cells.")
     return "cells"
 
 
@@ -216,7 +222,10 @@ def _check_object(adata: Any) -> None:
     if adata.X is None:
         raise ValueError("adata.X is None. Put the raw values there, as in adata.X = adata.layers['counts'].")
     if not isinstance(adata.var, pd.DataFrame):
-        raise ValueError("Its annotations are lazy, and cannot be changed. Open it with isa.io.read(path, lazy=True).")
+        raise ValueError(
+            "The object's annotations are lazy, and cannot be changed. Open the file with isa.io.read(path, "
+            "lazy=True), which loads them and leaves only the matrices on disk."
+        )
 
 
 def _place_for(raw: Any, adata: AnnData) -> str:
@@ -224,7 +233,10 @@ def _place_for(raw: Any, adata: AnnData) -> str:
     for name in _RAW_LAYERS:
         if name not in adata.layers or _is_kept(raw, adata, name):
             return name
-    raise ValueError(f"The layers {' and '.join(map(repr, _RAW_LAYERS))} both hold other values than X. Rename one.")
+    raise ValueError(
+        f"There is no free layer for the raw values: the layers {' and '.join(map(repr, _RAW_LAYERS))} both hold other "
+        "values than X. Rename one of them."
+    )
 
 
 def _is_kept(X: Any, adata: AnnData, layer: str) -> bool:

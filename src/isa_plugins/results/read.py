@@ -41,8 +41,8 @@ def _after_concatenation(entry: Any) -> str:
             "Pass merge='same', uns_merge='first', or score the joined object."
         )
     return (
-        "Its parts were analysed separately, so the columns in .obsm stand for other modules in each. Run isa.tl.isa "
-        "on the joined object, score it with one reference, or compare the parts with isa.tl.match."
+        "Its parts were analysed separately, so a column in .obsm stands for a different module in each part. Run "
+        "isa.tl.isa on the joined object, score it with one reference, or compare the parts with isa.tl.match."
     )
 
 
@@ -76,8 +76,8 @@ class Result:
                 sides[mod] = Result(adata, self.key)
             if mod not in sides or not np.array_equal(sides[mod].modules["z"], self.modules["z"]):
                 raise KeyError(
-                    f"The modality {mod!r} is gone, or no longer holds its side of {self.key!r}. "
-                    "Run isa.tl.comodules again."
+                    f"The modality {mod!r} is gone, or no longer holds its part of the co-modules {self.key!r}. Run "
+                    "isa.tl.comodules again."
                 )
         return sides
 
@@ -164,9 +164,9 @@ class Result:
         """All genes by modules: the chance of being among the module's strong genes."""
         if not self.has_confidence:
             raise KeyError(
-                f"The result {self.key!r} has no confidence. Results of format versions 1 and 2 lack it, and so do "
-                "gene sets that were only scored, and data that was concatenated without merge='same'. "
-                "Run isa.tl.isa on this object."
+                f"The result {self.key!r} has no confidence values for its genes. They are absent from results of "
+                "format versions 1 and 2, from gene sets that were only scored, and from data that was concatenated "
+                "without merge='same'. Run isa.tl.isa on this object."
             )
         return self.matrix("varm", self.key + CONFIDENCE)
 
@@ -212,8 +212,8 @@ class Result:
         """Observations by modules: the weighted mean of each module's own genes."""
         if self.sides:
             raise KeyError(
-                "Co-modules have an expression on each side, in that side's units. "
-                f"Pass one modality, as mdata[{next(iter(self.sides))!r}], and key={self.key!r}."
+                "Co-modules have a separate expression in each modality, in that modality's units. Pass one modality, "
+                f"as mdata[{next(iter(self.sides))!r}], and key={self.key!r}."
             )
         if self.has("without_expression"):
             raise KeyError(

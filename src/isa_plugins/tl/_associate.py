@@ -106,8 +106,8 @@ def _warn_if_hopeless(name: str, rows: pd.DataFrame, n_samples: int) -> None:
     )
     if 2 * rows["module"].nunique() / orders > 0.05:
         warn(
-            f"With {n_samples} samples, a rank test of {name!r} cannot reach an adjusted p of 0.05 for one module, "
-            "whatever the effect. Use isa.tl.contrast, which can."
+            f"With {n_samples} samples, a rank test of {name!r} cannot reach an adjusted p of 0.05 for a single "
+            "module, however large the effect. Use isa.tl.contrast, whose linear model has more power with few samples."
         )
 
 
@@ -133,14 +133,14 @@ def _test(name: str, values: pd.Series, activity: Array, samples: Array | None) 
     if usual.nunique() == len(groups) and (others <= np.maximum(_STRAY * sizes, sizes >= 10)).all():
         if stray.any():
             warn(
-                f"{stray.sum()} observations have another {name!r} than nearly all of their sample. They are left out, "
-                "and the samples are compared with each other. Check their labels."
+                f"{stray.sum()} observations have another {name!r} than nearly all of their sample, and may be "
+                "mislabelled. They are left out, and whole samples are compared with each other. Check their labels."
             )
         return _against_rest(_means(activity[~stray], samples[~stray]).to_numpy(), usual.to_numpy(), groups)
     if (mixed := (others > 0).sum()) <= len(sizes) / 2:
         warn(
-            f"Only {mixed} of {len(sizes)} samples hold more than one {name!r}, so the test is a paired one, on those "
-            "alone. If it should compare whole samples, give each sample one label."
+            f"Only {mixed} of {len(sizes)} samples hold more than one {name!r}. The test compares the labels within "
+            "each sample, so it uses only those samples. To compare whole samples instead, give each sample one label."
         )
     return _paired(activity, codes, groups, samples)
 

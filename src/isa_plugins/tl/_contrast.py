@@ -129,8 +129,9 @@ def _allowing_for_batches(result: Result, design: Design, measure: Measure, grou
     if measure != "expression":
         if has_one_level:
             warn(
-                f"{found_with} A shift of all cells was therefore taken out with the batches, and only changes in how "
-                "many cells have a module can show. Pass measure='expression', or see isa.get.batch_effects."
+                f"{found_with} Batch correction has therefore removed any change that affects all cells, and this test "
+                "can only detect changes in how many cells have a module. Pass measure='expression', which is not "
+                "corrected, or see what was removed with isa.get.batch_effects."
             )
         return design
     if are_samples:
@@ -139,7 +140,10 @@ def _allowing_for_batches(result: Result, design: Design, measure: Measure, grou
         log.info(f"{batch_key!r} is held constant, as the modules were found with it as the batch_key.")
         return design.with_covariate(batch_key, as_labels(batches))
     if has_one_level:
-        warn(f"{found_with} An effect may therefore be that of the batches.")
+        warn(
+            f"{found_with} The condition is confounded with the batches, and an effect may therefore be that of the "
+            "batches rather than of the condition."
+        )
     return design
 
 

@@ -84,8 +84,9 @@ def enrich(
     result, sets = Result(adata, key), as_mapping(gene_sets)
     if result.is_given and result.entry("params").get("without_background"):
         raise ValueError(
-            "These programs are from a saved table, which does not say what other genes were measured, and the test "
-            "needs those. Score some data with them, as isa.tl.score(adata, table), and pass that."
+            "These programs are from a saved table, which does not record which other genes were measured. The "
+            "enrichment test needs those genes as its background. Score some data with them, as in isa.tl.score(adata, "
+            "table), and then pass that adata to isa.tl.enrich."
         )
     chosen, min_size = result.positions(module), options.whole_number("min_size", min_size, 1)
     limits = {"min_confidence": min_confidence, "max_fdr": max_fdr}

@@ -113,7 +113,10 @@ def score(
     holder = _query.opened(reference) if _query.is_holder(reference) else None
     if holder is None or _query.has_only_weights(Result(holder, key)):
         if batch_key or spatial_key or library_key:
-            raise ValueError("batch_key, spatial_key and library_key are for a reference that was analysed with them.")
+            raise ValueError(
+                "batch_key, spatial_key and library_key are for a reference that was analysed with them. They do not "
+                "apply to gene sets or tables of programs, so leave them out."
+            )
         layer = layer_of(use, layer)
         matrix(query, layer)
         programs = programs_in(reference if holder is None else Result(holder, key), query)
@@ -126,8 +129,9 @@ def score(
     chosen = result.positions(module)
     if result.model.recipe is None:
         raise ValueError(
-            f"The normalizer {result.entry('params')['normalizer']!r} cannot be applied to other data: "
-            "it would have to return a Scaling, with groups_from if it has groups."
+            f"The normalizer {result.entry('params')['normalizer']!r} cannot be applied to other data, so these "
+            "modules cannot be scored. Find the modules with another normalizer. If you wrote this one, make it return "
+            "a Scaling, and set groups_from if it normalizes within groups."
         )
     X = _query.values_to_score(query, result, layer, use)
     own = own_result(query, key_added, result.model.scores[:, chosen]) if isinstance(key_added, str) else None

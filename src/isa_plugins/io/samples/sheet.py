@@ -141,8 +141,8 @@ def _row_of_each(reading: _Reading) -> dict[str, list[str]]:
     spelled = {name: own[0][reading.column] for name, own in rows.items()}
     if changed := [f"{name} is {theirs}" for name, theirs in spelled.items() if name != theirs]:
         warn(
-            "Names in the data and in the sample sheet differ, as R or a spreadsheet changes them: "
-            f"{listed(changed, 5)}."
+            "Names in the data and in the sample sheet differ slightly, probably because R or a spreadsheet changed "
+            f"them. Check that they are matched correctly: {listed(changed, 5)}."
         )
     if n_unused := len(_unused(reading)):
         log.info(f"{n_unused} rows of the sample sheet name no observation, and are left out")
@@ -211,7 +211,10 @@ def _typed(cells: list[str], delimiter: str) -> pd.Series:
     spellings = pd.Index(labels.dropna().unique(), dtype=object)
     folded = spellings.map(lambda label: unicodedata.normalize("NFKC", label).casefold().rstrip("."))
     if len(alike := spellings[folded.duplicated(keep=False)]):
-        warn(f"These labels of the sample sheet are spelled nearly alike, and count as different: {listed(alike)}.")
+        warn(
+            "These labels of the sample sheet are spelled nearly alike, but count as different groups: "
+            f"{listed(alike)}. If they mean the same, spell them the same way."
+        )
     return labels.astype("category")
 
 
@@ -227,11 +230,18 @@ def _as_numbers(cells: list[str], delimiter: str) -> pd.Series | None:
     with_comma = sorted(cell for cell in given if "," in cell)
     mark = "," if len(marks) == 2 and with_comma and delimiter == ";" else marks[0]
     if len(marks) == 2 and with_comma:
-        warn(f"In the sample sheet, {with_comma[0]} is read as {numbers.parse(with_comma[0], mark):g}.")
+        warn(
+            f"In the sample sheet, {with_comma[0]} is read as {numbers.parse(with_comma[0], mark):g}, although its "
+            "comma could be a decimal mark or a thousands separator. If that is wrong, write the number without a "
+            "comma."
+        )
     values = pd.Series([numbers.parse(cell, mark) for cell in cells], dtype=float)
     decimals = {cell for cell in given if re.fullmatch(r"\d+\.\d*[1-9]", cell)}
     if twins := sorted(cell for cell in decimals if f"{cell}0" in given):
-        warn(f"A column of the sample sheet has both {twins[0]} and {twins[0]}0, so it is read as labels.")
+        warn(
+            f"A column of the sample sheet has both {twins[0]} and {twins[0]}0, so it is read as labels: as numbers "
+            "they would be equal. If they are numbers, write them the same way."
+        )
         return None
     is_whole = (values % 1 == 0).all() and values.abs().max() < 2**53
     return values.astype("int64") if is_whole else values

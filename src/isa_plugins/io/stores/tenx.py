@@ -44,7 +44,7 @@ def read_folder(path: Path) -> ad.AnnData:
     if len({matrix.name.removesuffix(".gz") for matrix in matrices}) > 1:
         raise ValueError(f"it holds several 10x matrices, so name one of them: {listed(m.name for m in matrices)}")
     if not matrices:
-        raise ValueError("it is no zarr store, and a 10x folder has a matrix.mtx")
+        raise ValueError("the folder is neither a zarr store nor a 10x folder, which would hold a matrix.mtx")
     return read_matrix(matrices[0])
 
 
@@ -72,7 +72,8 @@ def read_matrix(path: Path) -> ad.AnnData:
                 values = sp.csr_matrix(matrix, dtype=np.float32)
                 return _named(ad.AnnData(values, pd.DataFrame(index=text_index(obs[0])), var.set_axis(names)))
     raise ValueError(
-        f"the matrix is {X.shape[0]} by {X.shape[1]}, beside {len(genes)} features and {len(barcodes)} barcodes"
+        f"the matrix is {X.shape[0]} by {X.shape[1]}, but its other files list {len(genes)} features and "
+        f"{len(barcodes)} barcodes"
     )
 
 
@@ -81,7 +82,10 @@ def _rows(lines: list[list[str]], count: int, what: str) -> pd.DataFrame:
     if len(lines) > count and not re.fullmatch(
         r"|x|V\d|\d|(?!ENS)\D*(?:gene|feature|barcode|cell|id|name)\D*", lines[0][0], re.I
     ):
-        raise ValueError(f"there are {len(lines)} {what} for {count} in the matrix, and the first is no header")
+        raise ValueError(
+            f"{len(lines)} {what} are listed, but the matrix has {count}, and the extra line does not look like a "
+            "header"
+        )
     table = pd.DataFrame(lines[len(lines) - count :], dtype=object).fillna("")
     if table.shape[1] > 1 and table[0].tolist() in ([str(i + first) for i in range(count)] for first in (0, 1)):
         table = table.iloc[:, 1:].set_axis(range(table.shape[1] - 1), axis=1)

@@ -33,7 +33,8 @@ def declared(text: str) -> Declared | None:
             warn("The series matrix lacks its last line, so it may be cut short. Download it again.")
         if (table := table[: end.start() if end else None]).strip().count("\n") < 1:
             raise ValueError(
-                "this series matrix holds no values. GEO keeps those of sequencing in supplementary files."
+                "this series matrix holds no values. For sequencing studies, GEO keeps the values in the supplementary "
+                "files, so download those."
             )
         return Declared("\n" * head.count("\n") + table, samples=_of_samples(head))
     return Declared(text) if re.match(r'(?:[^\t,;\n]*[\t,;]){2,3}"?GWEIGHT\b', text) else None

@@ -183,7 +183,7 @@ def _header(records: list[tuple[int, list[str]]], width: int) -> tuple[int, list
         return line, cells
     line = next((line for line, cells in records if _holds_values(cells)), records[0][0])
     raise ValueError(
-        f"line {line} holds values, and no header with a name for each of the {width} columns is above it."
+        f"line {line} holds values, and no header is above it. Add a line with a name for each of the {width} columns."
     )
 
 

@@ -25,7 +25,7 @@ def without_traits(X: Array, obs: pd.DataFrame, var: pd.DataFrame) -> tuple[Arra
     are_traits = np.array([is_trait(name) and name not in obs for name in var.index], bool)
     if not are_traits.any() or are_traits.mean() > 1 / 2:  # then it is a table of traits
         return X, obs, var
-    log.info(f"these are no genes, and are kept as annotations of the samples: {listed(var.index[are_traits])}")
+    log.info(f"these are not genes, and are kept as annotations of the samples: {listed(var.index[are_traits])}")
     traits = {name.replace("/", "-"): X[:, j].astype(float) for j, name in enumerate(var.index) if are_traits[j]}
     return X[:, ~are_traits], obs.assign(**traits), var[~are_traits]
 
@@ -45,7 +45,10 @@ def warn_of_odd_ones(X: Array, obs_names: pd.Index, var_names: pd.Index) -> None
     at_ends = np.r_[: min(_FEW, len(var_names)), max(len(var_names) - _FEW, _FEW) : len(var_names)]
     odd = var_names[at_ends[np.asarray(is_word)[at_ends]]]
     if len(odd) and len(var_names) > 2 * _FEW and all(map(is_gene_id, var_names[~np.asarray(is_word)][:_EXAMINED])):
-        warn(f"These are read as genes, but are not named as the others: {listed(odd)}. If they are none, remove them.")
+        warn(
+            f"These are read as genes, but are not named as the others: {listed(odd)}. All other names are gene ids, "
+            "so these may not be genes. If they are not, remove them."
+        )
 
 
 def _are_far_larger(X: Array) -> Array:

@@ -85,7 +85,7 @@ def read_table(
             text, has_numbers = _workbook.sheet_text(raw, sheet)
             delimiter, decimal = "\t", decimal or ("." if has_numbers else None)
         elif sheet is not None:
-            raise ValueError("this is no workbook, so sheet does not apply. Leave it out.")
+            raise ValueError("this file is not a workbook, so sheet does not apply. Leave it out.")
         said = declared(text)
         table = layout(said.text, delimiter, has_header=True) if said else layout(text, delimiter)
         said = said and said._replace(text="")

@@ -72,12 +72,18 @@ def _groups(result: Result, rename: Mapping[Any, str], drop: Which, merge: Mappi
     used = pd.Index([k for _, own in new for k in own] + ([] if drop is None else result.positions(drop).tolist()))
     if used.has_duplicates:
         twice = listed(result.names[used[used.duplicated()].unique()])
-        raise ValueError(f"A module can be renamed, dropped or merged only once in a call, unlike {twice}.")
+        raise ValueError(
+            "A module can be renamed, dropped or merged only once in a call, but these are given more than once: "
+            f"{twice}."
+        )
     new += [(name, [k]) for k, name in enumerate(result.names) if k not in used]
     for name, _ in new:
         check_name(name)
     if (names := pd.Index([name for name, _ in new])).has_duplicates:
-        raise ValueError(f"Two modules would be named {listed(names[names.duplicated()])}. Choose another, or merge=.")
+        raise ValueError(
+            f"Two modules would be named {listed(names[names.duplicated()])}. Choose another name, or join them with "
+            "merge=."
+        )
     return dict(sorted(new, key=lambda item: item[1]))
 
 

@@ -48,7 +48,10 @@ def write_scored(
         _update(own, scores)
         return
     if is_result(query.uns.get(key)) and not Result(query, key).is_scored:
-        warn(f"The query's own result under {key!r} is replaced by the scored modules. key_added= keeps both.")
+        warn(
+            f"The query's own result under {key!r} is replaced by the scored modules. To keep both, pass another "
+            "key_added=."
+        )
 
     def of_source(matrix: Array, fill: float = 0) -> Array:
         return _placed(matrix[:, chosen], places.of_var, query.n_vars, fill)

@@ -57,7 +57,8 @@ def check_writable(adata: AnnData, key: object, *, copy: bool = False, with_expr
         is_free = key == other + CONFIDENCE and (key not in adata.varm or is_result(adata.uns.get(key)))
         if other != key and is_result(adata.uns.get(other)) and not is_free:
             raise ValueError(
-                f"key_added={key!r} and the result {other!r} would share a place in .varm. Choose another."
+                f"key_added={key!r} and the result {other!r} would share a place in .varm, so one would overwrite the "
+                "other. Choose another key_added."
             )
     for slot, suffix in _SINCE_VERSION_4:
         _check_place(adata, key, slot, suffix, is_needed=with_expression and not is_mudata(adata))
@@ -76,7 +77,10 @@ def _check_place(adata: AnnData, key: str, slot: str, suffix: str, *, is_needed:
         other = key + suffix
     else:
         return
-    raise ValueError(f"key_added={key!r} and the result {other!r} would share a place in .{slot}. Choose another.")
+    raise ValueError(
+        f"key_added={key!r} and the result {other!r} would share a place in .{slot}, so one would overwrite the other. "
+        "Choose another key_added."
+    )
 
 
 def _owns(holder: Any, key: str, slot: str, suffix: str) -> bool:
@@ -133,7 +137,10 @@ def _changes(holder: Any, key: str, matrices: Matrices, entries: dict[str, Any] 
         is_owned = _owns(holder, key, slot, suffix)
         is_taken = is_result(holder.uns.get(key)) and key + suffix in getattr(holder, slot)
         if matrix is not None and is_taken and not is_owned:
-            warn(f".{slot}[{key + suffix!r}] is replaced by the modules' {suffix[1:]}. Another key_added keeps it.")
+            warn(
+                f".{slot}[{key + suffix!r}] is replaced by the modules' {suffix[1:]}. To keep such an entry, pass "
+                "another key_added."
+            )
         if matrix is not None or is_owned:
             changes.append((holder, slot, key + suffix, matrix))
     return changes

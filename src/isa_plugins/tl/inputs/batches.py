@@ -60,8 +60,9 @@ def warn_of_singles(codes: Array, labels: pd.Index) -> None:
     """A batch of one observation has nothing to compare it with."""
     if len(single := labels[np.bincount(codes) == 1]):
         warn(
-            f"These batches have one observation each, which takes no part in finding modules and whose activities "
-            f"are unreliable: {listed(single)}. Merge them with other batches, or leave them out with mask_obs."
+            f"These batches have one observation each: {listed(single)}. Such an observation takes no part in finding "
+            "modules, and its activities are unreliable. Merge these batches with others, or leave them out with "
+            "mask_obs."
         )
 
 
@@ -80,8 +81,9 @@ def warn_of_gaps(data: Data) -> None:
         gaps = data.gaps(groups)[np.bincount(groups) >= _WHOLE[1]]
         if (count := gaps.sum(1).max(initial=0)) >= _WHOLE[0] * n_vars:
             warn(
-                f"{count} of {n_vars} genes are missing or constant {where}, as an outer concat leaves the genes that "
-                "a batch lacks. Modules may follow these gaps. Pass batch_key=, or concatenate with join='inner'."
+                f"{count} of {n_vars} genes are missing or constant {where}. This happens when batches with different "
+                "genes are combined by an outer concat, and modules may then reflect which genes were measured. Pass "
+                "batch_key=, or concatenate with join='inner'."
             )
             return
 

@@ -74,7 +74,7 @@ def plain(adata: AnnData, options: Options) -> Options:
         if hasattr(value, "acc"):
             own, masks[axis] = _referred(adata, value)
             if own != axis:
-                raise ValueError(f"mask_{axis}={value!r} runs along {own}. Pass it as mask_{own}.")
+                raise ValueError(f"mask_{axis}={value!r} refers to {own}, not to {axis}. Pass it as mask_{own}.")
     layer = layer_of(options.use, options.layer)
     return replace(options, mask_var=masks["var"], mask_obs=masks["obs"], layer=layer, mask=Options.mask, use=None)
 
@@ -113,7 +113,9 @@ def _referred(adata: AnnData, mask: Any) -> tuple[str, Any]:
         try:
             mask = import_module("anndata.acc").A.resolve(mask, vec=True)
         except (ImportError, ValueError):
-            raise ValueError(f"mask={mask!r} is no reference. For a column of var, pass 'var.{mask}'.") from None
+            raise ValueError(
+                f"mask={mask!r} does not say where to find the mask. For a column of var, pass 'var.{mask}'."
+            ) from None
     if not hasattr(mask, "acc"):
         return "var", mask
     if len(mask.dims) != 1:
@@ -141,8 +143,9 @@ def mask(name: str, value: Mask, annotations: pd.DataFrame) -> Array:
     array = np.asarray(value)
     if array.dtype != bool and pd.isna(array).any():
         raise ValueError(
-            f"{name} must be boolean, without missing values, and has {pd.isna(array).sum()}. An outer concat leaves "
-            "them where a batch lacks a gene or a column. Compute the mask again, or use .fillna(False).astype(bool)."
+            f"{name} must be boolean, without missing values, but has {pd.isna(array).sum()} missing. An outer concat "
+            "causes this where a batch lacks a gene or a column. Compute the mask again, or use "
+            ".fillna(False).astype(bool)."
         )
     if array.dtype != bool:
         raise ValueError(f"{name} must be boolean, without missing values; got dtype {array.dtype}.")

@@ -80,7 +80,10 @@ def batches_of(query: AnnData, result: Result, batch_key: str | None) -> tuple[A
     one = np.zeros(query.n_obs, np.int64), np.array([-1])
     if (stored := result.model.batch_labels) is None:
         if batch_key is not None:
-            raise ValueError("The reference was analysed without batch_key, so the query cannot be aligned with it.")
+            raise ValueError(
+                "The reference was analysed without batch_key, so it has no batch correction to apply to the query. "
+                "Leave batch_key out, or find the reference's modules again with a batch_key."
+            )
         return one
     column = str(result.entry("params")["batch_key"]) if batch_key is None else batch_key
     if batch_key is None and column not in query.obs.columns:
@@ -95,8 +98,8 @@ def batches_of(query: AnnData, result: Result, batch_key: str | None) -> tuple[A
         )
     if (few := (np.bincount(codes) < _FEW) & (known < 0)).any():
         warn(
-            f"{few.sum()} new batches have fewer than {_FEW} observations, "
-            "too few to tell their offsets from their own activities."
+            f"{few.sum()} new batches have fewer than {_FEW} observations. That is too few to separate a batch effect "
+            "from the activity of the modules, so their scores are unreliable. Merge them with similar batches."
         )
     return codes, known
 
@@ -106,7 +109,10 @@ def spatial_for(query: AnnData, result: Result, spatial_key: str | None, library
     run = result.entry("params")
     if not is_in_space(result.model.fit):
         if spatial_key is not None or library_key is not None:
-            raise ValueError("The reference was analysed without spatial_key, so its modules have no scale in space.")
+            raise ValueError(
+                "The reference was analysed without spatial_key, so its modules do not use spatial neighbours. Leave "
+                "spatial_key and library_key out."
+            )
         return None
     if "spatial_key" not in run:
         return resolve("refinement", params(result.adata, key=result.key)["refinement"])
@@ -125,15 +131,16 @@ def warn_of_scale(data: Data, result: Result, recipe: Recipe, genes: Array) -> N
         return
     if (zero := scale.padded(data, recipe.values[:, genes], count_like=count_like)).any():
         warn(
-            f"{zero.sum()} of the reference's genes are zero throughout the query, many of them common: "
-            f"{listed(data.var.index[zero], 3)}. If it was padded with zeros, remove those genes: missing ones are "
-            "allowed for, but zeros lower the scores."
+            f"{zero.sum()} of the reference's genes are zero throughout the query, although many are commonly "
+            f"expressed: {listed(data.var.index[zero], 3)}. If the query was padded with zeros for genes that were not "
+            "measured, remove those genes. Scoring corrects for missing genes, but zeros lower the scores."
         )
         return
     if count_like and result.model.batches is None and (where := scale.padded_part(data, recipe.values[:, genes])):
         warn(
-            f"The observations {where} have only zeros for many common genes, as an outer join leaves them. Zeros "
-            "lower the scores, while missing genes are allowed for. So score each study on its own genes."
+            f"The observations {where} have only zeros for many common genes. This happens when studies with different "
+            "genes are combined by an outer join. Scoring corrects for missing genes, but zeros lower the scores, so "
+            "score each study separately, with only the genes that it measured."
         )
         return
     run = result.entry("params")
@@ -209,7 +216,10 @@ def gene_places(query: AnnData, result: Result, gene_symbols: str | None) -> Pla
     positions = match(wanted, names)
     is_missing = (positions < 0) & result.model.is_analysed
     if len(ambiguous := wanted[is_missing & wanted.isin(names)].unique()):
-        warn(f"These names stand for several genes, and count as missing: {listed(ambiguous)}.")
+        warn(
+            "These names stand for several genes, so they cannot be matched and count as missing: "
+            f"{listed(ambiguous)}. To use them, match by unique names, such as gene ids."
+        )
     if (positions >= 0).sum() < 3:
         raise ValueError(f"The query has almost none of the reference's genes. {mismatch_hint(names, wanted, var)}")
     return Places(positions, match(result.gene_names(of_reference), names))

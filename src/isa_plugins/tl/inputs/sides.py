@@ -86,7 +86,10 @@ def _shared_names(mdata: Any, sides: dict[str, AnnData]) -> pd.Index:
             + _near_misses(first, second)
         )
     if not (mdata.obs_names.is_unique and names.isin(mdata.obs_names).all()):
-        raise ValueError("mdata.obs_names are not those of its modalities. Make them unique, and call mdata.update().")
+        raise ValueError(
+            "mdata.obs_names are repeated, or are not those of its modalities. Make them unique, and call "
+            "mdata.update()."
+        )
     return names
 
 

@@ -146,7 +146,10 @@ def _normalized(data: Data, result: Result, recipe: Recipe, genes: Array, stage:
     if stage.refits(data, views[side], side):
         problem = f"{stage} is fitted anew to the query, so a cell's score depends on the other cells."
         if int(result.entry("format_version")) > 1:
-            raise PluginError(f"{problem} It must give what it fitted as the state of its Scaling, and use data.state.")
+            raise PluginError(
+                f"{problem} The plugin must return its fitted values as the state of its Scaling, and reuse them from "
+                "data.state when it is given a query."
+            )
         warn(problem)  # such results have always been scored like this
     return views
 
@@ -165,7 +168,11 @@ def _scaling(data: Data, result: Result, recipe: Recipe, genes: Array, views: tu
         own = labels(data.obs, column) if column in data.obs else pd.Index([""] * data.shape[0])
         groups = known.get_indexer(pd.Index(disguised(own)))
         if (groups < 0).any():
-            warn(f"{(groups < 0).sum()} cells have no {column!r} of the reference's, and are centred on the mean one.")
+            warn(
+                f"{(groups < 0).sum()} cells have no {column!r} that occurs in the reference, so they are normalized "
+                "with the average of the reference's groups. Check that the query has this column, with the same "
+                "labels."
+            )
         used, groups = np.unique(groups, return_inverse=True)
         center, scale = (np.vstack([values, values.mean(0)])[used] for values in (center, scale))
         scaling = replace(scaling, groups=groups, var_center=center, var_scale=scale)

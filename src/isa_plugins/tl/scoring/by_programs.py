@@ -87,7 +87,10 @@ def _varying_genes(X: Any, query: AnnData) -> Data:
     data = Data(X, frame(query.obs), frame(query.var), query.uns)
     refuse_infinity(data)
     if scale.looks_raw(data):
-        warn("The query looks like raw counts, so the scores will follow its depth. Run isa.pp.prepare first.")
+        warn(
+            "The query looks like raw counts, so the scores will mostly reflect sequencing depth. Run isa.pp.prepare "
+            "first."
+        )
     if data.shape[0] < 2:
         raise ValueError("Programs are standardized within the query, which needs at least two observations.")
     return data.select(columns=data.moments().std > 0)
@@ -97,7 +100,7 @@ def _with_genes(weights: pd.DataFrame) -> pd.DataFrame:
     """The programs that have any gene."""
     has_genes = weights.any(axis=0)
     if not has_genes.any():
-        raise ValueError("None of the programs' genes varies in the query.")
+        raise ValueError("None of the programs' genes varies in the query. Check the gene names and the layer.")
     if not has_genes.all():
         empty = listed(weights.columns[~has_genes])
         warn(f"These programs have no gene that varies in the query, and are left out: {empty}.")

@@ -35,8 +35,9 @@ def as_mapping(gene_sets: GeneSets, what: str = "gene_sets") -> dict[str, list[s
             signed.append(term)
     if signed:
         warn(
-            f"{listed(signed, 3)}: genes with negative weights go the other way, and so count as a set of their own, "
-            f"such as '{signed[0]} (repressed)'. tl.score uses the signs."
+            f"{listed(signed, 3)}: genes with negative weights change in the opposite direction, so they are treated "
+            f"as a separate set, such as '{signed[0]} (repressed)'. Only isa.tl.score uses the signed weights within "
+            "one set."
         )
     return sets
 
@@ -94,7 +95,7 @@ def _flattened(sets: Mapping[Any, Any]) -> Mapping[Any, Any]:
         inner = _flattened(value) if is_heading(value) else {name: value}
         if wrong := [term for term, genes in inner.items() if not _is_a_set(genes)]:
             raise ValueError(
-                f"The gene sets are nested, and under {name!r} these are no list of names: {listed(wrong)}. "
+                f"The gene sets are nested, and under {name!r} these entries are not a list of names: {listed(wrong)}. "
                 "Give a mapping from each set's name to its genes."
             )
         entries += [(name, term, genes) for term, genes in inner.items()]

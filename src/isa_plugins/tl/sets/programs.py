@@ -91,7 +91,9 @@ def _of_table(table: pd.DataFrame, query: AnnData) -> Programs:
         raise ValueError("The table of programs is empty.")
     table = table.T if n_known(table.columns) > n_known(table.index) else table
     if table.columns.has_duplicates:
-        raise ValueError(f"Several programs are named {listed(table.columns[table.columns.duplicated()])}.")
+        raise ValueError(
+            f"Several programs are named {listed(table.columns[table.columns.duplicated()])}. Give each its own name."
+        )
     if np.isinf(table.to_numpy()).any():
         raise ValueError("The table of programs holds infinity. Give finite weights.")
     table = table[table.any(axis=1)].groupby(level=0, sort=False).mean()

@@ -97,8 +97,8 @@ def check_genes(named: dict[str, Named], common: Aligned) -> None:
 
     def difference(one: int, other: int) -> str:
         return (
-            f"{names[one]!r} has {listed(genes[one][:3])}, and {names[other]!r} has {listed(genes[other][:3])}. "
-            "gene_symbols= names a column of var to match by."
+            f"{names[one]!r} has {listed(genes[one][:3])}, and {names[other]!r} has {listed(genes[other][:3])}. If a "
+            "column of var has names of the same kind, pass it as gene_symbols=."
         )
 
     with_others = (n_shared - np.diag(sizes)).sum(1)

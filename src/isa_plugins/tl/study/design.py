@@ -109,12 +109,18 @@ def designed(
         raise ValueError(f"obs[{column!r}] has fewer than two different values, so there is nothing to compare.")
     is_trend = pd.api.types.is_numeric_dtype(values) and values.nunique() > 2 and reference is None
     if is_trend and is_named_like_groups(column):
-        warn(f"obs[{column!r}] seems to number groups, but is tested as a trend. To compare them, pass reference=.")
+        warn(
+            f"obs[{column!r}] seems to number groups, but is tested as a trend because it is numeric. To compare the "
+            "groups, pass the control group as reference=."
+        )
     samples = table[sample] if sample else pd.Series(table.index, table.index)
     cells = pd.DataFrame({"sample": samples.astype(str), "level": values.astype(float if is_trend else str)})
     cells["group"] = "" if groupby is None else table[groupby].astype(str)
     if is_trend and cells.groupby("sample")["level"].nunique().max() > _MOST_DOSES:
-        raise ValueError(f"obs[{column!r}] differs from cell to cell, so it is no condition. Bin it, or use tl.trend.")
+        raise ValueError(
+            f"obs[{column!r}] differs from cell to cell within a sample, so it cannot be tested as a condition. Bin it "
+            "into a few levels, or follow the modules along it with isa.tl.trend."
+        )
 
     cells = _without_strays(cells, column)
     cells = cells.assign(unit=cells.groupby(["sample", "level"]).ngroup())
@@ -130,8 +136,9 @@ def designed(
     design = _with_pairing(design)
     if not design.testable(cells).any():
         raise ValueError(
-            f"There are no replicates: each level of {column!r} has one {sample or 'sample'!r}, so its effect cannot "
-            "be told from that sample's own. Cells are not replicates. Name a column with several samples for a level."
+            f"There are no replicates: each level of {column!r} has one {sample or 'sample'!r}, so the effect of the "
+            "condition cannot be separated from differences between samples. Cells are not replicates. Set sample= to "
+            "a column that has several samples for a level."
         )
     for name in covariates:
         design = _with_checked_covariate(design, table[name])
@@ -142,8 +149,9 @@ def check_rows_are_samples(is_continuous: bool, recipe: Recipe | None) -> None:
     """Refuse to take cells or spots for replicates. How the data was prepared tells best what it is."""
     if not (is_continuous if recipe is None else recipe.has_samples):
         raise ValueError(
-            "Cells and spots are no replicates, so a contrast of them needs the column of obs with the samples: "
-            "sample= (--sample). If each row is a sample after all, name a column that tells the rows apart."
+            "Cells and spots of one sample are not independent, so there are no replicates until the test knows which "
+            "sample each came from. Name that column of obs with sample= (--sample). If each row really is a separate "
+            "sample, name a column that has a different value in each row."
         )
 
 
@@ -175,7 +183,10 @@ def _without_strays(cells: pd.DataFrame, column: str) -> pd.DataFrame:
     is_stray = (share < _STRAY) & (share.groupby(cells["sample"]).transform("max") > 1 / 2)
     if is_stray.any():
         mixed = listed(cells["sample"][is_stray].unique())
-        warn(f"{is_stray.sum()} cells have another {column!r} than most of their sample, and are left out of: {mixed}.")
+        warn(
+            f"{is_stray.sum()} cells have another {column!r} than most of their sample, and may be mislabelled. They "
+            f"are left out of these samples: {mixed}. Check their labels."
+        )
     return cells[~is_stray]
 
 
@@ -199,19 +210,23 @@ def _with_checked_covariate(design: Design, values: pd.Series) -> Design:
         return design.with_covariate(name, as_labels(values))
     if is_numeric and values.nunique() > 2 and is_named_like_groups(name):
         warn(
-            f"The covariate {name!r} seems to number groups, but is fitted as a slope: as labels, it would leave too "
-            f"little to test {design.column!r} with. An effect may then be that of {name!r}."
+            f"The covariate {name!r} seems to number groups, but is fitted as a slope, because a separate term for "
+            f"each group would leave too little information to test {design.column!r}. Differences between these "
+            f"groups may therefore be mistaken for an effect of {design.column!r}."
         )
     terms = (values.astype(float) - values.astype(float).mean()).to_frame() if is_numeric else as_labels(values)
     extended = design.with_covariate(name, terms)
     estimator, _, df = solver(extended.matrix(design.cells), len(design.effects))
     if np.isnan(estimator[:, 0]).all():
         raise ValueError(
-            f"{design.column!r} is confounded with the covariate {name!r}: the one follows from the other. "
-            f"Leave {name!r} out, and bear in mind that an effect may be its own."
+            f"{design.column!r} is confounded with the covariate {name!r}: one determines the other, so their effects "
+            f"cannot be separated. Leave {name!r} out, and bear in mind that it may be the cause of any difference."
         )
     if not df:
-        raise ValueError(f"With the covariate {name!r}, no replicates are left to tell the noise. Leave it out.")
+        raise ValueError(
+            f"With the covariate {name!r}, no replicates are left to estimate the residual variance: the model has as "
+            "many terms as data points. Leave this covariate out."
+        )
     return extended
 
 

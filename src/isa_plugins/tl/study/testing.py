@@ -34,12 +34,18 @@ def share_tests(design: Design, obs: pd.DataFrame) -> pd.DataFrame | None:
         return None
     n_cells = _cells_of_rows(design, obs)
     if n_cells is None and design.has_bulk_rows:
-        log.info("The groups' shares are not tested, as each row is a sample. A column 'n_cells' would give them.")
+        log.info(
+            "The groups' shares are not tested, as each row is a sample. To test them, put the number of cells behind "
+            "each row into obs['n_cells']."
+        )
         return None
     weights = np.ones(len(cells)) if n_cells is None else n_cells
     table = pd.crosstab(cells["unit"], cells["group"], weights, aggfunc="sum").fillna(0)
     if len(table.drop_duplicates()) == 1:
-        log.info("The groups' shares are not tested, as all samples have the same numbers of cells, as if drawn so.")
+        log.info(
+            "The groups' shares are not tested, as all samples have the same numbers of cells, which suggests that "
+            "they were subsampled."
+        )
         return None
     counts = table.to_numpy() + 0.5
     totals = np.maximum(table.to_numpy().sum(1), 1)
@@ -70,7 +76,10 @@ def _testable_groups(design: Design, min_cells: int) -> dict[str, pd.DataFrame]:
     if is_small.any():
         few = cells[is_small].drop_duplicates(["group", "unit"])
         names = [" ".join(filter(None, map(str, row))) for row in few[["sample", "level", "group"]].to_numpy()]
-        warn(f"These have fewer than min_cells={min_cells} cells, and are left out: {listed(names, 5)}.")
+        warn(
+            f"These have fewer than min_cells={min_cells} cells, too few for a reliable mean, and are left out (listed "
+            f"as sample, level and any group): {listed(names, 5)}."
+        )
     groups = {}
     lacking = sorted(set(cells["group"]) - set(cells["group"][~is_small]))
     for name, own in cells[~is_small].groupby("group"):
@@ -79,14 +88,20 @@ def _testable_groups(design: Design, min_cells: int) -> dict[str, pd.DataFrame]:
         if is_testable.any():
             groups[str(name)] = own
     if not groups and is_small.any():
-        raise ValueError(f"Nothing can be tested: too few samples have min_cells={min_cells} cells at each level.")
+        raise ValueError(
+            f"Nothing can be tested: too few samples have min_cells={min_cells} cells at each level. Lower min_cells, "
+            "or use coarser groups."
+        )
     if not groups:
         raise ValueError(
             f"Nothing can be tested: no group has replicates of both the reference and another {design.column!r}"
             f"{', in pairs' * (design.pairing == 'paired')}. Leave groupby out, or use coarser groups."
         )
     if lacking:
-        warn(f"These lack replicates or a reference, or are confounded, and are not tested: {listed(lacking, 5)}.")
+        warn(
+            "These groups or levels are not tested, because they lack replicates or samples at the reference level, or "
+            f"are confounded with another term of the model: {listed(lacking, 5)}."
+        )
     return groups
 
 
