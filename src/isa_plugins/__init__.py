@@ -1,4 +1,4 @@
-"""The Iterative Signature Algorithm for the scverse.
+"""Gene modules for scanpy users, found by the Iterative Signature Algorithm. The main function is `tl.isa`.
 
 Names are imported on first use, so that the command's ``--help`` loads neither scanpy nor Numba.
 """

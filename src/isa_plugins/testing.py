@@ -1,11 +1,15 @@
-"""Contract checks for plugin authors, to be called from pytest.
+"""Checks that a plugin follows the rules of its hook. Call them from your plugin's tests.
 
-Each takes what `tl.isa` takes for its stage: a registered name, a mapping with ``"name"`` and
-options, or a callable. It raises an AssertionError that says what to change. All check shapes,
-finiteness, that inputs stay unchanged, that a call can be repeated, and that the plugin pickles.
+Each check takes the plugin in any form that `tl.isa` accepts: a registered name, a mapping with ``"name"`` and options,
+or a callable. If a rule is broken, it raises an AssertionError that says what to change. Every check tests that:
 
-A plugin that reads annotations needs an ``adata`` that has them. The default is a few hundred
-simulated cells with the columns ``obs["batch"]`` and ``obs["cluster"]``.
+- the result has the right shape, and is finite;
+- the arguments are left unchanged;
+- the same input gives the same result;
+- the plugin can be pickled.
+
+By default the checks use a few hundred simulated cells, with ``obs["batch"]``, ``obs["cluster"]`` and
+``obsm["spatial"]``. If your plugin reads other annotations, pass an ``adata`` that has them.
 """
 
 import warnings
@@ -51,18 +55,20 @@ _GRID = Grid(np.array([1.5, 2.5]), np.array([1.0]))
 
 
 def check_weight(weight: Choice) -> None:
-    """Check a weight function, and that it treats each element on its own."""
+    """Check a weight function, including that an element's weight does not depend on the other elements."""
     scores = np.append(np.random.default_rng(0).normal(size=200) * np.geomspace(1e-4, 1e3, 200), 0).astype(np.float32)
     with _checking("weight", weight) as stage:
         whole = _repeatable(stage, lambda stage, x: stage.weigh(x), scores.copy)
         parts = np.concatenate([stage.weigh(part.copy()) for part in np.split(scores, [1, 70])])
         _expect(
-            stage, _close(whole, parts), "looks at other elements, which belong to other seeds. Use each on its own"
+            stage,
+            _close(whole, parts),
+            "gives weights that depend on the other elements, which belong to other seeds. Use each on its own",
         )
 
 
 def check_threshold(threshold: Choice) -> None:
-    """Check a threshold function in all directions, and that it treats each row on its own."""
+    """Check a threshold function in all directions, including that a row's result does not depend on other rows."""
     with _checking("threshold", threshold) as stage:
         levels = np.concatenate(getattr(stage.implementation, "default_thresholds", None) or [[0.5, 2.0]])
         rng = np.random.default_rng(0)
@@ -76,12 +82,15 @@ def check_threshold(threshold: Choice) -> None:
             _expect(
                 stage,
                 _close(whole, rows),
-                "mixes rows, which are different seeds. Reduce with axis=1, and use t by row",
+                "mixes rows, which are different seeds. Compute statistics with axis=1, and use each row's own t",
             )
 
 
 def check_normalizer(normalizer: Choice, adata: AnnData | None = None) -> None:
-    """Check a normalizer, that sparse and dense data agree, and that it treats each row on its own, given its state."""
+    """Check a normalizer, including that sparse and dense data give the same result.
+
+    Given the normalizer's stored state, a row's result must not depend on the other rows.
+    """
 
     def matrices(stage: Stage, data: Data) -> list[Array]:
         views = stage.normalize(data)
@@ -95,8 +104,8 @@ def check_normalizer(normalizer: Choice, adata: AnnData | None = None) -> None:
             _expect(
                 stage,
                 view.data is not data or not stage.refits(again, view, views.index(view)),
-                "fits its transform or factors anew, so a cell's score would depend on the others. Give what it fitted "
-                "as state or var_state, and use data.state where that is filled",
+                "fits its transform or factors anew on each data set, so in tl.score a cell's score would depend on "
+                "the other cells. Return the estimates as state or var_state, and use data.state if it has them",
             )
         return [_normalized(view, slice(None)) for view in views]
 
@@ -105,7 +114,7 @@ def check_normalizer(normalizer: Choice, adata: AnnData | None = None) -> None:
 
 
 def check_seeding(seeding: Choice, adata: AnnData | None = None) -> None:
-    """Check a seeding, and that sparse and dense data agree."""
+    """Check a seeding, including that some seed has a gene, and that sparse and dense data give the same seeds."""
 
     def seeds(stage: Stage, data: Data) -> Array:
         finder = _finder(data)
@@ -122,7 +131,7 @@ def check_seeding(seeding: Choice, adata: AnnData | None = None) -> None:
 
 
 def check_fusion(fusion: Choice, adata: AnnData | None = None) -> None:
-    """Check a fusion, that it returns fixed points, and that sparse and dense data agree."""
+    """Check a fusion, including that it returns fixed points, and the same ones for sparse and dense data."""
 
     def prepare(data: Data) -> tuple[Modules, Data]:
         return _candidates(_finder(data)), data
@@ -138,7 +147,10 @@ def check_fusion(fusion: Choice, adata: AnnData | None = None) -> None:
 
 
 def check_refinement(refinement: Choice, adata: AnnData | None = None) -> None:
-    """Check a refinement, that its modules are fixed points or suit its fit, and that sparse and dense data agree."""
+    """Check a refinement, including that sparse and dense data give the same modules.
+
+    Each module's genes must match its activity or its profile. If there is neither, the modules must be fixed points.
+    """
 
     def prepare(data: Data) -> tuple[Modules, Data]:
         finder = _finder(data)
@@ -178,7 +190,7 @@ def check_refinement(refinement: Choice, adata: AnnData | None = None) -> None:
 
 
 def check_null_model(null_model: Choice, adata: AnnData | None = None) -> None:
-    """Check a null model, that sparse data stays sparse, and that ``rng`` decides the result."""
+    """Check a null model, including that sparse data stays sparse, and that another ``rng`` gives other data."""
     with _checking("null_model", null_model) as stage:
         for form in (_dense, sp.csr_array):
             null = _repeatable(
@@ -188,7 +200,7 @@ def check_null_model(null_model: Choice, adata: AnnData | None = None) -> None:
             )
             other = stage.randomize(_data(adata, form, stage), np.random.default_rng(1))
             _expect(stage, not _close(null, other), "gives the same data for every rng. Draw from the rng it is given")
-        _expect(stage, sp.issparse(null), "turns sparse data dense. Move the stored entries instead")
+        _expect(stage, sp.issparse(null), "turns sparse data dense. Return a sparse matrix for sparse data")
 
 
 @contextmanager
@@ -292,7 +304,7 @@ def _close(first: Any, second: Any) -> bool:
 
 
 def _alike_columns(first: Array, second: Array) -> bool:
-    """Rounding differs between the forms and may tip a threshold, so columns need only point the same way."""
+    """Whether the columns point the same way. Sparse and dense data round differently, which can tip a threshold."""
     if first.shape != second.shape:
         return False
     a, b = (x[:, x.any(0)] / np.linalg.norm(x[:, x.any(0)], axis=0) for x in (1.0 * first, 1.0 * second))

@@ -1,4 +1,8 @@
-"""The default plugins. Each is offered through the same hooks as any other, and most wrap something in ``core``."""
+"""The built-in plugins, which are offered through the same hooks as any others.
+
+The classes here are those that have options. Pass an instance, as in ``fusion=Programs(min_genes=10)``, or give the
+options with the plugin's name, as in ``fusion={"name": "programs", "min_genes": 10}``.
+"""
 
 from collections.abc import Callable
 from typing import Any

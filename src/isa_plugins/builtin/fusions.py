@@ -1,4 +1,4 @@
-"""Fusions: from a round's fixed points to the list of modules."""
+"""Fusions, which reduce a round's fixed points to a list of modules without redundancy."""
 
 from dataclasses import dataclass
 
@@ -15,10 +15,11 @@ def none(candidates: Modules, context: Context) -> Modules:
 
 @dataclass(frozen=True)
 class Programs:
-    """One module for each program, without repeats, unions or mixtures.
+    """Keep one module for each program, and drop repeats, unions and mixtures.
 
-    A module needs ``min_genes`` genes. At least ``min_novelty`` of the signal that its genes share
-    must be left once the other modules are regressed out.
+    A fixed point needs at least ``min_genes`` genes. It is dropped if the other modules explain it: at least the share
+    ``min_novelty`` of its genes' covariance must remain after regression on their activities. A larger ``min_novelty``
+    gives fewer modules.
     """
 
     min_genes: int = 3
@@ -30,9 +31,10 @@ class Programs:
 
 @dataclass(frozen=True)
 class Correlation:
-    """Keep the strongest of each group of near-identical fixed points.
+    """Keep the strongest of each group of nearly identical fixed points.
 
-    They are near-identical when gene scores and observation scores both reach ``min_correlation``.
+    Two fixed points are nearly identical if their gene scores have a correlation of at least ``min_correlation``, and
+    their observation scores do too.
     """
 
     min_correlation: float = 0.9
@@ -46,10 +48,11 @@ class Correlation:
 
 @dataclass(frozen=True)
 class Agglomerative:
-    """The paper's: average each group of recurrent fixed points, and iterate to a fixed point again.
+    """Average each group of similar fixed points and iterate the average again, as in the paper.
 
-    A group is recurrent when ``min_seeds`` seeds reached it at one pair of thresholds. Groups
-    that then meet are merged again.
+    Fixed points are grouped if their gene scores and their observation scores both have a correlation of at least
+    ``min_correlation``. A group is kept only if at least ``min_seeds`` seeds reached it at the same pair of thresholds.
+    The averages may converge to similar fixed points, so this repeats until no more groups merge.
     """
 
     min_correlation: float = 0.8

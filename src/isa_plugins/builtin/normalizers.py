@@ -1,6 +1,6 @@
-"""Normalizers. Each returns the recipes for the two matrices of the iteration, E_G and E_C.
+"""Normalizers. Each returns a `Scaling` for each of the two matrices of the iteration, E_G and E_C.
 
-E_G takes a gene vector to scores for the observations, and E_C takes an observation vector to scores for the genes.
+E_G scores the observations, given a gene vector. E_C scores the genes, given an observation vector.
 """
 
 from dataclasses import replace
@@ -12,12 +12,12 @@ from ..core.matrix.scaling import Scaling
 
 
 def standard(data: Data) -> tuple[Scaling, Scaling]:
-    """The paper's: E_G has standardized observations, E_C standardized genes."""
+    """Standardize the observations for E_G and, separately, the genes for E_C, as in the paper."""
     return Scaling(standardize_obs=True), _unit_genes(data)
 
 
 def genes_first(data: Data) -> tuple[Scaling, Scaling]:
-    """E_G is computed from E_C, so that every gene has the same say."""
+    """Standardize the genes first and then the observations, so that highly expressed genes do not dominate."""
     genes = _unit_genes(data)
     return replace(genes, standardize_obs=True), genes
 
@@ -28,6 +28,6 @@ def none(data: Data) -> tuple[Scaling, Scaling]:
 
 
 def _unit_genes(data: Data) -> Scaling:
-    """The recipe that centres each gene and scales it to length 1."""
+    """The `Scaling` that centres each gene and scales it to length 1."""
     moments = data.moments()
     return Scaling(var_center=moments.mean, var_scale=moments.std * np.sqrt(moments.n))

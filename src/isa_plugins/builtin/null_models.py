@@ -1,7 +1,7 @@
-"""Null models: data like the user's, with nothing in it to find.
+"""Null models, which make data that resembles the user's but has no modules.
 
-Both permute each gene's values on their own, within groups of observations. That keeps every gene's distribution, and
-breaks all correlation between genes but that which the groups explain.
+Both permute each gene's values independently, within groups of observations. That keeps every gene's distribution. It
+removes all correlation between genes, except for the correlation that the groups cause.
 """
 
 import numpy as np
@@ -13,7 +13,7 @@ from ..core.types import Matrix
 
 
 def matched(data: Data, rng: np.random.Generator) -> Matrix:
-    """Shuffle each gene, keeping each cell's depth or each sample's level and spread, and the batches."""
+    """Permute each gene within batches, keeping each cell's depth or each sample's level and spread."""
     X = data.X
     if data.count_like:
         return shuffled_within(X, data.strata, rng)
@@ -23,10 +23,10 @@ def matched(data: Data, rng: np.random.Generator) -> Matrix:
 
 
 def shuffle(data: Data, rng: np.random.Generator) -> Matrix:
-    """Shuffle each gene across all observations of a batch. Too lenient for counts of uneven depth."""
+    """Permute each gene within batches, ignoring depth. Too lenient for counts of uneven depth."""
     return shuffled_within(data.X, data.batches, rng)
 
 
-# Neither keeps anything that the test for cells does not allow for already, so that test need not draw from them.
+# The test for cells already allows for all the structure that these two keep, so it does not need to call them.
 matched.keeps_only_strata = True  # type: ignore[attr-defined]
 shuffle.keeps_only_strata = True  # type: ignore[attr-defined]

@@ -1,4 +1,4 @@
-"""Refinements: what becomes of the modules after the last fusion."""
+"""Refinements, which produce the final modules after the last fusion."""
 
 from dataclasses import dataclass
 
@@ -16,15 +16,16 @@ from ..core.types import Array
 
 
 def none(modules: Modules, context: Context) -> tuple[Modules, None]:
-    """Keep the paper's fixed points."""
+    """Keep the fixed points as they are, as in the paper."""
     return modules, None
 
 
 @dataclass(frozen=True)
 class Joint:
-    """Fit the modules together: each is projected on the data less what the others explain.
+    """Fit all modules together, as a sparse matrix factorization.
 
-    The residual is then searched, for as long as that adds modules, and at most ``max_rounds`` times.
+    Each module is fitted to the residual of the others, so that related modules separate. The residual of the whole fit
+    is then searched for further modules. This repeats until a search adds none, and at most ``max_rounds`` times.
     """
 
     max_rounds: int = 50
@@ -34,7 +35,7 @@ class Joint:
             raise ValueError(f"max_rounds must be a whole number from 0 up; got {self.max_rounds!r}")
 
     def explores(self, context: Context) -> bool:
-        """Whether it will search its residual."""
+        """Whether the fit will search its residual for further modules."""
         return self.max_rounds > 0 and len(context.sides) == 1
 
     def __call__(self, modules: Modules, context: Context) -> tuple[Modules, Fit | None]:
@@ -43,9 +44,12 @@ class Joint:
 
 @dataclass(frozen=True)
 class Spatial:
-    """Fit the modules together, keep those that vary in space, and add the regions that only neighbours show.
+    """Fit all modules together in a tissue, keep those that vary in space, and add the tissue's regions.
 
-    ``key`` names coordinates in ``obsm`` or, with ``graph``, a graph in ``obsp``. ``library_key`` names the sections.
+    A region is a module that shows only once each observation is averaged with its neighbours.
+
+    ``key`` names the coordinates in ``obsm`` or, with ``graph=True``, a neighbour graph in ``obsp``. ``library_key``
+    names the column of ``obs`` that says which tissue section each observation is in.
     """
 
     key: str = "spatial"
@@ -54,11 +58,11 @@ class Spatial:
 
     @property
     def needs(self) -> dict[str, list[str]]:
-        """What it reads beside the values."""
+        """The entries of the AnnData that this refinement reads."""
         return {"obsp" if self.graph else "obsm": [self.key], "obs": [self.library_key] if self.library_key else []}
 
     def explores(self, context: Context) -> bool:
-        """It searches its residual, as `Joint` does."""
+        """Always True: like `Joint`, this refinement searches its residual for further modules."""
         return True
 
     def neighbours(self, data: Data) -> tuple[sp.csr_array, Array]:

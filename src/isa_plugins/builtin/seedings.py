@@ -1,4 +1,4 @@
-"""Seedings: where the iteration starts."""
+"""Seedings, which propose the gene vectors from which the iteration starts."""
 
 from ..core.seeds.partners import PartnerSeeds
 from ..core.seeds.rare import RareSeeds

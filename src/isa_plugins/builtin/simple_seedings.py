@@ -1,4 +1,4 @@
-"""Seeds from chance, from the user, and from earlier rounds."""
+"""Seedings that need no search of the data: random sets, the user's sets, and the last round's modules."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -24,7 +24,8 @@ _STANDS_OUT_SHARE = 0.7
 class RandomSeeds:
     """Random gene sets of several sizes.
 
-    ``sizes`` are used in turn. By default they run geometrically from 2 genes to a tenth of all.
+    ``sizes`` gives the numbers of genes, which are used in turn. By default there are eight sizes, evenly spaced on a
+    log scale from 2 genes to a tenth of all genes.
     """
 
     sizes: Sequence[int] | int | None = None
@@ -62,9 +63,9 @@ class GeneSeeds:
 
 @dataclass(frozen=True)
 class ObsSeeds:
-    """A seed from each given set of observations: the genes that stand out in it.
+    """A seed from each given set of observations: the genes that are highest in that set.
 
-    ``obs`` is one list of names, a list of lists, or a mapping of lists.
+    ``obs`` is one list of names from ``obs_names``, a list of lists, or a mapping of lists.
     """
 
     obs: Sets

@@ -1,4 +1,4 @@
-"""Threshold functions: the step in the paper's f_t, and its soft counterpart."""
+"""Threshold functions, which decide which genes or observations are kept in each iteration."""
 
 from dataclasses import dataclass
 
@@ -10,7 +10,7 @@ from ..core.types import Array, Direction
 
 
 def zscore(scores: Array, t: Array, direction: Direction) -> Array:
-    """The paper's: keep scores more than t standard deviations from the mean."""
+    """Keep the scores that are more than t standard deviations from the mean, as in the paper."""
     keep = np.empty(scores.shape, bool)
     may_rise = direction != "down"
     may_fall = direction != "up"
@@ -19,7 +19,7 @@ def zscore(scores: Array, t: Array, direction: Direction) -> Array:
 
 
 def soft(scores: Array, t: Array, direction: Direction) -> Array:
-    """The joint fit's: shrink scores towards 0 by t times their root mean square."""
+    """Shrink the scores towards 0 by t times their root mean square, as the joint fit does."""
     return soft_shares(scores, t, direction)
 
 

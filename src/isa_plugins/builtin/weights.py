@@ -1,4 +1,4 @@
-"""Weight functions, w(x) in the paper."""
+"""Weight functions, w(x) in the paper. They set how much each gene or observation that passed the threshold counts."""
 
 import numpy as np
 
@@ -6,20 +6,20 @@ from ..core.types import Array
 
 
 def binary(scores: Array) -> Array:
-    """Every member counts 1."""
+    """Give every member the weight 1."""
     return np.ones_like(scores)
 
 
 def sign(scores: Array) -> Array:
-    """Members count +1 or -1."""
+    """Give each member the weight +1 or -1, by the sign of its score."""
     return np.sign(scores)
 
 
 def linear(scores: Array) -> Array:
-    """Members count by their score."""
+    """Weight each member by its score."""
     return scores
 
 
 def absolute(scores: Array) -> Array:
-    """Members count by the magnitude of their score."""
+    """Weight each member by the absolute value of its score."""
     return np.abs(scores)

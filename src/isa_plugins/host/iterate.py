@@ -22,25 +22,27 @@ from .stages import Choice, Stage, resolve
 
 @dataclass(frozen=True)
 class Iteration:
-    """Where each seed ended. Only a column that has converged is a module."""
+    """The result of `iterate`, with an entry or a column for each seed. Only seeds that converged give modules."""
 
-    #: Genes by seeds, each column scaled to a largest magnitude of 1.
+    #: Genes by seeds, with each column scaled so that its largest absolute score is 1.
     var_scores: Array
-    #: Observations by seeds, likewise.
+    #: Observations by seeds, scaled in the same way.
     obs_scores: Array
+    #: Whether each seed converged.
     converged: Array
+    #: The number of iterations that each seed took.
     n_iter: Array
-    #: ``"converged"``, ``"died"``, ``"oscillated"``, or ``"unfinished"`` at ``max_iter``.
+    #: ``"converged"``, ``"died"`` (no gene passed), ``"oscillated"``, or ``"unfinished"`` (``max_iter`` was reached).
     outcome: Array
 
 
 @dataclass(frozen=True)
 class PairIteration:
-    """Where each seed of `iterate_pair` ended. The fields are those of `Iteration`."""
+    """The result of `iterate_pair`. The fields are those of `Iteration`, with gene scores for both matrices."""
 
     #: For each side, genes by seeds.
     var_scores: tuple[Array, Array]
-    #: The observations that the second side's genes pick.
+    #: Observations by seeds: the scores of the observations that the second side's genes select.
     obs_scores: Array
     converged: Array
     n_iter: Array
@@ -61,16 +63,19 @@ def iterate(
     max_iter: int = 200,
     n_jobs: int | None = None,
 ) -> Iteration:
-    r"""Iterate :math:`c = f_{t_C}(E_G\,g)`, :math:`g = f_{t_G}(E_C^T c)` from each seed.
+    r"""Run the paper's iteration on plain arrays, without seeding, significance test or joint fit.
+
+    From each seed, the genes :math:`g` select observations, :math:`c = f_{t_C}(E_G\,g)`, and those select the next
+    genes, :math:`g' = f_{t_G}(E_C^T c)`. This repeats until the gene scores no longer change.
 
     Parameters
     ----------
     X
         Observations by genes, dense or sparse. NaN is missing. Constant rows and columns score 0.
     seeds
-        Genes by seeds, dense or sparse.
+        The starting gene vectors, as a dense or sparse matrix of genes by seeds.
     var_threshold, obs_threshold
-        :math:`t_G` and :math:`t_C`: a number, or one for each seed.
+        The gene threshold :math:`t_G` and the observation threshold :math:`t_C`: a number, or one for each seed.
     direction, normalizer, weight, threshold, n_jobs
         As in `tl.isa`.
     tol, max_iter
@@ -100,25 +105,27 @@ def iterate_pair(
     max_iter: int = 200,
     n_jobs: int | None = None,
 ) -> PairIteration:
-    """The ping-pong iteration of two matrices with the same rows.
+    """Run the ping-pong iteration, which finds modules that two matrices of the same observations share.
 
-    One step goes from the first's genes to the observations, to the second's genes, to the observations, and back.
-    The thresholds, the direction and the plugins may each be a pair, with a value for each side.
+    Each matrix is called a side. In one step, the genes of the first side select observations, and those select genes
+    of the second side. These genes select observations again, and those select the next genes of the first side. The
+    thresholds, the direction and the plugins may each be a pair, with a value for each side.
 
     Parameters
     ----------
     X1, X2
-        Observations by genes or other features, as in `iterate`. A row that is constant in either scores 0.
+        Observations by genes or other features, as in `iterate`. A row that is constant in either matrix scores 0.
     seeds
-        The columns of ``X1`` by seeds.
+        The starting vectors, with a row for each column of ``X1`` and a column for each seed.
     var_threshold, obs_threshold
-        A number, or one for each seed. Two values are always those of the two sides.
+        A number, or one for each seed. A sequence of two values always means one for each side.
     direction
-        That of a side's genes: ``"up"``, ``"down"`` or ``"both"``.
+        Whether to keep the genes with high scores (``"up"``), those with low scores (``"down"``), or ``"both"``.
     obs_direction
-        That of the observations. It is ``"both"`` if both sides' genes go both ways, and else ``"up"``.
+        The same for the observations. By default it is ``"both"`` if ``direction`` is ``"both"`` on both sides, and
+        otherwise ``"up"``.
     normalizer, weight, threshold, tol, max_iter, n_jobs
-        As in `iterate`. The first side's genes say when a seed has converged.
+        As in `iterate`. Convergence is judged by the gene scores of the first side.
     """
     ways = options.of_sides("direction", direction)
     obs_way = obs_direction or ("both" if ways == ["both", "both"] else "up")
@@ -191,5 +198,8 @@ def _checked_seeds(seeds: Any, n_vars: int) -> sp.csr_array:
 def _per_seed(name: str, value: ArrayLike, n_seeds: int) -> Array:
     array = options.thresholds(name, value)
     if len(array) not in (1, n_seeds):
-        raise ValueError(f"{name} must be one number or one for each of the {n_seeds} seeds. tl.isa scans thresholds.")
+        raise ValueError(
+            f"{name} must be one number or one for each of the {n_seeds} seeds. To try every seed at several "
+            "thresholds, use tl.isa."
+        )
     return np.broadcast_to(array, n_seeds)

@@ -47,7 +47,7 @@ def loaded(value: Any) -> Any:
 
 
 def column_of(table: pd.DataFrame, column: str, what: str = "var") -> pd.Series:
-    """A column, or an error that lists the others."""
+    """A column of the table. If there is no such column, the error lists those that exist."""
     if column not in table:
         raise KeyError(f"There is no column {column!r} in {what}. Choose from: {listed(table.columns, 30) or 'none'}.")
     return table[column]
@@ -66,12 +66,12 @@ def labels(table: pd.DataFrame, column: str | None = None) -> pd.Index:
 
 
 def as_name(value: object) -> str:
-    """Its text. A missing id makes pandas hold the other numbers as floats, which are still whole."""
+    """The value as a name. One missing id makes pandas store numeric ids as floats, so 7157.0 becomes ``7157``."""
     return str(int(value)) if isinstance(value, float | np.floating) and float(value).is_integer() else str(value)
 
 
 def listed(names: Iterable[object], most: int = 10) -> str:
-    """A few names for a message."""
+    """The first few names as text for a message, with the number of those left out."""
     names = list(names)
     return ", ".join(map(str, names[:most])) + (f" and {len(names) - most} more" if len(names) > most else "")
 
@@ -84,13 +84,13 @@ def match(wanted: pd.Index, names: pd.Index) -> Array:
 
 
 def disguised(names: Iterable[object]) -> Array:
-    """Labels of observations as a reference keeps them: to be recognized, but not read."""
+    """Hashes of the labels. A reference stores these, so that it can recognize a label without revealing it."""
     own = [str(name) for name in names]
     return np.array([n if n.startswith(_HASH) else _HASH + sha256(n.encode()).hexdigest()[:16] for n in own], object)
 
 
 def mismatch_hint(own: pd.Index, other: pd.Index, var: pd.DataFrame) -> str:
-    """Why the names of ``var``'s genes might not match ``other``, and what to do."""
+    """A hint for an error message: why the data's gene names ``own`` might not match ``other``, and what to do."""
     exact, examples = own.isin(other).sum(), f"The data has {listed(own[:3])}; the others are like {listed(other[:3])}."
     if own.str.casefold().isin(other.str.casefold()).sum() > 2 * exact:
         return f"They differ in letter case, as mouse and human symbols do: convert one side. {examples}"
@@ -107,10 +107,11 @@ def mismatch_hint(own: pd.Index, other: pd.Index, var: pd.DataFrame) -> str:
 
 
 def membership(sets: Any, table: pd.DataFrame, column: str | None = None, *, what: str = "genes") -> sp.csc_array:
-    """Turn sets of names into a 0/1 matrix with a row per row of ``table`` and a column per set.
+    """Turn sets of names into a sparse 0/1 matrix, with a row for each row of ``table`` and a column for each set.
 
-    Absent names get a warning that suggests matches in another letter case. It is an error if none
-    is present, or if a name stands for several rows. Sets that end up empty are left out.
+    A seeding can return the result as its seeds. Names that are not in ``table`` give a warning, which suggests matches
+    in another letter case, and sets that end up empty are left out. It is an error if no name is found at all, or if a
+    name matches several rows.
 
     Parameters
     ----------
@@ -119,9 +120,9 @@ def membership(sets: Any, table: pd.DataFrame, column: str | None = None, *, wha
     table
         ``data.var`` or ``data.obs``.
     column
-        The column with the names. By default the index.
+        The column of ``table`` that holds the names. By default the index is used.
     what
-        What the names are, for the messages.
+        The word for the rows in warnings and errors, such as ``"genes"``.
     """
     items = [sets] if isinstance(sets, str) else list(sets.values() if isinstance(sets, Mapping) else sets)
     if not isinstance(sets, Mapping) and all(np.isscalar(item) for item in items):

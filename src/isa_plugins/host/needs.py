@@ -1,4 +1,4 @@
-"""Fetches what plugins declare that they need of an AnnData."""
+"""Fetches the layers and annotations that plugins declare in their attribute ``needs``."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -16,7 +16,7 @@ _SLOTS = ("obs", "obsm", "obsp", "layers")
 
 
 def needed(adata: Any, stages: Iterable[Stage]) -> Needed:
-    """The entries that the ``needs`` of these plugins name. One that is missing is refused before any work."""
+    """The entries of ``adata`` that these plugins declare in ``needs``. A missing one raises a KeyError."""
     keys: dict[str, list[str]] = {slot: [] for slot in _SLOTS}
     for stage in stages:
         for slot, key in _declared(stage):

@@ -67,7 +67,10 @@ def side_directions(var: Any, obs: Any) -> tuple[Direction, Direction]:
 
 
 def of_sides(name: str, value: Any, mods: Sequence[str] = (), default: Any = None) -> list[Any]:
-    """An option for each of two sides, from one for both, a pair, or a mapping from the names ``mods``."""
+    """An option's value for each of two modalities.
+
+    ``value`` is one value for both, a pair, or a mapping whose keys are the modalities' names, ``mods``.
+    """
     if isinstance(value, Mapping) and mods and ("name" not in value or "name" in mods):
         if unknown := [mod for mod in value if mod not in mods]:
             raise ValueError(f"{name} is given for {unknown[0]!r}, and the modalities are {mods[0]!r} and {mods[1]!r}.")
@@ -85,6 +88,6 @@ def n_jobs(value: int | None) -> int | None:
 
 
 def rule(threshold: Stage, weight: Stage, direction: Directions, tol: float, max_iter: int) -> Rule:
-    """The step that these options describe."""
+    """Check the options of the iteration, and combine them into a `Rule`."""
     limits = fraction("tol", tol), whole_number("max_iter", max_iter, 1)
     return Rule(threshold.threshold, weight.weigh, *directions(direction), *limits)

@@ -22,7 +22,7 @@ KINDS = ("normalizer", "weight", "threshold", "seeding", "fusion", "refinement",
 
 @dataclass
 class Provider:
-    """A module or object with hooks, and what came of loading it."""
+    """One plugin: a module or object with hooks, and what it offers or why it failed to load."""
 
     name: str
     package: str = ""
@@ -44,7 +44,7 @@ class Registry:
         self._disabled: list[str] = []
 
     def providers(self) -> list[Provider]:
-        """All providers, with those that are not disabled loaded."""
+        """All providers. Those that are not disabled are loaded first, if they have not been yet."""
         with self._lock:
             if not self._providers:
                 builtin = Provider(BUILTIN, "isa-plugins", metadata.version("isa-plugins"))
@@ -157,7 +157,7 @@ def _load(provider: Provider, plugin: object) -> None:
         plugin = plugin()
     elif inspect.isfunction(plugin):
         plugin = SimpleNamespace(**{plugin.__name__: plugin})
-    # A manager of its own keeps one plugin's faults from all others.
+    # Each plugin gets its own manager, so that a faulty one cannot affect the others.
     manager = pluggy.PluginManager(GROUP)
     manager.add_hookspecs(hookspecs)
     valid = ", ".join(f"isa_{kind}s" for kind in KINDS)
@@ -195,24 +195,27 @@ REGISTRY = Registry()
 
 
 def register(plugin: object, name: str | None = None) -> AbstractContextManager[object]:
-    """Register a plugin without installing it: for good, or for the length of a ``with`` block.
+    """Make a plugin available without installing it, for example from a notebook.
 
-    Registering the same plugin again is harmless, and a new version of it replaces the old.
+    The plugin stays registered until Python exits. If you call this in a ``with`` statement, it is registered only
+    within that block. Registering the same plugin again is harmless, and a changed version replaces the earlier one.
 
     Parameters
     ----------
     plugin
-        A module, class or object with functions marked `hookimpl`, or one such function.
+        A module, class or object with functions that are marked with `hookimpl`, or one such function.
     name
-        The provider's name, as in ``"provider:name"``. By default the plugin's own.
+        The name of the provider, as used in ``"provider:name"``. By default, the name of the module, class or function.
     """
     return REGISTRY.register(plugin, name)
 
 
 def disable(name: str) -> AbstractContextManager[object]:
-    """Leave a plugin out: for good, or for the length of a ``with`` block.
+    """Turn a plugin off, so that it is not loaded and its names cannot be chosen.
 
-    ``name`` is a provider or package that `get.plugins` lists. The environment variable
-    ``ISA_PLUGINS_DISABLE`` takes such names too, separated by commas.
+    The plugin stays off until Python exits. If you call this in a ``with`` statement, it is off only within that block.
+
+    ``name`` is a provider or a package that `get.plugins` lists. The environment variable ``ISA_PLUGINS_DISABLE`` takes
+    such names too, separated by commas.
     """
     return REGISTRY.disable(name)

@@ -22,13 +22,13 @@ def matrix(result: Any) -> Matrix:
 
 
 def check_shape(result: Matrix, expected: tuple[int, ...]) -> None:
-    """That the shape is as expected."""
+    """Check that the result has the expected shape."""
     if result.shape != expected:
         raise ValueError(f"it returned shape {result.shape}; return shape {expected}")
 
 
 def check_finite(result: Matrix) -> None:
-    """That there is neither NaN nor infinity."""
+    """Check that the result has neither NaN nor infinity."""
     values = result if isinstance(result, np.ndarray) else result.tocsr().data
     if not np.isfinite(values).all():
         raise ValueError("it returned NaN or infinity; return finite values, and 0 for what should not count")
@@ -49,7 +49,7 @@ def shares(result: Any, shape: tuple[int, ...]) -> Array:
 
 
 def modules(result: object, context: Context) -> Modules:
-    """Modules of the context's data."""
+    """Check that the result is `Modules`, with finite scores that have the shape of the context's data."""
     if not isinstance(result, Modules):
         raise ValueError(f"it returned {type(result).__name__}; return Modules, such as `candidates[keep]`")
     for scores, length in zip((result.obs_scores, result.var_scores), context.data.shape, strict=True):
@@ -62,7 +62,7 @@ def modules(result: object, context: Context) -> Modules:
 
 
 def refined(result: object, context: Context) -> tuple[Modules, Fit | Array | None]:
-    """A refinement's pair."""
+    """Check a refinement's result: the modules, and a `Fit`, a matrix of activities or None."""
     if not isinstance(result, tuple) or len(result) != 2 or not isinstance(result[1], Fit | np.ndarray | None):
         raise ValueError(f"it returned {type(result).__name__}; return a pair (Modules, Fit or activities or None)")
     found = modules(result[0], context)
@@ -71,7 +71,7 @@ def refined(result: object, context: Context) -> tuple[Modules, Fit | Array | No
     if fit is None:
         return found, None
     if len(context.sides) > 1:
-        raise ValueError("it fits one matrix, and co-modules have two")
+        raise ValueError("it fits one matrix, and co-modules have two; for co-modules, return (modules, None)")
     if isinstance(fit, Fit):
         return found, _fit(fit, n_vars, len(found))
     activities = checked_activities(fit, n_obs)
@@ -98,5 +98,5 @@ def _fit(fit: Fit, n_vars: int, n_modules: int) -> Fit:
         if array.shape != shapes[name] or not np.isfinite(array).all():
             raise ValueError(f"its fit's {name} must be finite, of shape {shapes[name]}; got shape {array.shape}")
     if not 0 <= fit.ridge < np.inf or (arrays["penalty"].any() and not fit.nonnegative):
-        raise ValueError("its fit needs a ridge from 0 up, and no penalty unless it is nonnegative")
+        raise ValueError("its fit needs a finite ridge of 0 or more, and a penalty of 0 unless nonnegative=True")
     return replace(fit, **arrays)

@@ -1,4 +1,4 @@
-"""A chosen plugin with its options, wrapped so that the core can trust what it returns."""
+"""Wraps a chosen plugin with its options, so that every call is checked and every error names the plugin."""
 
 import dataclasses
 import inspect
@@ -30,13 +30,13 @@ from .typecheck import check_options
 
 #: A registered name, a mapping of ``"name"`` and options, or a callable.
 Choice: TypeAlias = str | Mapping[str, Any] | Callable[..., Any]
-#: So many rows show whether a normalizer is fitted to the data that it is given.
+#: The number of rows that are used to test whether a normalizer estimates its parameters from its input.
 _PROBED = 40
 
 
 @dataclass(frozen=True)
 class Stage:
-    """One implementation of one kind. Its methods call it and check the result."""
+    """The plugin that was chosen for one step of the method. Each method calls it, and checks the result."""
 
     kind: str
     name: str
@@ -56,7 +56,7 @@ class Stage:
 
     @property
     def has_default_options(self) -> bool:
-        """Whether a registered implementation is configured as its bare name would have it."""
+        """Whether a registered implementation has the options that it gets when only its name is given."""
         return self.options == resolve(self.kind, f"{self.provider}:{self.name}").options
 
     def normalize(self, data: Data) -> tuple[View, View]:
@@ -68,7 +68,10 @@ class Stage:
             return self._view(pair[0], data), self._view(pair[1], data)
 
     def refits(self, data: Data, view: View, side: int) -> bool:
-        """Whether a normalizer, which gave ``view`` on this ``side`` of its pair, treats a row by its company."""
+        """Whether a normalizer's transform or factor for one row depends on the other rows.
+
+        ``view`` is what the normalizer returned for ``data``, and ``side`` is its position in the pair (E_G, E_C).
+        """
         if view.scaling.transform is None and view.scaling.obs_factor is None:
             return False
         rows = np.unique(np.linspace(0, data.shape[0] - 1, _PROBED).astype(int))
@@ -89,7 +92,7 @@ class Stage:
             result = self.implementation(scores)
             weights = np.require(result, np.float32, ["C", "W"])
             returned.check_shape(weights, scores.shape)
-            if self.provider != BUILTIN:  # it would let go of the GIL twice in each half-step
+            if self.provider != BUILTIN:  # skipped for speed: the check releases the GIL twice in each half-step
                 returned.check_finite(weights)
             return weights if result is scores or weights is not result else weights.copy()
 
@@ -118,12 +121,12 @@ class Stage:
             return returned.refined(self.implementation(modules, context), context)
 
     def explores(self, context: Context) -> bool:
-        """Ask a refinement whether it will search on by itself."""
+        """Ask a refinement whether it will search for further modules by itself."""
         with self._blamed():
             return hasattr(self.implementation, "explores") and bool(self.implementation.explores(context))
 
     def neighbours(self, data: Data) -> tuple[sp.csr_array, Array] | None:
-        """Ask a refinement for its graph and sections, if it works in space."""
+        """Ask a spatial refinement for its neighbour graph and tissue sections. Other refinements give None."""
         if not hasattr(self.implementation, "neighbours"):
             return None
         with self._blamed():

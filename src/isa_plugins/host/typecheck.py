@@ -13,7 +13,10 @@ from ..errors import warn
 
 
 def check_options(label: str, offer: type, options: Mapping[str, Any]) -> None:
-    """Refuse a value of another kind, such as text for a number. Types that are not plain let anything pass."""
+    """Refuse an option whose value has the wrong type, such as a string for a number.
+
+    Only numbers, booleans, strings, literals, None, sequences of numbers and unions of those are checked.
+    """
     try:
         hints = get_type_hints(offer.__init__) | get_type_hints(offer)  # type: ignore[misc]
     except (NameError, TypeError):  # annotations that were only for a type checker

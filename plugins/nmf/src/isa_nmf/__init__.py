@@ -11,9 +11,9 @@ from isa_plugins.hookspecs import Array, Matrix
 
 @dataclass(frozen=True)
 class Factorization:
-    """Replace the fixed points by the factors of an NMF, of which those that pass the test become modules.
+    """Replace the fixed points with the significant factors of a non-negative matrix factorization.
 
-    By default there is a factor for each fixed point, and one for what all observations share.
+    By default ``n_components`` is the number of fixed points plus one, for the expression that all observations share.
     """
 
     n_components: int | None = None
@@ -27,7 +27,10 @@ class Factorization:
 
 
 def _nonnegative_values(data: isa.Data) -> Matrix:
-    """Each gene from 0 up and at standard deviation 1, so that abundant genes do not take all the factors."""
+    """The values, shifted so that none is negative, and with each gene scaled to a standard deviation of 1.
+
+    Without the scaling, the abundant genes would dominate all factors.
+    """
     moments = data.moments()
     scale = 1 / np.where(moments.std > 0, moments.std, np.inf)
     X = data.X

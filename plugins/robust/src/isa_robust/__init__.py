@@ -13,7 +13,7 @@ from .thresholds import Mad, Quantile, TopK
 
 
 def soft(scores: Array) -> Array:
-    """Members count by the square root of their score, so that none dominates."""
+    """Weight each member by the signed square root of its score, so that no single one dominates."""
     return np.copysign(np.sqrt(np.abs(scores)), scores)
 
 

@@ -11,14 +11,17 @@ from isa_plugins.hookspecs import Matrix
 
 
 def rank(data: isa.Data) -> tuple[isa.Scaling, isa.Scaling]:
-    """Rank the values within each observation, so that no outlier counts more than the top rank."""
+    """Replace the values by their ranks within each observation, which limits the effect of outliers."""
     moments = data.moments(transform=ranks_about_zero)
     genes = isa.Scaling(transform=ranks_about_zero, var_center=moments.mean, var_scale=moments.std * moments.n**0.5)
     return replace(genes, standardize_obs=True), genes
 
 
 def ranks_about_zero(block: Matrix) -> Matrix:
-    """Each row's ranks as shares, shifted so that 0 stays 0. Ties get their mean rank, and NaN stays."""
+    """Each row's ranks divided by its number of values, and shifted so that 0 stays 0 and sparse data stays sparse.
+
+    Ties get their mean rank, and NaN stays NaN.
+    """
     matrix = sp.csr_array(block, copy=True)
     matrix.eliminate_zeros()
     values, (n, width), stored = matrix.data, matrix.shape, np.diff(matrix.indptr)

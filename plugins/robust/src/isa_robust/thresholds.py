@@ -1,4 +1,4 @@
-"""Thresholds that rest on order statistics."""
+"""Threshold functions that use medians and quantiles, and so are robust to outliers."""
 
 from dataclasses import dataclass
 
@@ -9,7 +9,7 @@ from isa_plugins.hookspecs import Array, Direction
 
 @dataclass(frozen=True)
 class Mad:
-    """Keep scores more than t robust deviations from the median."""
+    """Keep the scores that are more than t robust standard deviations (1.4826 MAD) from the median."""
 
     def __call__(self, scores: Array, t: Array, direction: Direction) -> Array:
         deviations = scores - _median(scores)
@@ -42,7 +42,7 @@ class TopK:
 
 
 def _top(scores: Array, counts: Array, direction: Direction) -> Array:
-    """Ties at the cut are left out, so a constant row keeps nothing."""
+    """Mark each row's ``counts`` most extreme scores. Ties at the cutoff are left out, so a constant row keeps none."""
     heights = _heights(scores - _median(scores) if direction == "both" else scores, direction)
     n = heights.shape[1]
     positions, cuts = n - 1 - np.clip(counts.round().astype(int), 1, n - 1), np.empty(len(heights), np.float32)
@@ -53,7 +53,7 @@ def _top(scores: Array, counts: Array, direction: Direction) -> Array:
 
 
 def _median(values: Array) -> Array:
-    """The upper median of each row: one partition, where ``np.median`` makes three."""
+    """The upper median of each row. It is faster than ``np.median``, as it needs only one partition."""
     middle = values.shape[1] // 2
     return np.partition(values, middle)[:, [middle]]
 

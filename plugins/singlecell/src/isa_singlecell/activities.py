@@ -1,4 +1,4 @@
-"""A refinement that leaves the genes alone."""
+"""A refinement that fits the modules' activities, and does not change their genes."""
 
 import numpy as np
 

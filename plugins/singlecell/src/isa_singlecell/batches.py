@@ -26,7 +26,7 @@ class BatchNormalizer:
 
 @dataclass(frozen=True)
 class BatchNull:
-    """Shuffle each gene among cells of one batch and of like depth."""
+    """Permute each gene among the cells of one batch and of similar depth."""
 
     key: str = "batch"
 

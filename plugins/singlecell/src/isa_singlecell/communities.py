@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 import isa_plugins as isa
 
-#: The strongest distinct fixed points enter the graph.
+#: At most this many distinct fixed points, the strongest, enter the graph.
 _MOST = 2000
 
 
@@ -16,9 +16,12 @@ _MOST = 2000
 class Communities:
     """One consensus module for each Louvain community of fixed points.
 
-    Fixed points are linked when their gene scores or their activities reach ``min_correlation``: by genes alone,
-    a version of two genes would hardly resemble its module. A community's mean, weighted by seeds, is iterated
-    at the thresholds of its strongest member.
+    Two fixed points are linked if their gene scores or their activities have a correlation of at least
+    ``min_correlation``. Activities count too because a very small version of a module, such as two of its genes, hardly
+    correlates with it in gene scores.
+
+    Each community's gene scores are averaged, weighted by the numbers of seeds. The average is then iterated at the
+    thresholds of the community's strongest member.
     """
 
     min_correlation: float = 0.5

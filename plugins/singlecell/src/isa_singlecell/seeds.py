@@ -1,4 +1,4 @@
-"""Seeds from what is already known."""
+"""Seeds from known clusters, marker genes and gene sets."""
 
 import os
 from dataclasses import dataclass
@@ -43,7 +43,7 @@ class MarkerSeeds:
 
 @dataclass(frozen=True)
 class GmtSeeds:
-    """A seed from each set of a GMT file that has enough of the analysed genes."""
+    """A seed from each gene set of a GMT file that has at least ``min_genes`` of the analysed genes."""
 
     path: str | os.PathLike[str]
     gene_symbols: str | None = None

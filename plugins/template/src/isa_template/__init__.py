@@ -10,7 +10,7 @@ from isa_plugins.hookspecs import Array
 
 @dataclass(frozen=True)
 class Power:
-    """Members count by a power of their score."""
+    """Weight each member by a power of its score, keeping the sign."""
 
     exponent: float = 2.0
 

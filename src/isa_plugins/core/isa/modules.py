@@ -16,31 +16,36 @@ from .similarity import leaders, support_keys
 
 @dataclass(frozen=True, eq=False)
 class Modules:
-    """Fixed points of the iteration. Index it with positions or a mask to get a shorter list."""
+    """A list of modules, stored as arrays with an entry or a column for each.
 
-    #: Genes by modules, sparse, each column scaled to a largest magnitude of 1.
+    Index it with positions or a boolean mask to select some. It is immutable, so use `dataclasses.replace` to change a
+    field.
+    """
+
+    #: The scores of the member genes, as sparse genes by modules. Each column's largest absolute score is 1.
     var_scores: sp.csc_array
-    #: Observations by modules, likewise.
+    #: The scores of the member observations, as sparse observations by modules, scaled in the same way.
     obs_scores: sp.csc_array
-    #: The gene threshold at which each was found. For co-modules, it has a column for each side.
+    #: The gene threshold at which each module was found. For co-modules, it has a column for each side.
     var_threshold: Array
-    #: The observation threshold, likewise.
+    #: The observation threshold at which each module was found, in the same shape.
     obs_threshold: Array
-    #: How many seeds ended here.
+    #: The number of seeds that converged to each module.
     n_seeds: Array
     #: The mean number of iterations that those seeds took.
     n_iter: Array
-    #: The evidence for the module, on the scale of a z-score.
+    #: Each module's test statistic, on the scale of a z-score.
     z: Array
-    #: About the largest ``z`` that a search of Gaussian noise finds for a module of this shape.
+    #: About the largest ``z`` that a search of Gaussian noise finds for a module of this size.
     chance: Array
-    #: NaN without a significance test.
+    #: Each module's p-value, or NaN if the significance test is turned off.
     p_value: Array
     #: Genes by modules: the z-scores from which a refinement chose the members, if it used `Context.confidence`.
     var_z: sp.csc_array | None = None
-    #: Whether each module stands beside the competition of a fit, as a parent does. None is False for all.
+    #: Whether each module is a broad one, which does not compete with the others in a fit. None means that none is.
     is_broad: Array | None = None
-    #: For each fitted module, the direction in which an observation must pass its threshold. None is the run's for all.
+    #: For each fitted module, the direction in which an observation must pass its threshold. None means that the run's
+    #: direction applies to all.
     obs_direction: Array | None = None
     #: In a tissue, a row for each module: its Moran's I, its spatial p-value, and the size of its neighbourhoods.
     in_space: Array | None = None
@@ -72,7 +77,7 @@ class Modules:
 
     @property
     def strength(self) -> Array:
-        """``z / chance``. Noise stays below about 1."""
+        """The test statistic relative to what noise can reach, ``z / chance``. Noise stays below about 1."""
         return self.z / self.chance
 
     @staticmethod
@@ -96,9 +101,10 @@ class Modules:
         return unmeasured(var, obs, np.zeros(0), np.zeros(0), n_seeds=0, n_iter=np.zeros(0))
 
     def dealt(self, n_hands: int) -> list[sp.csc_array]:
-        """Split `var_scores` into ``n_hands`` matrices of about equal strength, which add up to it.
+        """Split each module's genes into ``n_hands`` groups of about equal strength.
 
-        Each module's genes are dealt out in turn like cards, the strongest first.
+        The genes are assigned to the groups in turn, from the strongest down. Returns a matrix of genes by modules for
+        each group. These matrices add up to `var_scores`.
         """
         var = Vectors.from_columns(self.var_scores)
         hand_of_entry = var.ranks() % n_hands
@@ -106,19 +112,24 @@ class Modules:
         return [var.keep(hand_of_entry == hand).to_columns(n_vars) for hand in range(n_hands)]
 
     def similar(self, min_correlation: float) -> Array:
-        """For each module, the position of an earlier one that stands for it, or its own.
+        """Group similar modules. For each module, returns the position of the one that represents its group.
 
-        Two modules are alike when their gene scores and their observation scores both correlate
-        this well, ignoring a mirror image's sign. The cost is linear in the number of modules.
+        That is an earlier module, or else the module itself, so sort the best modules first. Pass the result to
+        `merged` to keep one module for each group.
+
+        Two modules are similar if their gene scores have a correlation of at least ``min_correlation``, and their
+        observation scores do too. A module with all its signs flipped counts as the same module. The time is linear in
+        the number of modules.
         """
         var = Vectors.from_columns(self.var_scores)
         obs = Vectors.from_columns(self.obs_scores)
         return leaders(var, obs, self.var_scores.shape[0], self.obs_scores.shape[0], min_correlation)
 
     def merged(self, into: Array) -> "Modules":
-        """Keep the modules that ``into`` points to, each credited with the seeds of those that point to it.
+        """Keep one module for each group.
 
-        ``into`` has a position for each module, as `similar` and `repeats` return.
+        ``into`` gives, for each module, the position of the one that represents it, as `similar` and `repeats` return.
+        A module that is kept gets the total ``n_seeds`` of its group, and the group's mean ``n_iter``.
         """
         kept, group = np.unique(into, return_inverse=True)
         n_seeds = np.bincount(group, self.n_seeds, len(kept))
@@ -134,7 +145,7 @@ class Modules:
         return first[inverse]
 
     def distinct(self) -> "Modules":
-        """The list with its `repeats` merged."""
+        """The list without exact duplicates, which `repeats` identifies."""
         first = self.repeats()
         return self if np.array_equal(first, np.arange(len(self))) else self.merged(first)
 

@@ -28,25 +28,27 @@ QC_COLUMNS = ("total_counts", "n_counts", "nCount_RNA", "n_genes_by_counts", "n_
 
 
 class Data:
-    """The observations and genes under analysis, as a plugin sees them.
+    """The expression values and their annotations, as a plugin sees them.
 
-    Masked-out and constant rows and columns are already gone. Of large data, the search sees a
-    sample, and only the normalizer is also called on the whole. Normalizers and null models get the
-    values as the user gave them. All other plugins get what the normalizer made of those, before it
-    centred and scaled them.
+    Observations and genes that are masked out or constant have already been removed. Large data is searched in a sample
+    of the observations. Plugins then see that sample, and only the normalizer is also called on the whole data.
+
+    Normalizers and null models get the values as the user gave them. All other plugins get the normalized values: those
+    after the ``obs_factor`` and ``transform`` of the normalizer's `Scaling` for E_C, but before centring and scaling.
 
     Attributes
     ----------
     shape
-        Observations by genes.
+        The numbers of observations and of genes.
     obs, var
-        Annotations, indexed by name. Treat them as read-only.
+        The annotations of the observations and of the genes, indexed by name. Do not change them.
     uns
-        The AnnData's unstructured annotations. Treat them as read-only.
+        The AnnData's unstructured annotations. Do not change them.
     batches
-        A code from 0 up for each observation's batch. Without ``batch_key`` all are 0.
+        Each observation's batch, as an integer code from 0 up. Without ``batch_key`` all are 0.
     state
-        In `tl.score`, the ``state`` and ``var_state`` that the normalizer gave for the reference. Otherwise empty.
+        In `tl.score`, the ``state`` and ``var_state`` that the normalizer returned for the original data. Otherwise it
+        is empty.
     """
 
     def __init__(
@@ -79,7 +81,10 @@ class Data:
 
     @property
     def origin(self) -> tuple["Data", Array, Array]:
-        """The data that this is a sample of, and the positions of its rows and columns there. Else itself."""
+        """Where a sample comes from: the whole data, and the positions of the sample's rows and columns in it.
+
+        Data that is not a sample returns itself, with all its positions.
+        """
         return self._origin or (self, np.arange(self.shape[0]), np.arange(self.shape[1]))
 
     @property
@@ -89,7 +94,10 @@ class Data:
 
     @cached_property
     def X(self) -> Matrix:
-        """The values, as a NumPy array or a SciPy CSR array. NaN is missing. Do not change them."""
+        """The values, as a NumPy array or a SciPy CSR array of observations by genes. Do not change them.
+
+        NaN marks a missing value. Backed and Dask data are never loaded whole, so for those this raises a ValueError.
+        """
         if not self.rows.in_memory:
             raise ValueError(
                 "the matrix is backed or a Dask array, and is never loaded whole. Use a plugin that "
@@ -104,12 +112,15 @@ class Data:
 
     @cached_property
     def obsp(self) -> Mapping[str, sp.csr_array]:
-        """The same for ``obsp``, as CSR arrays."""
+        """The entries of ``obsp`` that the plugins' ``needs`` name, as read-only CSR arrays for these observations."""
         return self._needed.graphs()
 
     @cached_property
     def layers(self) -> Mapping[str, Matrix]:
-        """The same for ``layers``, of this data's shape. A backed or Dask layer is loaded when it is first read."""
+        """The layers that the plugins' ``needs`` name, for these observations and genes. They are read-only.
+
+        A backed or Dask layer is loaded when it is first read.
+        """
         return self._needed.matrices()
 
     def moments(
@@ -118,10 +129,11 @@ class Data:
         transform: Transform | None = None,
         obs_factor: ArrayLike | None = None,
     ) -> Moments:
-        """Each gene's count, mean, deviation and skew, computed block by block.
+        """Each gene's number of values ``n``, its ``mean``, its standard deviation ``std`` and its skewness ``skew``.
 
-        With ``groups``, a code from 0 up for each observation, the arrays are groups by genes.
-        ``obs_factor`` and then ``transform`` are applied to each block of rows first, as in a `Scaling`.
+        They are computed block by block, so this also works for backed and Dask data. With ``groups``, an integer code
+        from 0 up for each observation, the arrays are groups by genes. ``obs_factor`` and then ``transform`` are first
+        applied to the values, as in a `Scaling`.
         """
         if transform is None and obs_factor is None:
             if groups is None:
@@ -132,7 +144,11 @@ class Data:
 
     @cached_property
     def kind(self) -> Kind:
-        """``"counts"``, ``"levels"`` or ``"continuous"``. A sample or null data has that of its original."""
+        """The kind of data: ``"counts"``, ``"continuous"`` or ``"levels"``.
+
+        Counts may have been normalized, logged, scaled or corrected. Levels are simulated values without noise, such as
+        blocks of 0 and 1. A sample, or null data, has the kind of the data that it was made from.
+        """
         if self._given_kind is not None:
             return self._given_kind
         examined = examine(self.rows, self.survey.var_min, self.moments())
@@ -141,17 +157,17 @@ class Data:
 
     @property
     def count_like(self) -> bool:
-        """Whether these are counts, also normalized, logged, scaled or corrected; or levels without noise."""
+        """Whether the `kind` is ``"counts"`` or ``"levels"``."""
         return self.kind != "continuous"
 
     @property
     def of_cells(self) -> bool:
-        """Whether these are counts, which are tested and fitted as single cells are."""
+        """Whether the `kind` is ``"counts"``. Such data is tested and fitted as single cells."""
         return self.kind == "counts"
 
     @property
     def depth(self) -> Array:
-        """Per observation: the number of detected genes for count-like data, else the sum of its values."""
+        """Each observation's number of detected genes or, for continuous data, the sum of its values."""
         return self._totals[:, 0 if self.count_like else 1]
 
     @property
@@ -161,7 +177,10 @@ class Data:
 
     @property
     def strata(self) -> Array:
-        """A code for each observation: its batch, which for count-like data is cut into groups of like depth."""
+        """An integer code for each observation's stratum, the group within which a null model may permute values.
+
+        The strata are the batches. For counts, each batch is further split into groups of similar depth.
+        """
         return self.depth_model.strata
 
     @cached_property

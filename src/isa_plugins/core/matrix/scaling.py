@@ -17,30 +17,32 @@ from ..types import Array, Matrix
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Scaling:
-    """A recipe for one normalized matrix. The steps apply in the order of the fields.
+    """A description of how to normalize the matrix. A normalizer returns two of these.
 
-    The engine centres sparse data implicitly, works through large data block by block, and sets
-    missing values to 0 at the end.
+    The package applies the steps itself, in the order of the fields. It centres sparse data without making it dense,
+    and works through large data block by block. After the last step, missing values are set to 0.
     """
 
-    #: Each observation is multiplied by its own number, such as one over a size factor.
+    #: A number for each observation, by which its values are multiplied. An example is 1 over its size factor.
     obs_factor: ArrayLike | None = None
-    #: A function from a block of rows to one of the same shape. It must treat each row on its own.
+    #: A function, such as ``np.log1p``, that takes a dense or sparse block of rows and returns one of the same shape.
+    #: A row's result must not depend on the other rows.
     transform: Callable[[Matrix], Matrix] | None = None
-    #: A code from 0 up for each observation. The gene arrays are then groups by genes.
+    #: An integer code from 0 up for each observation, to centre and scale groups such as batches separately.
+    #: ``var_center`` and ``var_scale`` may then be groups by genes.
     groups: ArrayLike | None = None
-    #: The column of ``obs`` whose labels the groups are. `tl.score` needs it to group other data.
+    #: The column of ``obs`` from which ``groups`` was made. `tl.score` needs it to group new data in the same way.
     groups_from: str | None = None
-    #: Subtracted from each gene.
+    #: The value to subtract from each gene: one number, or one for each gene.
     var_center: ArrayLike = 0.0
-    #: Each gene is then divided by this. Where it is 0 the gene becomes 0.
+    #: The value by which each gene is then divided. A gene whose scale is 0 is set to 0.
     var_scale: ArrayLike = 1.0
     #: Whether each observation is then centred and scaled to unit length.
     standardize_obs: bool = False
-    #: What the factors or the transform were fitted to, as numbers or arrays of numbers. It is stored with the result,
-    #: and `tl.score` hands it back as ``data.state``.
+    #: Any numbers or arrays that were estimated from the data for ``obs_factor`` or ``transform``. They are stored with
+    #: the result. `tl.score` passes them back as ``data.state``, so that new data is normalized in the same way.
     state: Mapping[str, ArrayLike] = field(default_factory=dict)
-    #: The same for arrays whose last axis is the genes. They come back for the genes that the query has.
+    #: Like ``state``, for arrays whose last axis is the genes. They come back subset to the genes of the new data.
     var_state: Mapping[str, ArrayLike] = field(default_factory=dict)
 
 

@@ -1,4 +1,4 @@
-"""What plugins may ask of a data set under analysis."""
+"""`Context`, through which plugins run the iteration and the significance test on the data."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -43,7 +43,12 @@ class ResidualSearch(NamedTuple):
 
 
 class Context:
-    """What seedings, fusions and refinements work with. Vectors are the columns of a dense or sparse matrix."""
+    """The data under analysis and the operations on it, as seedings, fusions and refinements get them.
+
+    A *gene vector* has a weight for each gene, and an *observation vector* a weight for each observation. The methods
+    take several vectors at once, as the columns of a dense or sparse matrix. E_G and E_C are the two matrices that the
+    normalizer returned. Both are observations by genes.
+    """
 
     def __init__(
         self,
@@ -63,23 +68,23 @@ class Context:
         self._polish = polish
         self._residual_search = residual_search
         self._cached_activity = lru_cache(_CACHED_ACTIVITIES)(partial(_activity, finder))
-        #: The values as the normalizer made them, and the annotations. In a null search these are null data.
+        #: The normalized values before centring and scaling, with the annotations. In the permutation test, null data.
         self.data: Data = finder.data
         #: The largest p-value that a module may have.
         self.alpha: float = alpha
-        #: The modules of the rounds so far. It is empty in the first round.
+        #: The modules that earlier rounds of the search found. It is empty in the first round.
         self.found: Modules = Modules.empty(*finder.data.shape) if found is None else found
-        #: Those of them that the last round added.
+        #: The modules in `found` that the previous round added.
         self.new: Modules = self.found[:0] if new is None else new
-        #: The gene thresholds being scanned.
+        #: The gene thresholds at which each seed is iterated.
         self.var_thresholds: Array = grid.var
-        #: The observation thresholds being scanned.
+        #: The observation thresholds at which each seed is iterated.
         self.obs_thresholds: Array = grid.obs
-        #: For genes and for observations: whether the user left the thresholds open, so that others may be used.
+        #: For genes and for observations: whether the thresholds are the package's defaults, which a plugin may vary.
         self.tunable: tuple[bool, bool] = grid.tunable
-        #: The directions for genes and for observations.
+        #: For genes and for observations: whether high scores are kept (``"up"``), low ones (``"down"``) or ``"both"``.
         self.direction: tuple[Direction, Direction] = finder.rule.var_direction, finder.rule.obs_direction
-        #: The range of the genes of each data set. For co-modules there are two, and the thresholds have two columns.
+        #: A slice with the genes of each modality. Only co-modules have two, and their thresholds have two columns.
         self.sides: list[slice] = gene_spans(sides)
         #: For each of `sides`, the direction of its genes.
         self.var_directions: list[Direction] = [side.rule.var_direction for side in sides]
@@ -91,31 +96,34 @@ class Context:
     # The iteration
 
     def score_obs(self, var_vectors: Matrix) -> Array:
-        """``E_G @ var_vectors``: observations by vectors, not thresholded."""
+        """Score the observations for each gene vector: ``E_G @ var_vectors``. No threshold is applied."""
         return _project(self._finder.maps.to_obs, var_vectors)
 
     def score_var(self, obs_vectors: Matrix) -> Array:
-        """``E_C.T @ obs_vectors``: genes by vectors, not thresholded."""
+        """Score the genes for each observation vector: ``E_C.T @ obs_vectors``. No threshold is applied."""
         return _project(self._finder.maps.to_var, obs_vectors)
 
     def cross(self, genes: Array, apart_from: Array) -> Array:
-        """A row for each gene at the positions ``genes``: its `score_var` of its `score_obs`.
+        """Measure how strongly some genes covary with all genes. The result has shape ``(len(genes), n_vars)``.
 
-        The orthonormal columns ``apart_from`` are regressed out in between. Asking for the same genes again is cheap.
+        ``genes`` holds positions. For each of those genes, the row is `score_var` applied to the gene's `score_obs`.
+        The orthonormal columns ``apart_from``, which have a row for each observation, are regressed out between the two
+        steps. A second call for the same genes is fast.
         """
         return self._finder.maps.cross(genes, np.asarray(apart_from, np.float32))
 
     def iterate(self, seeds: Matrix, var_threshold: ArrayLike, obs_threshold: ArrayLike) -> tuple[Modules, Array]:
-        """Iterate each seed, at one pair of thresholds or at one pair each.
+        """Run the iteration from each column of ``seeds``. A threshold is one number, or one for each seed.
 
-        Returns the fixed points, with p-values if there is a test, and the position of the seed behind each.
+        Returns the fixed points, and for each the position of the seed that led to it. Seeds that do not converge are
+        left out. The fixed points have p-values unless the test is turned off, and may not be significant.
         """
         return self._iterate(seeds, var_threshold, obs_threshold, self._finder.rule)
 
     def polish(self, modules: Modules) -> tuple[Modules, Array]:
-        """Iterate modules on until their members no longer change, unless the user turned that off.
+        """Iterate the modules further, to a much smaller tolerance. With ``polish=False`` they are left as they are.
 
-        Returns those that settle, and their positions.
+        Returns the modules that converged, and their positions in ``modules``.
         """
         if not self._polish:
             return modules, np.arange(len(modules))
@@ -128,22 +136,25 @@ class Context:
     # Members and tests
 
     def var_z(self, obs_vectors: Matrix) -> Array:
-        """Like `score_var`, but as z-scores that discount depth and rarely detected genes."""
+        """Like `score_var`, but gives z-scores that are corrected for depth and for the skewness of rare genes."""
         vectors = Vectors.from_columns(obs_vectors)
         parts = pmap(lambda batch: self._finder.var_z(vectors.part(batch)), _batches(vectors.n))
         return np.concatenate(parts).T
 
     def confidence(self, z: Array) -> Array:
-        """Each gene's chance of belonging, from genes by modules of z-scores that are high for members.
+        """Turn the genes' z-scores into the probability that each gene belongs to each module.
 
-        A gene is a member if that is above a half.
+        ``z`` is genes by modules, with its signs chosen so that members are high. The package counts a gene as a member
+        if its probability is above 0.5.
         """
         return np.vstack([confidence(z[side]) for side in self.sides])
 
     def test(self, var_vectors: Matrix, *, faint: bool = True) -> Modules:
-        """Test gene vectors as they are. The significant ones become modules, with the observations that they pick.
+        """Test gene vectors without iterating them, and return the significant ones as modules.
 
-        Without ``faint``, beating the random null searches is not enough: the genes' agreement must prove itself.
+        A module's observations are those that pass the median observation threshold. In continuous data, a faint module
+        can pass by the permutation test alone. With ``faint=False`` and a built-in null model, it must pass the union
+        bound.
         """
         finder = replace(self._finder, admits_faint=faint)
         modules, passed = modules_of_genes(finder, self._grid, var_vectors)
@@ -155,7 +166,10 @@ class Context:
         return modules
 
     def adds(self, var_vectors: Matrix, others: Matrix) -> Array:
-        """For each gene vector, whether its genes agree significantly once the modules ``others`` are allowed for."""
+        """For each gene vector, whether it is still significant given other modules.
+
+        ``others`` holds the gene vectors of those modules.
+        """
         given = Vectors.from_columns(others)
         activities = np.empty((given.n, self.data.shape[0]), np.float32)
         for k, (start, stop) in enumerate(pairwise(given.indptr)):
@@ -166,46 +180,55 @@ class Context:
         return self._finder.p_given(Vectors.from_columns(var_vectors), activities.T, down_to=alpha) <= alpha
 
     def adds_to(self, var_vectors: Matrix, activities: Array) -> Array:
-        """The same once all of ``activities``, which is observations by modules, are regressed out."""
+        """Like `adds`, but the other modules are given as observations by modules, and all are regressed out."""
         alpha = self._finder.alpha
         return self._finder.p_given(Vectors.from_columns(var_vectors), activities, every=True, down_to=alpha) <= alpha
 
     # For refinements
 
     def from_activities(self, activities: ArrayLike) -> tuple[Modules, Array]:
-        """Make modules of any factorization, given its activities as observations by factors.
+        """Turn the factors of any factorization into modules. ``activities`` is observations by factors.
 
-        Each factor gets the genes that follow it, given the other factors. It becomes a module if those pass the test,
-        on their own and given the other modules. Returns the modules and the activities, with the modules' first.
-        That pair is what a refinement returns.
+        Each factor's genes are found by regressing all genes on the factors. A factor becomes a module if its genes are
+        significant, both alone and given the other modules.
+
+        Returns the modules, and the activities reordered so that the modules' columns come first. A refinement can
+        return this pair as it is.
         """
         return modules_of_activities(self._finder, self._grid, self.standardized, self.cuts, activities)
 
     def explore(self, activities: Array) -> Modules | None:
-        """Search the residuals of ``activities`` for rough fixed points that are significant given them.
+        """Search for further modules after regressing out ``activities``, which is observations by modules.
 
-        Only refinements can, on one data set, and only with adaptive seedings. Otherwise it returns None.
+        Returns fixed points that are significant given those activities. They are not polished. Returns None unless the
+        caller is a refinement, the run has an adaptive seeding, and it is not a search for co-modules.
         """
         return None if self._residual_search is None else self._residual_search.explore(activities)
 
     def seeds(self, activities: Array) -> sp.csc_array | None:
-        """Genes by seeds: where `explore` would start, for a refinement that iterates in a way of its own."""
+        """The seeds from which `explore` would start, as genes by seeds, or None where `explore` returns None.
+
+        This is for a refinement that has an iteration of its own.
+        """
         return None if self._residual_search is None else self._residual_search.seeds(activities)
 
     def record(self, *, n_steps: int, converged: bool, objective: float) -> None:
-        """Say how a refinement's fit ended. That goes into ``params``, and the user is warned unless it converged."""
+        """Record in the result's ``params`` how a refinement's fit ended. Unless it converged, the user is warned."""
         self._finder.record["fit_steps"] = int(n_steps)
         self._finder.record["fit_converged"] = bool(converged)
         self._finder.record["fit_objective"] = float(objective)
 
     @property
     def z_scores(self) -> LinearOperator:
-        """E_C with each gene at mean 0 and deviation 1, less the batches' means. It and its ``.T`` multiply arrays."""
+        """E_C as z-scores: each gene has mean 0 and standard deviation 1, and the batch means are subtracted.
+
+        It is a linear operator of observations by genes, so use it as ``z_scores @ array`` or ``z_scores.T @ array``.
+        """
         return self.standardized.z_scores
 
     @property
     def z_squares(self) -> LinearOperator:
-        """The same for the squares of the z-scores, with the batches' means left in. They give standard errors."""
+        """The squared z-scores as a linear operator, for standard errors. The batch means are not subtracted."""
         return self.standardized.z_squares
 
     @property
@@ -215,17 +238,20 @@ class Context:
 
     @property
     def covariates(self) -> Array:
-        """Orthonormal columns that span what is not to count as a module: a constant and, for counts, depth."""
+        """The covariates, as orthonormal columns over the observations: a constant and, for counts, depth."""
         return self.standardized.covariates
 
     def residual(self, obs_vectors: Array) -> Array:
-        """Each column less all that follows the batches and the `covariates`."""
+        """The residual of each observation vector, after regression on the batches and the `covariates`."""
         return self.standardized.residual_columns(obs_vectors)
 
     def activities(self, fit: Fit, start: Array | None = None) -> Array:
-        """Observations by profiles: what `Fit.solve` gives for this data, once the batches' offsets are out."""
+        """The activities that ``fit`` gives for this data, as observations by profiles, corrected for batches.
+
+        With ``start``, an earlier result, a non-negative fit takes only a few steps from there. See `Fit.solve`.
+        """
         if len(self.sides) > 1:
-            raise ValueError("it fits one matrix, and co-modules have two")
+            raise ValueError("it fits one matrix, and co-modules have two; for co-modules, return (modules, None)")
         if not len(fit.penalty):
             return np.zeros((self.data.shape[0], 0), np.float32)
         projections = self.standardized.with_batch_means(fit.var_weight[:, None] * fit.profiles)
