@@ -1,7 +1,23 @@
-"""Plots.
+"""Plots of modules, their genes and their activity.
 
-All follow scanpy's conventions. ``ax`` is the axes to draw into. ``show`` defaults to
-``sc.settings.autoshow``; if it is false the axes are returned, as a list where there are several.
+The plots follow scanpy's conventions, and share these arguments where they apply:
+
+``module``
+    The modules to draw: a name, a position, a list of either, or a boolean mask.
+``key``
+    The key under which the result is stored.
+``gene_symbols``
+    The column of ``var`` with the gene names to show. By default it is the column that `tl.isa` was given.
+``ax``
+    Matplotlib axes to draw into. Without it, the plot makes a figure that is large enough for its labels and legends.
+    Your own figure is never resized, so create it with ``layout="constrained"`` to leave room for them.
+``show``
+    Whether to show the figure; by default ``sc.settings.autoshow``. With ``show=False`` the plot returns its axes, or a
+    list of them if it has several panels. You can then save it with ``ax.figure.savefig("plot.pdf")``.
+
+Groups from a column of ``obs`` keep their order if the column holds numbers, is an ordered categorical, or has
+categories that you have put in an order other than the alphabetical one. Otherwise `summary`, `activity` and
+`contrast_map` place similar groups next to each other. Very long names are shortened with an ellipsis.
 """
 
 from ._batches import batches

@@ -7,14 +7,16 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from .. import get
+from ..core.types import Array
 from ..errors import IsaWarning
 from ..host.names import listed
 from ..results.read import Holder, Result, Which
 from ..tl.study.design import designed
 from ..tl.study.scores import standardized
 from . import _canvas
+from .parts import categories
 
-#: Of more levels than this, those with the smallest p-values are drawn: as points, and in a map.
+#: The most levels that `contrast` compares with the reference, and the most columns in `contrast_map`.
 _POINTS, _COLUMNS = 5, 60
 _MEASURES = {"zscore": "activity", "expression": "expression", "share": "share"}
 
@@ -31,10 +33,23 @@ def contrast(
     ax: Axes | None = None,
     show: bool | None = None,
 ) -> Axes | list[Axes] | None:
-    """Each sample's mean score as a point, with pairs joined, after `tl.contrast`.
+    """Plot each sample's mean module score against the condition, after `tl.contrast`.
 
-    By default it shows the last ``column`` that was tested, its eight clearest modules, and for each the ``group`` in
-    which it is clearest.
+    Use it to check that an effect is shared by the replicates. Each module gets a panel and each sample a point, which
+    is larger if the sample has more cells. Lines join the points of paired samples. Of a condition with many levels,
+    the reference and the five levels with the smallest p-values are drawn.
+
+    Parameters
+    ----------
+    module
+        By default the eight modules with the smallest p-values.
+    column
+        The condition to show; by default the one that was tested last.
+    group
+        The cell type to show, if the test had a ``groupby``. By default each panel shows the type in which its module
+        has the smallest p-value.
+    ncols
+        The number of panels in a row.
     """
     result, table = Result(adata, key), _of_call(adata, column, key)
     if group is not None and not len(table := (whole := table)[table["group"] == group]):
@@ -46,10 +61,10 @@ def contrast(
     call = table.iloc[0]
     scores = standardized(result, call.get("measure", "zscore"))
     titles = _canvas.titles(result, gene_symbols, 2)
-    with warnings.catch_warnings(action="ignore", category=IsaWarning):  # the test has said it all
+    with warnings.catch_warnings(action="ignore", category=IsaWarning):  # tl.contrast has already warned
         labels = call["column"], call["sample"], call["reference"] or None, call["groupby"] or None
         design = designed(result.obs, result.obs_analysed, *labels, [])
-    drawn = _canvas.panels(result, module, ax, ncols, (2.7, 2.8))
+    drawn = _canvas.panels(result, module, ax, ncols, (2.2, 1.8))
     for position, panel in drawn.items():
         rows = table[table["module"] == result.names[position]]
         rows = rows[rows["group"] == (best := rows.iloc[0])["group"]]
@@ -63,11 +78,13 @@ def contrast(
         sizes = 10 + 30 * points["n_cells"] / points["n_cells"].max()
         panel.scatter(points["x"], points["y"], sizes, _canvas.DOWN, alpha=0.8, linewidths=0, zorder=2)
         if shown:
-            panel.set_xticks(range(len(shown)), [_canvas.plain(level, 16) for level in shown], rotation=30, ha="right")
+            names = [_canvas.plain(level, 24) for level in shown]
+            panel.set_xticks(range(len(shown)), names, rotation=35, ha="right", rotation_mode="anchor")
             panel.set_xlim(-0.5, len(shown) - 0.5)
-        where = f"{_canvas.plain(best['group'], 18)}, " * bool(best["group"])
-        panel.set_title(f"{_canvas.plain(titles[position], 32)}\n{where}adjusted p {best['p_adj']:.2g}", fontsize=9)
-        panel.set_xlabel(_canvas.plain(call["column"]), fontsize=8)
+        lines = [_canvas.wrapped(titles[position], 32), _canvas.plain(best["group"], 32)]
+        lines.append(f"adjusted p = {best['p_adj']:.2g}")
+        panel.set_title("\n".join(filter(None, lines)), fontsize=9)
+        panel.set_xlabel(_canvas.wrapped(call["column"], 32), fontsize=8)
         panel.set_ylabel(f"mean {_MEASURES[scores.measure]}, z-score", fontsize=8)
         panel.tick_params(labelsize=8)
         panel.spines[["top", "right"]].set_visible(False)
@@ -85,7 +102,18 @@ def contrast_map(
     ax: Axes | None = None,
     show: bool | None = None,
 ) -> Axes | None:
-    """The effects of `tl.contrast`: modules by levels or types, in order of likeness, with a dot up to ``alpha``."""
+    """Draw a heatmap of all effects that `tl.contrast` estimated for a condition.
+
+    Each row is a module, and similar modules are placed together. Each column is a level of the condition, a cell type,
+    or a level within a cell type. If there are more than 60 columns, those with the smallest p-values are drawn.
+
+    Parameters
+    ----------
+    column
+        The condition to show; by default the one that was tested last.
+    alpha
+        A dot marks each effect whose adjusted p-value is at most this.
+    """
     result, table = Result(adata, key), _of_call(adata, column, key)
     if not len(table := table[table["module"].isin(result.names[result.positions(module)])]):
         return _canvas.nothing(ax, show, "No module was tested")
@@ -93,22 +121,35 @@ def contrast_map(
     table = table.assign(where=[" in ".join(row) for row in table[varying].to_numpy()])
     kept = table.sort_values("p_value", kind="stable")["where"].unique()[:_COLUMNS]
     effect, p = (table.pivot(index="module", columns="where", values=name)[kept] for name in ("effect", "p_adj"))
-    effect = effect.iloc[_canvas.by_likeness(effect.to_numpy()), _canvas.by_likeness(effect.to_numpy().T)]
+    effect = effect.iloc[_canvas.by_likeness(effect.to_numpy()), _column_order(effect, table, result.obs)]
     titles = dict(zip(result.names, _canvas.titles(result, gene_symbols), strict=True))
-    longest = max(len(_canvas.plain(name)) for name in kept)
-    ax = _canvas.axes(ax, 4.2 + 0.2 * len(kept), 1.2 + 0.07 * longest + _canvas.ROW * len(effect))
+    ax = _canvas.axes(ax, 0.2 * len(kept), _canvas.ROW * len(effect))
     call = table.iloc[0]
     legend = f"effect against {call['reference']}" if call["reference"] else f"effect per {call['column']}"
-    _canvas.signed_image(ax, effect.to_numpy(), np.nanquantile(effect.abs(), 0.99) or 1, _canvas.plain(legend, 36))
+    _canvas.signed_image(ax, effect.to_numpy(), np.nanquantile(effect.abs(), 0.99) or 1, legend)
     y, x = np.nonzero(p.loc[effect.index, effect.columns].to_numpy() <= alpha)
     ax.scatter(x, y, 10, "black", edgecolors="white", linewidths=0.4)
     _canvas.label(ax, x=list(effect.columns), y=[titles[name] for name in effect.index])
-    ax.set_xlabel(f"a dot where the adjusted p is at most {alpha}", fontsize=8)
+    ax.set_xlabel(f"dot: adjusted p ≤ {alpha}", fontsize=8)
     return _canvas.finish(ax, show)
 
 
+def _column_order(effect: pd.DataFrame, table: pd.DataFrame, obs: pd.DataFrame) -> Array:
+    """Sort the map's columns by cell type and then by level, where those have an order, and otherwise by similarity."""
+    call = table.iloc[0]
+    columns = table.drop_duplicates("where").set_index("where").loc[effect.columns]
+    by_similarity = np.argsort(_canvas.by_likeness(effect.to_numpy().T))
+    keys = [by_similarity]
+    for part, name in (("level", call["column"]), ("group", call["groupby"])):
+        if name in obs and categories.has_order(obs[name]):
+            keys.append(categories.ranks(list(columns[part]), obs[name]))
+        elif part == "group" and len(keys) > 1:  # each cell type's ordered levels stay side by side
+            keys.append(pd.Series(by_similarity).groupby(columns[part].to_numpy()).transform("min").to_numpy())
+    return np.lexsort(keys)
+
+
 def _of_call(adata: Holder, column: str | None, key: str) -> pd.DataFrame:
-    """The rows of the last call, or of the last for this column."""
+    """The rows from the last call of `tl.contrast`, or from the last call that tested ``column``."""
     table = get.contrasts(adata, key=key)
     if column is not None and not len(table := (whole := table)[table["column"] == column]):
         raise KeyError(f"{column!r} was not tested. Choose from: {listed(whole['column'].unique()) or 'none'}.")

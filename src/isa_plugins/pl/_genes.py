@@ -32,10 +32,21 @@ def genes(
     ax: Axes | None = None,
     show: bool | None = None,
 ) -> Axes | list[Axes] | None:
-    """The scores of the top genes, a panel per module. With ``loadings``, the top loadings among all genes.
+    """Draw a bar chart of each module's top genes.
 
-    ``min_confidence`` and ``max_fdr`` choose the genes as in `get.genes`. Pale bars have a confidence below 0.9.
-    Each side of a co-module gets half of the ``n_genes``, with a line between.
+    Pale bars mark genes with a confidence below 0.9, which another sample may not give again. Unless you choose the
+    modules, the first 16 are drawn.
+
+    Parameters
+    ----------
+    n_genes
+        The number of genes in a panel. Each modality of a co-module gets half of them, and a line separates the two.
+    loadings
+        Show the highest loadings among all genes, instead of the scores of the module's own genes.
+    min_confidence, max_fdr
+        Choose the genes by their confidence or by a false discovery rate, as in `get.genes`.
+    ncols
+        The number of panels in a row.
     """
     result = Result(adata, key)
     if not len(result.positions(module)):
@@ -44,21 +55,19 @@ def genes(
     limits = {"min_confidence": min_confidence, "max_fdr": max_fdr}
     table = get.genes(adata, module, key=key, gene_symbols=gene_symbols, n_top=n_top, loadings=loadings, **limits)
     sizes = _sizes(result, **limits)
-    drawn = _canvas.panels(result, module, ax, ncols, (2.7, 0.7 + _canvas.ROW * n_genes))
+    drawn = _canvas.panels(result, module, ax, ncols, (1.9, _canvas.ROW * n_genes))
     for position, panel in drawn.items():
         top = table[table["module"] == result.names[position]]
         bars = panel.barh(range(len(top)), top["score"], color=np.where(top["score"] > 0, _canvas.UP, _canvas.DOWN))
         for bar, confidence in zip(bars, top.get("confidence", ()), strict=False):
             bar.set_alpha(1 if confidence >= SURE else 0.35)
         panel.set_xlabel("loading" if loadings or any(limits.values()) else "score", fontsize=8)
-        _canvas.label(panel, y=[_canvas.shortened(name, 20) for name in top["gene"]])
+        _canvas.label(panel, y=[_canvas.shortened(name, 28) for name in top["gene"]])
         for start in np.flatnonzero(top["rank"] == 1)[1:]:
             panel.axhline(start - 0.5, color="black", linewidth=0.8)
         panel.set_ylim(max(n_genes, len(top)) - 0.4, -0.6)
-        panel.set_title(
-            _canvas.plain(f"{result.names[position]} ({sizes[position]})") + _standing(result, position),
-            fontsize=9,
-        )
+        title = f"{_canvas.shortened(result.names[position], 45)} ({sizes[position]})"
+        panel.set_title(_canvas.wrapped(title, 30, 3) + _standing(result, position), fontsize=9)
         panel.tick_params(axis="x", labelsize=8)
         panel.spines[["top", "right"]].set_visible(False)
     return _canvas.finish(drawn.values(), show)
@@ -76,11 +85,20 @@ def heatmap(
     ax: Axes | None = None,
     show: bool | None = None,
 ) -> Axes | None:
-    """One module's top genes and its observations, beside other genes and observations.
+    """Draw the expression of one module's top genes, in the module's observations and in the others.
 
-    Values are z-scores of each gene, in the layer that was analysed unless ``layer`` names another.
-    Observations go by activity; at most ``n_obs`` members and as many others are drawn.
-    A co-module shows both of its sides, one above the other, in the same observations.
+    Use it to see a module in the data itself. The colours are z-scores of each gene. Observations are sorted by the
+    module's activity, and some genes from outside the module are added in grey for comparison. A co-module shows its
+    two modalities one above the other, in the same observations.
+
+    Parameters
+    ----------
+    layer
+        The layer to take the values from; by default the one that was analysed.
+    n_genes
+        The most genes of the module to draw.
+    n_obs
+        The most member observations to draw. At most as many other observations are drawn beside them.
     """
     result = Result(adata, key)
     if not len(result.names):
@@ -105,10 +123,10 @@ def heatmap(
         )
         for mod, part, names in parts
     ]
-    ax = _canvas.axes(ax, 6.5, 1 + 0.14 * sum(len(block.names) for block in blocks))
+    ax = _canvas.axes(ax, 5, 0.15 * sum(len(block.names) for block in blocks))
     z = np.hstack([block.z for block in blocks]).T
     _canvas.signed_image(ax, z, max(np.quantile(np.abs(np.nan_to_num(z)), 0.99), 1), "z-score")
-    _canvas.label(ax, y=[_canvas.shortened(name, 20) for block in blocks for name in block.names])
+    _canvas.label(ax, y=[_canvas.shortened(name, 40) for block in blocks for name in block.names])
     start = 0
     for (mod, _, _), block in zip(parts, blocks, strict=True):
         for text in ax.get_yticklabels()[start + block.n_members : start + len(block.names)]:
@@ -129,11 +147,13 @@ def heatmap(
     ticks = [len(members) / 2 - 0.5, len(members) + len(others) / 2 - 0.5]
     ax.set_xticks(ticks, [f"{is_member.sum():,} in the module", f"{(~is_member).sum():,} others"], fontsize=8)
     count = "" if result.sides else f"{blocks[0].n_members} of "
-    ax.set_title(_canvas.plain(f"{result.names[position]}: {count}{_sizes(result)[position]}"), fontsize=9)
+    title = f"{_canvas.shortened(result.names[position], 60)}: {count}{_sizes(result)[position]}"
+    ax.set_title(_canvas.wrapped(title, 64), fontsize=9)
     return _canvas.finish(ax, show)
 
 
 def _standing(result: Result, position: int) -> str:
+    """A further line for a title, with the module's kind and stability if the result has them."""
     row = result.modules.iloc[position]
     return (
         "\n" + _canvas.plain(f"{row['kind']}, stability {row['stability']:.2f}".lstrip(", ")) if "kind" in row else ""

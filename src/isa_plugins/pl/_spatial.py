@@ -1,6 +1,5 @@
 """Activities on the tissue."""
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -8,8 +7,9 @@ from matplotlib.axes import Axes
 from ..host.names import column_of, listed
 from ..results.read import Holder, Result, Which
 from . import _canvas
+from .parts import categories, layout
 
-#: Unless they are named, so many modules and sections are drawn.
+#: How many modules and sections are drawn if the user does not choose them.
 _MODULES, _SECTIONS = 8, 8
 
 
@@ -26,10 +26,21 @@ def spatial(
     ax: Axes | None = None,
     show: bool | None = None,
 ) -> Axes | list[Axes] | None:
-    """Activities at their places and true proportions: a column for each module, and a row for each section.
+    """Draw the modules' activity on the tissue, with a column for each module and a row for each section.
 
-    The keys are by default those of the run. ``library_id`` chooses sections, and ``size`` scales the dots.
-    Of three dimensions the first two are drawn. As in an image and in squidpy, y points down.
+    All sections are drawn to the same scale. As in an image and in squidpy, the y axis points down. Of
+    three-dimensional coordinates, the first two are used. By default the first eight modules and sections are drawn.
+
+    Parameters
+    ----------
+    spatial_key
+        The coordinates in ``obsm``; by default those that `tl.isa` used, or else ``"spatial"``.
+    library_key
+        The column of ``obs`` that names the sections; by default the one that `tl.isa` used.
+    library_id
+        The sections to draw.
+    size
+        A factor for the area of the dots.
     """
     result = Result(adata, key)
     run, embeddings = result.entry("params"), result.embeddings
@@ -43,18 +54,22 @@ def spatial(
     places = np.asarray(embeddings[spatial_key], float)[:, :2]
     known = np.flatnonzero(np.isfinite(places).all(1))
     sections = {name: known[rows] for name, rows in pd.Series(known).groupby(np.asarray(labels)[known]).indices.items()}
+    if library_key is not None:
+        order = np.argsort(categories.ranks(list(sections), result.obs[library_key]), kind="stable")
+        sections = {name: sections[name] for name in np.array(list(sections), object)[order]}
     names = list(sections)[:_SECTIONS] if library_id is None else list(map(str, np.atleast_1d(library_id)))
     if unknown := set(names) - set(sections):
         raise KeyError(f"There is no section {listed(unknown)}. Choose from: {listed(sections)}.")
     spans = np.array([np.ptp(places[sections[name]], axis=0) for name in names]) + 1e-9
     width, height = 2.6 * spans.max(0) / spans.max()
     if ax is not None and len(names) * len(chosen) > 1:
-        raise ValueError("One ax cannot hold several panels. Pass one module and one library_id, or no ax.")
+        raise ValueError("One ax cannot hold several panels. Choose one module and one library_id, or leave out ax=.")
     shape, titles = (len(names), len(chosen)), _canvas.titles(result, gene_symbols, 2)
-    inches = (max(width, 1.7) + 0.1) * shape[1] + 0.4, (height + 0.15) * shape[0] + 0.9
-    grid = (
-        plt.subplots(*shape, figsize=inches, layout="constrained", squeeze=False)[1] if ax is None else np.array([[ax]])
-    )
+    panels = layout.grid(shape[0] * shape[1], shape[1], max(width, 1.3), max(height, 0.5)) if ax is None else [ax]
+    grid = np.array(panels, object).reshape(shape)
+    if ax is None and module is None and len(chosen) < len(result.names):
+        note = f"The first {len(chosen)} of {len(result.names)} modules. Choose others with module=."
+        panels[0].figure.suptitle(note, fontsize=10)
     for column, position in zip(grid.T, chosen, strict=True):
         activity = np.nan_to_num(result.activity[:, position])
         style = _canvas.colours(activity, result.obs_members[:, position])
@@ -69,9 +84,7 @@ def spatial(
             panel.set(aspect="equal", xticks=[], yticks=[], xlim=(low[0], high[0]), ylim=(low[1], high[1]))
             panel.yaxis.set_inverted(True)
             panel.spines[:].set_visible(False)
-            panel.set_ylabel(_canvas.plain(name, 24) if position == chosen[0] else "", fontsize=8)
-        column[0].set_title(_canvas.plain(titles[position], 26), fontsize=9)
-        bar = column[0].figure.colorbar(dots, ax=list(column), location="bottom", shrink=0.6, pad=0.02, aspect=12)
-        bar.set_label("activity", fontsize=8)
-        bar.ax.tick_params(labelsize=7)
+            panel.set_ylabel(_canvas.wrapped(name, 24) if position == chosen[0] else "", fontsize=8)
+        column[0].set_title(_canvas.wrapped(titles[position], 26, 3), fontsize=9)
+        _canvas.colourbar(column[-1], dots, "activity", below=True)
     return _canvas.finish(grid.ravel(), show)

@@ -2,12 +2,9 @@
 
 from collections.abc import Sequence
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.colors import to_rgba_array
-from matplotlib.patches import Patch
 
 from ..core.statistics.trends import fit_curves
 from ..core.types import Array
@@ -15,9 +12,12 @@ from ..host.names import column_of
 from ..results.read import Holder, Result, Which
 from ..tl.study.time import times_of
 from . import _canvas
+from .parts import bands, categories
 
-#: So many observations are drawn at most. A small group gets at least this share of its fair width.
-_DRAWN, _LEAST = 1500, 0.25
+#: About this many observations are drawn at most.
+_DRAWN = 1500
+#: A small group is widened to this share of the width that it would have if all groups were equal.
+_LEAST = 0.25
 
 
 def summary(
@@ -31,11 +31,23 @@ def summary(
     ax: Axes | None = None,
     show: bool | None = None,
 ) -> Axes | None:
-    """Modules by observations, with each module's top genes, and a band for each column ``groupby`` of ``obs``.
+    """Draw the whole result as one heatmap of modules by observations, with annotations such as cell types on top.
 
-    Observations go by the first of those, or else by their strongest module. A column of numbers, such as a
-    pseudotime, puts them in its order, and the modules in that of their peaks. Small groups are drawn wider than they
-    are. Each row is scaled to its module's typical member.
+    Each row is labelled with its module's top genes, and scaled so that a typical member of the module has an activity
+    of 1. Small groups of observations are drawn wider than their share, so that they stay visible.
+
+    Parameters
+    ----------
+    groupby
+        One or more columns of ``obs``. Each is drawn as a coloured band with its own legend. Labels take the colours
+        that scanpy keeps in ``adata.uns[f"{column}_colors"]``, and otherwise each gets a colour of its own. A legend
+        lists up to 200 labels.
+
+        The first column also sorts the observations. Groups that have an order keep it, and otherwise similar groups
+        are placed together. A numeric column with more than 12 values, such as a pseudotime, sorts the observations by
+        value and the modules by their peaks. Without ``groupby``, observations are grouped by their strongest module.
+    n_genes
+        The number of top genes in each row's label.
     """
     result, columns = Result(adata, key), [groupby] if isinstance(groupby, str) else list(groupby)
     if not len(chosen := result.positions(module)) or not adata.n_obs:
@@ -47,12 +59,12 @@ def summary(
     is_signed = any(scale["vmin"] == -scale["vmax"] for scale in scales)
     low, high = (np.array([scale[end] for scale in scales]) for end in ("vmin", "vmax"))
     values = values / high if is_signed else (values - low) / (high - low)
-    if labels and _is_continuous(labels[0]):
+    if labels and bands.is_continuous(labels[0]):
         rows, parts = _along(times_of(result.obs, columns[0])[analysed], values)
     else:
         rows, parts = _in_groups(labels[0].iloc[analysed] if labels else None, values)
-    drawn, height = np.concatenate(parts), _canvas.ROW * len(chosen)
-    ax = _canvas.axes(ax, 10, 1.2 + height + 0.75 * len(labels))
+    drawn = np.concatenate(parts)
+    ax = _canvas.axes(ax, 7, _canvas.ROW * len(chosen) + 0.5)
     cmap = _canvas.DIVERGING if is_signed else _canvas.RISING
     image = ax.imshow(
         values[drawn][:, rows].T, cmap, vmin=-1.0 * is_signed, vmax=1, aspect="auto", interpolation="nearest"
@@ -60,24 +72,11 @@ def summary(
     _canvas.colourbar(ax, image, "activity")
     _canvas.label(ax, y=np.array(_canvas.titles(result, gene_symbols, n_genes), object)[chosen[rows]].tolist())
     for edge in np.cumsum([len(part) for part in parts])[:-1] if labels else ():
-        ax.axvline(edge - 0.5, color="white", linewidth=1)
+        ax.axvline(edge - 0.5, color="white", linewidth=1 if len(parts) <= 50 else 0.3)
     ax.set_xticks([])
     ax.set_xlabel(f"{len(analysed):,} observations; activity is 1 for a typical member", fontsize=8)
-    keys: list[Patch] = []
-    for i, column in enumerate(labels):
-        band = ax.inset_axes((0, 1 + (0.04 + 0.17 * i) / height, 1, 0.13 / height))
-        band.imshow(_colours(column.iloc[analysed[drawn]], keys)[None], aspect="auto", interpolation="nearest")
-        band.set(xticks=[], frame_on=False)
-        band.set_yticks([0], [_canvas.plain(column.name)], fontsize=8)
-        band.grid(False)
-    if keys:
-        top = (0, 1 + (0.04 + 0.17 * len(labels)) / height)
-        ax.legend(handles=keys[:48], loc="lower left", bbox_to_anchor=top, ncols=5, fontsize=7, frameon=False)
+    bands.draw(ax, result, labels, analysed[drawn])
     return _canvas.finish(ax, show)
-
-
-def _is_continuous(column: pd.Series) -> bool:
-    return pd.api.types.is_numeric_dtype(column) and column.nunique() > 12
 
 
 def _along(times: Array, values: Array) -> tuple[Array, list[Array]]:
@@ -89,16 +88,21 @@ def _along(times: Array, values: Array) -> tuple[Array, list[Array]]:
 
 
 def _in_groups(labels: pd.Series | None, values: Array) -> tuple[Array, list[Array]]:
-    """The same with a part for each label. Without labels, the observations go by their strongest module."""
+    """The order of the modules, and the observations to draw for each label, or else for each strongest module."""
     leader = values.argmax(1)
     if labels is None:
         groups = leader
     elif labels.nunique() > 200:
-        raise ValueError(f"obs[{labels.name!r}] has {labels.nunique()} different values. Put a column of groups first.")
+        raise ValueError(
+            f"obs[{labels.name!r}] has {labels.nunique()} different values, and at most 200 groups can be drawn. "
+            "Put a column of groups first."
+        )
     else:
-        groups, _ = pd.factorize(labels, sort=_has_order(labels), use_na_sentinel=False)
+        names = categories.in_order(labels)
+        groups = pd.Index(names, dtype=object).get_indexer(labels.astype(object))
+        groups[groups < 0] = len(names)  # observations without a label come last
     means = pd.DataFrame(values).groupby(groups).mean()
-    if labels is None or not _has_order(labels):
+    if labels is None or not categories.has_order(labels):
         means = means.iloc[_canvas.by_likeness(means.to_numpy())]
     rows = np.lexsort((-means.to_numpy().max(0), means.to_numpy().argmax(0)))
     parts = []
@@ -108,17 +112,3 @@ def _in_groups(labels: pd.Series | None, values: Array) -> tuple[Array, list[Arr
         width = min(len(values), _DRAWN) * max(len(own) / len(values), _LEAST / len(means))
         parts.append(own[np.linspace(0, len(own) - 1, max(int(width), 1)).astype(int)])
     return rows, parts
-
-
-def _has_order(labels: pd.Series) -> bool:
-    return pd.api.types.is_numeric_dtype(labels) or bool(getattr(labels.dtype, "ordered", False))
-
-
-def _colours(column: pd.Series, keys: list[Patch]) -> Array:
-    """A colour for each value. Labels get the next ones of the palette, and are added to the legend's ``keys``."""
-    if _is_continuous(column):
-        return plt.get_cmap(_canvas.UNSIGNED)(column.rank(pct=True).to_numpy(float))
-    codes, names = pd.factorize(column)
-    palette = [_canvas.PALETTE[(len(keys) + i) % len(_canvas.PALETTE)] for i in range(len(names))]
-    keys += [Patch(color=colour, label=_canvas.plain(name, 22)) for name, colour in zip(names, palette, strict=True)]
-    return to_rgba_array([*palette, "white"])[codes]

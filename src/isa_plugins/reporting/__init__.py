@@ -20,7 +20,7 @@ from ..results.genes import analysed
 from ..results.layout import SURE
 from ..results.read import Holder, Result
 
-#: Later modules get tables but no plots, which keeps the page small enough to send.
+#: Only this many modules get plots, which keeps the page small enough to send. Later ones still get tables.
 _PLOTTED = 100
 
 
@@ -32,11 +32,24 @@ def report(
     gene_symbols: str | None = None,
     title: str = "ISA modules",
 ) -> None:
-    """Write a page that needs no network: the modules, their genes and plots, and the settings.
+    """Write the result as one HTML page, which you can send to a collaborator and open without a network.
 
-    It includes the results of `tl.enrich`, `tl.associate`, `tl.contrast` and `tl.trend`, and a UMAP, t-SNE or spatial
-    embedding, where ``adata`` has them. The first 100 modules get plots.
-    Of a MuData it shows both sides of the co-modules.
+    The page lists the modules with their genes and plots, and ends with the settings and versions of the run. If
+    ``adata`` has results of `tl.enrich`, `tl.associate`, `tl.contrast` or `tl.trend`, or a UMAP, t-SNE or spatial
+    embedding, the page includes them. To keep the file small, only the first 100 modules get plots.
+
+    Parameters
+    ----------
+    adata
+        An AnnData with modules, or a MuData with co-modules. For co-modules the page shows both modalities.
+    path
+        The file to write.
+    key
+        The key under which the result is stored.
+    gene_symbols
+        The column of ``var`` with the gene names to show. By default it is the column that `tl.isa` was given.
+    title
+        The heading of the page.
     """
     result = Result(adata, key)
     naming: dict[str, Any] = {"key": key, "gene_symbols": gene_symbols}
@@ -142,7 +155,7 @@ def _module(result: Result, position: int, gene_symbols: str | None) -> dict[str
 
 
 def _is_telling(term: dict[Any, Any]) -> bool:
-    """Whether it could name the module: far beyond chance, and with a fair part of its genes, or of the term's."""
+    """Whether a term is good enough to name a module: highly significant, and covering much of either gene set."""
     return (
         term["p_adj"] <= 1e-4
         and term["fold"] >= 4
@@ -154,12 +167,12 @@ class _Gene(NamedTuple):
     name: str
     id: str
     score: float
-    #: None if the result has none.
+    #: None if the result has no confidences.
     confidence: float | None
 
 
 def _genes(result: Result, gene_symbols: str) -> list[list[_Gene]]:
-    """The list of each module."""
+    """The gene list of each module."""
     table = get.genes(result.adata, key=result.key, gene_symbols=gene_symbols)
     table["id"] = get.genes(result.adata, key=result.key, gene_symbols="")["gene"]
     table = table if result.has_confidence else table.assign(confidence=None)

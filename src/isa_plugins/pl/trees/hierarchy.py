@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
+from matplotlib.transforms import Bbox
 from scipy.optimize import minimize
 from scipy.spatial.distance import pdist, squareform
 
@@ -17,6 +17,8 @@ from ...results.layout import KEY
 from ...results.read import Result
 from ...results.trees import linked, scanned_level
 from .. import _canvas
+from ..parts import layout
+from ..parts.categories import PALETTE
 from .nesting import nesting
 
 #: The roots with the largest basins get the palette's colours, and the others this grey.
@@ -32,11 +34,19 @@ def tree(
     ax: Axes | None = None,
     show: bool | None = None,
 ) -> Axes | None:
-    """The ``n_chains`` most persistent chains over the thresholds, coloured by root.
+    """Draw how the modules are nested in one another.
 
-    A dot's area follows the number of genes. A solid link is a merge, and a dotted one a flow to another module.
+    After `tl.hierarchy`, each row is a chain: one module followed across the gene thresholds. A dot's area shows the
+    number of genes, and its colour the root, which is the module that the chain leads to as the threshold falls. A
+    solid link means that the chain merges into a module that contains it. A dotted link means that, at the lower
+    threshold, the iteration moves on to a different module.
 
-    Of a result of `tl.isa`, which is the default without a hierarchy, it draws each module below its ``parent``.
+    If there is no hierarchy, or ``key`` names a result of `tl.isa`, each module is drawn below its ``parent`` instead.
+
+    Parameters
+    ----------
+    n_chains
+        The most chains to draw. Those that persist over the most thresholds are chosen.
     """
     result = Result(adata, KEY if key == "isa_hierarchy" and key not in adata.uns and KEY in adata.uns else key)
     if "parent" in result.modules and "chain" not in result.modules:
@@ -50,7 +60,7 @@ def tree(
     heads["above"] = table["chain"].reindex(heads["parent"]).fillna("").to_numpy()
     order = [chain for chain in _depth_first(heads, "") if chain in ranked.index[:n_chains]]
     row = {chain: i for i, chain in enumerate(order)}
-    ax = _canvas.axes(ax, 8, 1.1 + _canvas.ROW * len(order))
+    ax = _canvas.axes(ax, 5.5, _canvas.ROW * len(order))
     for chain in order:
         nodes, head = chains.get_group(chain), heads.loc[chain]
         ax.plot(nodes["level"], [row[chain]] * len(nodes), color=head["colour"], linewidth=1.2)
@@ -59,8 +69,10 @@ def tree(
         if head["above"] in row:
             ends = [table.loc[head["parent"], "level"], head["level"]], [row[head["above"]], row[chain]]
             ax.plot(*ends, "-" if head["link"] == "merges" else ":", color=head["colour"], linewidth=0.8)
-    _canvas.label(ax, y=[f"{chain}: {heads.loc[chain, 'top_genes']}" for chain in order])
-    ax.set(xlabel="gene threshold", ylim=(len(order) - 0.3, -0.7))
+    _canvas.label(ax, y=[_canvas.title(chain, heads.loc[chain, "top_genes"]) for chain in order])
+    ax.set_ylim(len(order) - 0.3, -0.7)
+    ax.set_xlabel("gene threshold", fontsize=8)
+    ax.tick_params(labelsize=8)
     ax.set_title(f"{len(order)} of {len(heads)} chains", fontsize=9)
     return _canvas.finish(ax, show)
 
@@ -74,10 +86,17 @@ def module_map(
     ax: Axes | None = None,
     show: bool | None = None,
 ) -> Axes | list[Axes] | None:
-    """The paper's map: a panel per level, with modules placed by their correlation over observations.
+    """Draw a map of the modules at several gene thresholds, as in the ISA paper, after `tl.hierarchy`.
 
-    A chain keeps its place in all panels. Colours are roots, and areas follow the number of genes.
-    By default it shows the lowest, the middle and the highest level, or only the lowest in a given ``ax``.
+    Modules lie close together if their activities are correlated across the observations. A module that persists over
+    several thresholds keeps its place in all panels. A dot's area shows the number of genes, and its colour the root
+    (see `tree`). Where labels would overlap, only the larger module is labelled.
+
+    Parameters
+    ----------
+    var_threshold
+        The gene thresholds to draw, each in a panel. By default they are the lowest, the middle and the highest, or
+        only the lowest if you pass ``ax``.
     """
     result, table = Result(adata, key), _coloured(adata, key, gene_symbols)
     if not len(table):
@@ -85,26 +104,20 @@ def module_map(
     every = _canvas.spread(np.unique(table["level"]), 3 if ax is None else 1)
     levels = every if var_threshold is None else [scanned_level(result, t) for t in np.ravel(var_threshold)]
     if ax is not None and len(levels) > 1:
-        raise ValueError(f"One ax cannot hold {len(levels)} levels. Pass one threshold, or no ax.")
+        raise ValueError(f"One ax cannot hold {len(levels)} levels. Pass one var_threshold, or leave out ax=.")
     shown = table["level"].isin(levels).to_numpy()
     table, activity = table[shown], np.nan_to_num(result.activity[:, shown])
     codes = pd.factorize(table["chain"])[0]
     points = _layout(activity[:, np.unique(codes, return_index=True)[1]])[codes]
-    size = (3.6 * len(levels) + 2.4, 3.8)
-    panels = [ax] if ax else plt.subplots(1, len(levels), figsize=size, layout="constrained", squeeze=False)[1][0]
+    panels = [ax] if ax else layout.grid(len(levels), len(levels), 3.4, 3.4)
     reach = 1.15 * max(np.abs(points).max(), 0.1)
     for panel, t in zip(panels, levels, strict=True):
         own = (table["level"] == t).to_numpy()
         sizes = 12 + 300 * table["n_vars"][own] / table["n_vars"].max()
         panel.scatter(points[own, 0], points[own, 1], sizes, list(table["colour"][own]), alpha=0.85, edgecolors="white")
-        labelled: list[Array] = []
-        for k in np.flatnonzero(own)[np.argsort(-table["n_vars"].to_numpy()[own], kind="stable")]:
-            if all((np.abs(points[k] - other) > [0.4 * reach, 0.09 * reach]).any() for other in labelled):
-                text = f"{table['chain'].iloc[k]} {table['top_genes'].iloc[k].partition(',')[0]}"
-                panel.text(points[k, 0], points[k, 1], _canvas.plain(text, 16), fontsize=7, ha="center", va="bottom")
-                labelled.append(points[k])
-        panel.set_xlabel("near modules act in like observations", fontsize=8)
         panel.set(xticks=[], yticks=[], xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
+        _label_points(panel, points[own], table[own])
+        panel.set_xlabel("nearby modules are active in similar observations", fontsize=8)
         panel.set_title(f"gene threshold {t:g}: {own.sum()} modules", fontsize=9)
     _legend(panels[-1], table)
     return _canvas.finish(panels, show)
@@ -118,15 +131,22 @@ def basins(
     ax: Axes | None = None,
     show: bool | None = None,
 ) -> Axes | None:
-    """At each threshold, the share of seeds that reached each module, coloured by root. The rest reached none."""
+    """Draw the share of seeds that converged to each module at each gene threshold, after `tl.hierarchy`.
+
+    This share is the module's basin of attraction: the larger it is, the more easily the search finds the module. The
+    bars are coloured by root (see `tree`). The space above a bar stands for the seeds that reached no module.
+    """
     table = _coloured(adata, key, gene_symbols).sort_values(["rank", "chain"])
     if not len(table):
         return _canvas.nothing(ax, show)
-    ax, gaps = _canvas.axes(ax, 8.5, 3.5), np.diff(np.unique(table["level"]))
+    ax, gaps = _canvas.axes(ax, 5.5, 3), np.diff(np.unique(table["level"]))
     bottoms = table.groupby("level")["basin"].cumsum() - table["basin"]
     width = 0.85 * (gaps.min() if len(gaps) else 0.1)
     ax.bar(table["level"], table["basin"], width, bottoms, color=table["colour"], edgecolor="white", linewidth=0.3)
-    ax.set(xlabel="gene threshold", ylabel="share of seeds", ylim=(0, 1))
+    ax.set_ylim(0, 1)
+    ax.set_xlabel("gene threshold", fontsize=8)
+    ax.set_ylabel("share of seeds", fontsize=8)
+    ax.tick_params(labelsize=8)
     _legend(ax, table)
     return _canvas.finish(ax, show)
 
@@ -136,22 +156,41 @@ def _coloured(adata: AnnData, key: str, gene_symbols: str | None) -> pd.DataFram
     table = linked(Result(adata, key))
     table["top_genes"] = get.modules(adata, key=key, gene_symbols=gene_symbols, n_top=3)["top_genes"]
     roots = table.groupby("root")["basin"].sum().sort_values(ascending=False).index
-    table["rank"] = np.minimum(roots.get_indexer(table["root"]), len(_canvas.PALETTE))
-    legends = [f"{table.loc[root, 'chain']}: {table.loc[root, 'top_genes']}" for root in roots[: len(_canvas.PALETTE)]]
-    table["colour"] = np.array([*_canvas.PALETTE, _REST])[table["rank"]]
+    table["rank"] = np.minimum(roots.get_indexer(table["root"]), len(PALETTE))
+    legends = [
+        _canvas.title(table.loc[root, "chain"], table.loc[root, "top_genes"], 45) for root in roots[: len(PALETTE)]
+    ]
+    table["colour"] = np.array([*PALETTE, _REST])[table["rank"]]
     table["legend"] = np.array([*legends, "other roots"])[table["rank"]]
     return table
+
+
+def _label_points(panel: Axes, points: Array, table: pd.DataFrame) -> None:
+    """Label the modules from the largest down, and skip each label that would overlap an earlier one."""
+    panel.apply_aspect()
+    boxes: list[Bbox] = []
+    for k in np.argsort(-table["n_vars"].to_numpy(), kind="stable"):
+        name = f"{table['chain'].iloc[k]} {table['top_genes'].iloc[k].partition(',')[0]}"
+        text = panel.text(points[k, 0], points[k, 1], _canvas.plain(name, 20), fontsize=7, ha="center", va="bottom")
+        box = text.get_window_extent()
+        if box.x0 < panel.bbox.x0 or box.x1 > panel.bbox.x1:
+            text.set_horizontalalignment("left" if points[k, 0] < 0 else "right")
+        box = text.get_window_extent().padded(2)
+        if box.count_overlaps(boxes):
+            text.remove()
+        else:
+            boxes.append(box)
 
 
 def _legend(ax: Axes, table: pd.DataFrame) -> None:
     entries = table.drop_duplicates("rank").sort_values("rank")
     marks = [Line2D([], [], marker="o", linestyle="", color=colour) for colour in entries["colour"]]
-    texts = [_canvas.plain(text, 36) for text in entries["legend"]]
+    texts = [_canvas.plain(text) for text in entries["legend"]]
     ax.legend(marks, texts, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=8)
 
 
 def _depth_first(heads: pd.DataFrame, above: str) -> list[str]:
-    """Chains that branch off late come first, so that links cross no chain."""
+    """The chains below ``above``. Those that branch off late come first, so that no link crosses a chain."""
     below = heads[heads["above"] == above].sort_values("level", ascending=not above, kind="stable")
     return [name for chain in below.index for name in (chain, *_depth_first(heads, chain))]
 

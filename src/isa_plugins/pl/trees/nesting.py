@@ -10,7 +10,7 @@ from .. import _canvas
 
 
 def nesting(result: Result, gene_symbols: str | None, ax: Axes | None, show: bool | None) -> Axes | None:
-    """An indented tree, with a dot for each module whose area follows its observations."""
+    """Draw an indented tree of the modules. A dot's area shows the module's number of observations."""
     if not len(result.names):
         return _canvas.nothing(ax, show)
     parent, sizes = result.names.get_indexer(result.modules["parent"]), result.obs_members.sum(0)
@@ -21,13 +21,13 @@ def nesting(result: Result, gene_symbols: str | None, ax: Axes | None, show: boo
             yield from below(k, level + 1)
 
     place = {k: (level, row) for row, (k, level) in enumerate(below(-1, 0))}
-    ax, titles = _canvas.axes(ax, 5.5, 0.6 + 1.2 * _canvas.ROW * len(place)), _canvas.titles(result, gene_symbols)
+    ax, titles = _canvas.axes(ax, 5.5, 1.2 * _canvas.ROW * len(place)), _canvas.titles(result, gene_symbols)
     for k, (x, y) in place.items():
         if parent[k] >= 0:
             ax.plot([x - 1, x - 1, x], [place[parent[k]][1], y, y], color="0.6", linewidth=0.8, zorder=1)
         ax.scatter(x, y, 8 + 110 * sizes[k] / max(sizes.max(), 1), _canvas.DOWN, zorder=2)
-        ax.text(x + 0.5, y, _canvas.plain(titles[k], 50) + f"  ({sizes[k]:,})", va="center", fontsize=8)
+        ax.text(x + 0.5, y, _canvas.plain(titles[k], 64) + f"  ({sizes[k]:,})", va="center", fontsize=8)
     ax.set(xlim=(-0.5, max(x for x, _ in place.values()) + 14), ylim=(len(place) - 0.3, -0.7))
-    ax.set_title("Modules within the observations of others", fontsize=9, loc="left")
+    ax.set_title("Modules below the module that contains them (number of observations)", fontsize=9, loc="left")
     ax.set_axis_off()
     return _canvas.finish(ax, show)

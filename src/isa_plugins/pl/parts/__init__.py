@@ -1,0 +1,1 @@
+"""Parts that several plots share: the layout of a figure, and the order and colours of categories."""
