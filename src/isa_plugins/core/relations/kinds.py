@@ -56,19 +56,44 @@ def _leading_types(scored: Scored, overlaps: Overlaps, candidates: Array) -> Arr
     Each must avoid most of the others, and then be the strongest of them in most of its own cells. The one that is
     furthest from that is set aside, and the others are judged again.
     """
-    activities = [_unstandardized(scored, rows) for rows in _judged_members(scored)]
     excludes = overlaps.exclusive()
+    is_type = candidates & excludes[:, candidates].any(1)
     are_apart, is_telling = overlaps.members_apart()
-    types = np.flatnonzero(candidates & excludes[:, candidates].any(1))
-    while len(types):
-        among_types = np.ix_(types, types)
-        avoided_share = are_apart[among_types].sum(1) / np.maximum(is_telling[among_types].sum(1), 1)
-        leading_share = [np.mean(types[activities[k][:, types].argmax(1)] == k) for k in types]
-        support = avoided_share if avoided_share.min() <= 1 / 2 else np.array(leading_share)
+    n_avoided = are_apart[:, is_type].sum(1)
+    n_telling = is_telling[:, is_type].sum(1)
+    leaders = _Leaders(scored)
+    while is_type.any():
+        support = (n_avoided / np.maximum(n_telling, 1))[is_type]
+        if support.min() > 1 / 2:
+            support = leaders.shares(is_type)[is_type]
         if support.min() > 1 / 2:
             break
-        types = np.delete(types, support.argmin())
-    return np.isin(np.arange(len(candidates)), types)
+        weakest = np.flatnonzero(is_type)[support.argmin()]
+        is_type[weakest] = False
+        n_avoided -= are_apart[:, weakest]
+        n_telling -= is_telling[:, weakest]
+    return is_type
+
+
+class _Leaders:
+    """The strongest module in each of the cells that are judged, among ever fewer modules."""
+
+    def __init__(self, scored: Scored) -> None:
+        members = _judged_members(scored)
+        self._n_members = np.array([len(own) for own in members], int)
+        self._module_of_member = np.repeat(np.arange(len(members)), self._n_members)
+        cells, self._cell_of_member = np.unique(np.concatenate([np.zeros(0, int), *members]), return_inverse=True)
+        # Activities are comparable between modules only as they were before they became z-scores.
+        self._activity = scored.activity[cells] * scored.std + scored.mean
+        self._leader = np.full(len(cells), -1)
+
+    def shares(self, competes: Array) -> Array:
+        """The share of its members in which each module leads. No module may compete that did not in the last call."""
+        modules = np.flatnonzero(competes)
+        lost_leader = np.flatnonzero(~np.isin(self._leader, modules))
+        self._leader[lost_leader] = modules[self._activity[np.ix_(lost_leader, modules)].argmax(1)]
+        leads = self._leader[self._cell_of_member] == self._module_of_member
+        return np.bincount(self._module_of_member, leads, len(competes)) / np.maximum(self._n_members, 1)
 
 
 def _judged_members(scored: Scored) -> list[Array]:
@@ -80,11 +105,6 @@ def _judged_members(scored: Scored) -> list[Array]:
         step = len(members) // _JUDGED_MEMBERS + 1
         chosen.append(members[::step])
     return chosen
-
-
-def _unstandardized(scored: Scored, rows: Array) -> Array:
-    """The activities of some observations before they became z-scores, which makes the modules comparable."""
-    return scored.activity[rows] * scored.std + scored.mean
 
 
 def _cross_types(overlaps: Overlaps, is_type: Array) -> Array:

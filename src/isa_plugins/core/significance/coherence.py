@@ -91,9 +91,8 @@ class Coherence:
             self._complexity[:] = 0
 
         # Sparse data is centred by a low-rank term. Regressing that out is as good as adding it.
-        low_rank = varying_within_batches(
-            np.zeros((len(batches), 0), np.float32) if dense else view.normalized.left, batches
-        )
+        left_factor = view.normalized.left if dense is None else np.zeros((len(batches), 0), np.float32)
+        low_rank = varying_within_batches(left_factor, batches)
         centring = orthonormal_basis(np.column_stack([np.ones(len(batches)), low_rank]))
         #: Orthonormal columns that span what is not to count as evidence. Shape ``(n_obs, n_covariates)``.
         self.basis = extended_basis(centring, varying_within_batches(self._trends, batches))
