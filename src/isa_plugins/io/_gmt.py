@@ -61,7 +61,7 @@ def read_gmt(path: str | os.PathLike[str], *, encoding: str | None = None) -> di
         lines = [(name, "", [second, *genes] if second else genes) for name, second, genes in lines]
     elif strays := _lines_without_description(lines):
         warn(
-            f"{path}: the sets {listed(lines[i][0] for i in strays)} seem to lack a description, so their second field "
+            f"{path}: the sets {listed(lines[i][0] for i in strays)} lack a description, so their second field "
             "is read as a gene."
         )
         lines = [

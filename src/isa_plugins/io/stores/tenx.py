@@ -72,8 +72,8 @@ def read_matrix(path: Path) -> ad.AnnData:
                 values = sp.csr_matrix(matrix, dtype=np.float32)
                 return _named(ad.AnnData(values, pd.DataFrame(index=text_index(obs[0])), var.set_axis(names)))
     raise ValueError(
-        f"the matrix is {X.shape[0]} by {X.shape[1]}, but its other files list {len(genes)} features and "
-        f"{len(barcodes)} barcodes"
+        f"the matrix is {X.shape[0]} by {X.shape[1]}, beside lists of {len(genes)} features and "
+        f"{len(barcodes)} barcodes, so the three files do not match"
     )
 
 
