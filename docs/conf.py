@@ -13,4 +13,14 @@ nb_execution_mode = "off"
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 napoleon_use_rtype = False
-napoleon_custom_sections = [("Returns", "notes_style")]
+# The tools document their less common parameters in these groups.
+_groups = [
+    "Input options",
+    "What to look for",
+    "Significance options",
+    "Search options",
+    "Plugin options",
+    "Run options",
+    "Other options",
+]
+napoleon_custom_sections = [("Returns", "notes_style"), *((title, "params_style") for title in _groups)]

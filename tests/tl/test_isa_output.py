@@ -153,4 +153,6 @@ def test_logging_follows_scanpy(bulk, tmp_path):
                 isa.tl.isa(bulk, **PLAIN)
     finally:
         sc.settings.verbosity, sc.settings.logfile = verbosity, logfile
-    assert (tmp_path / "log").read_text().count("kind of data: continuous (told from the values; data_kind") == 1
+    assert (tmp_path / "log").read_text().count(
+        "kind of data: continuous, as from bulk samples or arrays (inferred"
+    ) == 1

@@ -82,9 +82,9 @@ def _usable(adata: AnnData, rows: Array, settings: Settings) -> Data:
     memory.check_matrix(data, sample_size, data.survey.n_nonzero / data.shape[0] / data.shape[1], null=null)
     if data.shape != masked.shape:
         n_obs, n_vars = np.subtract(masked.shape, data.shape)
-        log.info(f"    {n_vars} genes and {n_obs} observations are constant or missing, and score 0")
+        log.info(f"    left out {n_vars:,} genes and {n_obs:,} observations that are constant or missing; they score 0")
     if (copies := covariate_copies(data)).any():
-        log.info(f"    {copies.sum()} genes only copy a covariate that was regressed out, and score 0")
+        log.info(f"    left out {copies.sum():,} genes that only reflect a regressed-out covariate; they score 0")
         data = usable(data.select(columns=~copies), at_least=3)
     return data
 

@@ -13,9 +13,10 @@ from ...core.noise.model import NoiseModel
 from ...core.search.cuts import Cut, Cuts
 from ...core.search.grid import Grid
 from ...core.types import Array, Direction
-from ...host import log, options
+from ...host import options
 from ...host.registry import BUILTIN
 from ...host.stages import Stage, resolve
+from . import progress
 from .settings import Settings
 
 #: These pass from a sixth of the genes down to a handful.
@@ -55,7 +56,7 @@ def planned(settings: Sequence[Settings], samples: Sequence[Data]) -> Planned:
     for side, data, noise in zip(settings, samples, noises, strict=True):
         side = replace(side, seedings=side.seedings or _seedings(side, noise, data.shape[0], alone=alone))
         filled.append(side)
-        plans.append(_plan(side, data, _grid(side, data.shape, alone=alone), obs_direction))
+        plans.append(_plan(side, _grid(side, data.shape, alone=alone), obs_direction))
     return Planned(plans[0] if alone else _together(plans[0], plans[1], samples[0].shape[1]), plans, filled)
 
 
@@ -75,15 +76,12 @@ def _is_fitted(settings: Settings) -> bool:
     return hasattr(settings.refinement.implementation, "explores")
 
 
-def _plan(settings: Settings, data: Data, grid: Grid, obs_direction: Direction) -> Plan:
+def _plan(settings: Settings, grid: Grid, obs_direction: Direction) -> Plan:
     way = settings.direction.var, obs_direction
-    source = "as data_kind says" if settings.data_kind else "told from the values; data_kind overrules that"
-    log.info(f"    kind of data: {data.kind} ({source})")
-    log.info(
-        f"    {data.shape[0]} observations by {data.shape[1]} genes: direction {way}, "
-        f"normalizer {settings.normalizer.name}, seeding {[stage.name for stage in settings.seedings]}, "
-        f"t_G {grid.var.tolist()}, t_C {grid.obs.tolist()}"
-    )
+    progress.detail(f"direction: {way[0]} for genes, {way[1]} for observations")
+    progress.detail(f"normalizer: {settings.normalizer.name}")
+    progress.detail(f"seeding: {', '.join(stage.name for stage in settings.seedings)}")
+    progress.detail(f"thresholds: {grid.var.tolist()} for genes, {grid.obs.tolist()} for observations")
     return Plan(
         normalizer=settings.normalizer.normalize,
         rule=options.rule(settings.threshold, settings.weight, way, settings.tol, settings.max_iter),

@@ -14,7 +14,6 @@ from ...core.isa.iteration import Outcome
 from ...core.matrix import memory, sampling
 from ...core.scoring.sides import score
 from ...errors import warn
-from ...host import log
 from ...host.options import n_jobs
 from ...results.read import Result
 from ...results.writing.write import check_writable
@@ -23,7 +22,7 @@ from ..inputs.repeats import warn_of_repeats
 from ..inputs.sides import naming, observations, tell_disagreement, tell_left_out
 from ..sets.library import GeneSets
 from ..sets.priors import Priors
-from . import output, progress, usage
+from . import account, output, progress, usage
 from .input import matrix, select
 from .plan import planned
 from .record import params_of
@@ -50,8 +49,7 @@ def run(
     known = None if priors is None else Priors.of(holder, priors)
     shared = settings[0]
     start = time.perf_counter()
-    what = "modules" if len(sides) == 1 else "co-modules"
-    log.info("finding ISA modules" if len(sides) == 1 else f"finding co-modules of {' and '.join(map(repr, sides))}")
+    account.tell_start(list(sides))
     usage.tell_method(settings)
     rows = observations(holder, sides, shared.mask_obs)
     if len(sides) > 1:
@@ -62,8 +60,11 @@ def run(
         selected = select(sides, rows, settings)
         tissue = shared.refinement.neighbours(selected.parts[0])
         if tissue is not None and len(sides) > 1:
-            raise ValueError("A refinement that works in space takes one data set, and co-modules have two.")
+            raise ValueError(
+                "A spatial refinement takes one data set, and co-modules have two. Choose another refinement."
+            )
         samples = sampling.draw(selected.parts, shared.sample_size, shared.seed, tissue[0] if tissue else None)
+        account.tell_input(sides, settings, selected.parts, samples)
 
         # Fill in the defaults, and normalize.
         plans = planned(settings, [sample.data for sample in samples])
@@ -108,12 +109,13 @@ def run(
     if tissue is None:
         progress.tell_outcome(seeds, len(found.modules), n_kept, shared.n_permutations)
     elif not n_kept:
-        warn("No module varies in space. Without spatial_key, isa.tl.isa finds those that do not.")
+        warn("No module varies in space. To find modules regardless of position, leave out spatial_key.")
     progress.tell_fit(record)
     holder = output.written(holder, key, stored, seeds, copy=copy)
+    account.tell_found(n_kept, time.perf_counter() - start, is_paired=len(sides) > 1)
     if known is not None:
         known.name_modules(Result(holder, key))
-    log.info(f"    found {n_kept} {what} in {time.perf_counter() - start:.0f} s, and stored them as {key!r}")
+    account.tell_next(key, n_kept, is_paired=len(sides) > 1, is_hierarchy=find is scan_levels)
     return holder if copy else None
 
 
@@ -123,7 +125,9 @@ def _check_objects(holder: Any, sides: dict[str, AnnData], given: Sequence[Optio
             matrix(adata, own.layer)
     check_writable(holder, key, copy=copy)
     if key in getattr(holder, "mod", ()):
-        raise ValueError(f"key_added={key!r} is the name of a modality, whose place in .obsm is taken. Choose another.")
+        raise ValueError(
+            f"key_added={key!r} is the name of a modality, which MuData uses in .obsm. Choose another key."
+        )
     for mod, adata in sides.items():
         with naming(mod):
             check_writable(adata, key)

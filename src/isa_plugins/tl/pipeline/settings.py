@@ -66,7 +66,7 @@ class Settings:
 
 
 def checked(sides: Sequence[AnnData], given: Sequence[Options]) -> list[Settings]:
-    """Each side's settings. All share one seed, and who sets a threshold on any side asks for fixed points."""
+    """Each side's settings. All share one seed, and a threshold on any side turns the joint fit off for all."""
     settings = [_of_side(adata, own) for adata, own in zip(sides, given, strict=True)]
     refinement = next((own.refinement for own in settings if own.refinement.name == "none"), settings[0].refinement)
     return [replace(own, refinement=refinement, seed=settings[0].seed) for own in settings]
@@ -78,7 +78,7 @@ def _of_side(adata: AnnData, given: Options) -> Settings:
         mask_var = "highly_variable" if "highly_variable" in adata.var.columns else None
     if given.gene_symbols:
         column_of(frame(adata.var), given.gene_symbols)
-    # Who sets a threshold or a fusion asks for fixed points.
+    # Passing a threshold or a fusion is a request for plain fixed points.
     names = ("var_threshold", "obs_threshold", "threshold", "fusion")
     implying = tuple(name for name in names if getattr(given, name) is not None and given.refinement is None)
     refinement = _stage("refinement", given.refinement, "none" if implying else "joint")
@@ -124,7 +124,7 @@ def _is_chosen_for_speed(mask_var: Mask, adata: AnnData) -> bool:
 def _data_kind(kind: Any) -> Kind | None:
     if kind is None or (isinstance(kind, str) and kind in ("counts", "continuous")):
         return kind  # type: ignore[return-value]
-    raise ValueError(f"data_kind must be 'counts', 'continuous', or None to tell it from the values; got {kind!r}.")
+    raise ValueError(f"data_kind must be 'counts', 'continuous', or None to infer it from the values; got {kind!r}.")
 
 
 def _ways(direction: Any) -> Ways:

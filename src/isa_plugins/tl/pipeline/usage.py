@@ -16,7 +16,7 @@ _OF_THE_ROUNDS = ("fusion", "null_model", "n_permutations", "max_rounds")
 def unused_options(settings: Settings, plan: Plan, finder: BaseFinder, *, has_rounds: bool) -> dict[str, str]:
     """The options that cannot shape this run, each with the reason."""
     if plan.replaces_search(finder):
-        return dict.fromkeys(_OF_THE_ROUNDS, "this refinement works in space, without the search for fixed points")
+        return dict.fromkeys(_OF_THE_ROUNDS, "a spatial refinement replaces the search for fixed points")
     unused = {}
     if not settings.n_permutations:
         unused["null_model"] = "n_permutations=0 turns the test off"
@@ -27,7 +27,7 @@ def unused_options(settings: Settings, plan: Plan, finder: BaseFinder, *, has_ro
             "the refinement takes over after one round. Pass refinement={'name': 'joint', 'max_rounds': n} to limit it"
         )
     elif not plan.is_adaptive:
-        unused["max_rounds"] = "no seeding is adaptive, so there is only one round"
+        unused["max_rounds"] = "none of the seedings adapts to the modules found so far, so there is only one round"
     return unused
 
 
@@ -37,22 +37,27 @@ def warn_of_unused(settings: Settings, plan: Plan, finder: BaseFinder, unused: d
     if not settings.n_permutations and plan.tissue is None:
         reasons["alpha"] = "n_permutations=0 turns the test off"
     elif finder.noise.is_tested_by_bound and plan.null_keeps_only_strata and len(finder.plain_maps) == 1:
-        reasons.setdefault("null_model", "the test for counts allows for depth and batch without shuffled data")
+        reasons.setdefault("null_model", "the test for counts accounts for depth and batch without shuffling the data")
     if settings.refinement.is_builtin("spatial") and plan.rule.obs_direction == "down":
-        warn("direction has no effect on the regions of a tissue: their genes are those that are high in them.")
+        warn(
+            "direction has no effect on the regions of a tissue: a region's genes are always those that are high in it."
+        )
     for name, reason in reasons.items():
         if _is_changed(settings, name):
             warn(f"{name} has no effect here: {reason}.")
 
 
 def tell_method(sides: Sequence[Settings]) -> None:
-    """Say if a threshold or a fusion has turned the joint fit off. Who only named a default did not mean that."""
+    """Say if a threshold or a fusion has turned the joint fit off.
+
+    A user who only passed a default value probably did not intend that, and gets a warning.
+    """
     causes = [name for settings in sides for name in settings.implying_fixed_points]
     if not causes:
         return
     message = (
         f"With {' and '.join(dict.fromkeys(causes))}, the modules are plain fixed points, and there is no joint "
-        "fit. Pass refinement='joint' to fit them together, or refinement='none' to confirm."
+        "fit. Pass refinement='joint' to fit them together, or refinement='none' to silence this message."
     )
     if any(_is_changed(settings, name) for settings in sides for name in settings.implying_fixed_points):
         log.info(f"    {message}")
@@ -64,8 +69,8 @@ def tell_if_fit_cannot_search(plan: Plan, finder: BaseFinder) -> None:
     """Say if the refinement would search its residual, but has no seeding to do that with."""
     if not plan.is_adaptive and plan.explores(plan.context(finder)):
         log.info(
-            "    No seeding is adaptive, so the joint fit does not search on, and keeps to the modules that the seeds "
-            "lead to. Add 'spectral' and 'partners' to the seeding to find the others too."
+            "    None of the seedings can propose seeds from the residual, so the joint fit does not search on for "
+            "modules beyond those that the seeds lead to. To find others too, add 'spectral' and 'partners' to seeding."
         )
 
 
