@@ -1,7 +1,11 @@
+import inspect
+import re
+
 import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
+import samples
 import scanpy as sc
 
 import isa_plugins as isa
@@ -71,3 +75,38 @@ def test_scanpy_plots_the_activities(analysed):
     np.testing.assert_array_equal(modules.X, analysed.obsm["isa_activity"])
     assert len(sc.pl.umap(modules, color=["M0", "state"], show=False)) == 2
     assert sc.pl.matrixplot(modules, list(modules.var_names), "state", return_fig=True).values_df.shape == (2, 3)
+
+
+@pytest.fixture(params=["cells", "co-modules", "hierarchy", "batches", "scored"])
+def stored(request):
+    """An object, and the key of a result with columns of its own."""
+    if request.param == "co-modules":
+        return request.getfixturevalue("comodules"), "comodules"
+    if request.param == "hierarchy":
+        return isa.tl.hierarchy(samples.bulk(), var_threshold=[1.5, 2], n_seeds=50, copy=True), "isa_hierarchy"
+    if request.param == "batches":
+        adata = samples.bulk()
+        adata.obs["run"] = np.resize(["a", "b"], adata.n_obs)
+        return isa.tl.isa(adata, batch_key="run", copy=True), "isa"
+    analysed = request.getfixturevalue("analysed")
+    if request.param == "scored":
+        return isa.tl.score(samples.cells(), analysed, copy=True), "isa"
+    return analysed, "isa"
+
+
+def test_the_columns_are_all_there_in_the_documented_order(stored):
+    adata, key = stored
+    before = list(adata.uns[key]["modules"])
+    table = isa.get.modules(adata, key=key)
+    assert sorted(table) == sorted([*before, "top_genes"])
+    assert list(adata.uns[key]["modules"]) == before
+    assert list(table)[:6] == list(isa.get.modules(adata, key=key, brief=True))
+    terms = re.findall(r"^(``.*``)\n    \S", inspect.getdoc(isa.get.modules), re.M)
+    documented = re.findall(r"``(.*?)``", " ".join(terms))
+    columns = list(dict.fromkeys(re.sub(r"n_vars_.*", "n_vars_<mod>", name) for name in table))
+    assert [name for name in documented if name in columns] == columns
+
+
+def test_a_column_that_the_user_added_comes_last(analysed):
+    analysed.uns["isa"]["modules"].insert(0, "note", "mine")
+    assert list(isa.get.modules(analysed))[-1] == "note"

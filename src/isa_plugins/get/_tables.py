@@ -15,27 +15,119 @@ from ..results.layout import OF_A_SIDE, plain
 from ..results.lists import gene_list, looks_beyond_mask, n_further_genes
 from ..results.read import Holder, Result, Which
 
-#: What a user needs first.
+#: The columns that most users need. The top genes follow them.
 _FIRST = ["kind", "stability", "variance_explained", "n_vars", "n_obs"]
+#: The other columns, in the groups and the order in which `modules` documents them.
+_RELATIONS = ["parent", "broad"]
+_EVIDENCE = ["p_value", "z", "strength", "replication", "depth_correlation"]
+_OF_SOME_ANALYSES = [
+    *("agreement", "n_batches", "morans_i", "spatial_p_value", "n_neighbours"),
+    *("n_sources", "similarity", "missing_share"),
+    *("level", "root", "link", "splits", "chain", "t_bottom", "t_top", "basin", "depth"),
+]
+_OF_THE_SEARCH = ["var_threshold", "obs_threshold", "obs_direction", "n_seeds", "n_iter"]
 
 
 def modules(
     adata: Holder, *, key: str = "isa", gene_symbols: str | None = None, n_top: int = 5, brief: bool = False
 ) -> pd.DataFrame:
-    """A row per module, strongest first: the stored table, and the ``n_top`` first genes as ``top_genes``.
+    """A table with a row for each module, strongest first.
 
-    It starts with ``kind``, ``stability``, ``variance_explained`` and the sizes. With ``brief`` there are only these,
-    rounded, and the top genes. For co-modules those are the first of each side, with a bar between.
+    Parameters
+    ----------
+    adata
+        An object with a result, such as that of `tl.isa`.
+    key
+        The key under which the result is stored.
+    gene_symbols
+        The column of ``var`` with the gene names to show. The default is the one that `tl.isa` was given, and ``""``
+        shows ``var_names``.
+    n_top
+        The number of genes in ``top_genes``. 0 leaves that column out.
+    brief
+        Whether to return only the overview, which is the first group of columns below, with rounded numbers.
+
+    Returns
+    -------
+    A copy of the stored table, with the top genes added. The columns come in five groups, in this order. A column that
+    does not apply to the result is absent.
+
+    **Overview.** These are enough for most purposes.
+
+    ``kind``
+        ``"identity"`` for the pattern of a cell type, ``"state"`` for a program that occurs across cell types, and
+        ``"technical"`` for one that follows mitochondrial genes, ribosomal genes or sequencing depth. It is empty if
+        none of these clearly applies.
+    ``stability``
+        How reproducible the gene list is, from 0 to 1: the expected Jaccard index with the best matching module in a
+        new sample of the same size. Above 0.6 the list is reliable. Below 0.4, quote only genes of high confidence.
+    ``variance_explained``
+        The share of the analysed genes' variance that the module explains in addition to the other modules. For a broad
+        module, it is the share that the module explains alone.
+    ``n_vars``, ``n_obs``
+        The numbers of genes and of observations in the module.
+    ``top_genes``
+        The first genes of `genes`. For co-modules, a bar separates those of the two modalities.
+
+    **Relations between modules.**
+
+    ``parent``
+        A broad module that spans this one, or a larger module within whose observations it lies. Otherwise empty.
+    ``broad``
+        Whether the module spans several others, as a lineage does, or is a region of a tissue. Such a module does not
+        compete with the others in the joint fit.
+
+    **Evidence.**
+
+    ``p_value``
+        The probability that a search of pure noise gives anything as strong, given the modules before this one. It is
+        NaN if the test was turned off.
+    ``z``, ``strength``
+        The test statistic, by which the modules are ordered, and its ratio to what a search of noise can reach for a
+        module of this shape.
+    ``replication``
+        From 0 to 1: how much of the module holds in observations that were not used to select its genes. It is near 1
+        for most modules, so ``stability`` is more informative.
+    ``depth_correlation``
+        The correlation of the activity with the number of detected genes, or for continuous data with the sum of the
+        values. A high value can indicate a technical effect.
+
+    **Columns of particular analyses.**
+
+    ``n_vars_<mod>``, ``agreement``
+        For co-modules: the number of features of each modality, and the correlation between the two modalities in
+        held-out observations.
+    ``n_batches``
+        With a ``batch_key``: the number of batches in which the module holds.
+    ``morans_i``, ``spatial_p_value``, ``n_neighbours``
+        With a ``spatial_key``: the spatial autocorrelation (Moran's I), its p-value, and the effective number of
+        observations over which the activity is smoothed.
+    ``n_sources``, ``similarity``
+        For programs that `tl.match` found in several sources: the number of those sources, and their mean similarity.
+    ``missing_share``
+        After `tl.score`: the share of the module's genes that the scored data lacks.
+    ``level``, ``root``, ``link``, ``splits``, ``chain``, ``t_bottom``, ``t_top``, ``basin``, ``depth``
+        The module's place in a hierarchy, as `tl.hierarchy` describes.
+
+    **Details of the search.**
+
+    ``var_threshold``, ``obs_threshold``
+        The thresholds at which the module is a fixed point. After a joint fit, they are the gene threshold at which it
+        was found, and the activity from which an observation is a member.
+    ``obs_direction``
+        Whether the members lie above ``obs_threshold`` (``"up"``), below its negative (``"down"``), or ``"both"``.
+    ``n_seeds``, ``n_iter``
+        The number of seeds that reached the module or a version of it, and their mean number of iterations.
     """
     result = Result(adata, key)
     table = result.modules.set_axis(result.names)
     first = [name for name in _FIRST if name in table]
     if "stability" not in first and not result.is_given:
         (warn if brief else log.info)(
-            f"{result.key!r} is from before format version 3, and has no kind, stability or variance_explained. "
-            "A new run gives them."
+            f"The result {result.key!r} was stored before format version 3, so it has no kind, stability or "
+            "variance_explained. Run isa.tl.isa again to get them."
         )
-    table = table[first].round(3) if brief else table[[*first, *table.columns.drop(first)]].copy()
+    table = table[first].round(3) if brief else table[_in_order(table.columns, list(result.sides))].copy()
     for mod, part, _ in result.parts():
         for column in table.columns.intersection(["n_vars", f"n_vars_{mod}"]):
             table[column] += n_further_genes(part)
@@ -46,7 +138,16 @@ def modules(
         tops = [genes(part.adata, key=part.key, gene_symbols=names, n_top=n_top) for _, part, names in parts]
         texts = [[", ".join(names) for _, names in top.groupby("module", observed=False)["gene"]] for top in tops]
         table["top_genes"] = [" | ".join(sides) for sides in zip(*texts, strict=True)]
+        table.insert(len(first), "top_genes", table.pop("top_genes"))
     return table
+
+
+def _in_order(columns: pd.Index, mods: list[str]) -> list[str]:
+    """The columns by group. Any that the user added to the stored table come last."""
+    sizes = [f"n_vars_{mod}" for mod in mods]
+    order = [*_FIRST, *_RELATIONS, *_EVIDENCE, *sizes, *_OF_SOME_ANALYSES, *_OF_THE_SEARCH]
+    known = [name for name in order if name in columns]
+    return [*known, *columns.drop(known)]
 
 
 def genes(
@@ -60,27 +161,49 @@ def genes(
     min_confidence: float | None = None,
     max_fdr: float | None = None,
 ) -> pd.DataFrame:
-    """The genes of all modules or of some, as a long table: ``module``, ``gene``, ``score``, ``rank``.
+    """The genes of the modules, as a table with a row for each module and gene.
 
-    By default these are each module's strong genes, taken from all genes unless `tl.isa` was given a ``mask_var``.
-    Plots, files, enrichment and the report show the same list. Rank 1 is the largest score by magnitude, and
-    ``confidence`` is the chance that the gene is among the strong ones. For co-modules each side is ranked on its own,
-    and the column ``mod`` names it.
+    By default it lists each module's strong genes, which are also the ones that plots, files, enrichment and the report
+    use. They are taken from all genes, unless you passed a ``mask_var`` to `tl.isa`. Use ``min_confidence`` for a
+    shorter and more reproducible list, or ``max_fdr`` for the whole program.
 
     Parameters
     ----------
+    adata
+        An object with a result, such as that of `tl.isa`.
+    module
+        The name or position of a module, or several of them; by default all modules.
+    key
+        The key under which the result is stored.
     gene_symbols
-        The column of ``var`` to show; by default the one that `tl.isa` was given. ``""`` shows ``var_names``.
+        The column of ``var`` with the gene names to show. The default is the one that `tl.isa` was given, and ``""``
+        shows ``var_names``.
     n_top
-        Cuts each module's list.
-    max_fdr
-        Lists all genes that follow the module, however weakly, at this false discovery rate, such as 0.05. The score
-        is then the loading, and the column ``fdr`` has the least rate at which the gene is listed.
-    min_confidence
-        Lists only the genes that have this confidence, such as 0.9, whatever the mask. The score is the loading.
+        The largest number of genes to list for each module.
     loadings
-        Ranks all genes by their loading, whatever the mask. Those that fall with the activity come last, unless the
-        module has such genes.
+        Whether to rank all genes by their loading, including those outside the mask. Genes that fall as the activity
+        rises come last, unless the module itself has such genes.
+    min_confidence
+        List only the genes with at least this confidence, such as 0.9, including those outside the mask. The score is
+        then the loading.
+    max_fdr
+        List all genes that follow the module, however weakly, at this false discovery rate, such as 0.05. The score is
+        then the loading.
+
+    Returns
+    -------
+    A table with these columns:
+
+    ``module``, ``gene``, ``score``
+        The gene's signed score in the module.
+    ``rank``
+        1 for the score of largest magnitude in the module. For co-modules, each modality is ranked separately.
+    ``confidence``
+        The probability that the gene is among the module's strong genes.
+    ``fdr``
+        With ``max_fdr``: the lowest false discovery rate at which the gene is listed.
+    ``mod``
+        For co-modules: the feature's modality.
     """
     result = Result(adata, key)
     limits = {"min_confidence": min_confidence, "max_fdr": max_fdr}
@@ -103,7 +226,11 @@ def genes(
 
 
 def loadings(adata: Holder, module: Which = None, *, key: str = "isa", gene_symbols: str | None = None) -> pd.DataFrame:
-    """Genes by modules: the signed loadings of all genes that vary, as GSEA takes them. Co-modules have both sides."""
+    """A table of genes by modules with the loadings: how strongly, and in which direction, each gene follows a module.
+
+    It has all genes that vary, without a threshold, so a column can serve as the ranking for GSEA. For co-modules it
+    has the features of both modalities.
+    """
     result, tables = Result(adata, key), []
     for _, part, names in result.parts(gene_symbols):
         table = pd.DataFrame(part.loadings, part.gene_names(names).rename("gene"), result.names)
@@ -112,14 +239,20 @@ def loadings(adata: Holder, module: Which = None, *, key: str = "isa", gene_symb
 
 
 def obs(adata: Holder, module: Which = None, *, key: str = "isa", n_top: int | None = None) -> pd.DataFrame:
-    """The observations of all modules or of some, as a long table: ``module``, ``obs``, ``score``, ``rank``."""
+    """The observations that belong to the modules, as a table with a row for each module and member.
+
+    The columns are ``module``, ``obs``, ``score`` and ``rank``. For a score in every observation, use `activity`.
+    """
     result = Result(adata, key)
     scores = np.nan_to_num(result.obs_scores)
     return _ranked(result, module, scores, np.abs(scores), adata.obs_names, "obs", n_top)
 
 
 def network(adata: Holder, module: Which = None, *, key: str = "isa", gene_symbols: str | None = None) -> pd.DataFrame:
-    """The modules as a network for decoupler: ``source``, ``target``, ``weight``. A name counts once in each."""
+    """The modules as a network for decoupler, with the columns ``source`` (module), ``target`` (gene) and ``weight``.
+
+    If several genes of a module have the same name, only the one with the best rank is kept.
+    """
     table = genes(adata, module, key=key, gene_symbols=gene_symbols).drop_duplicates(["module", "gene"])
     columns = {"source": table["module"].astype(str), "target": table["gene"], "weight": table["score"].astype(float)}
     return pd.DataFrame(columns).reset_index(drop=True)
@@ -128,7 +261,10 @@ def network(adata: Holder, module: Which = None, *, key: str = "isa", gene_symbo
 def overlap(
     adata: Holder, module: Which = None, *, key: str = "isa", axis: Literal["var", "obs"] = "var"
 ) -> pd.DataFrame:
-    """Modules by modules: the Jaccard index of their genes, or of their observations."""
+    """How much the modules overlap, as a table of modules by modules.
+
+    Each entry is the Jaccard index of two modules' genes, or with ``axis="obs"``, of their observations.
+    """
     if axis not in ("var", "obs"):
         raise ValueError(f"axis must be 'var' or 'obs'; got {axis!r}.")
     result = Result(adata, key)
@@ -143,31 +279,45 @@ def overlap(
 
 
 def enrichment(adata: Holder, module: Which = None, *, key: str = "isa") -> pd.DataFrame:
-    """The stored table of `tl.enrich`."""
+    """The table of enriched gene sets that `tl.enrich` stored."""
     return Result(adata, key).table("enrichment", module, "Run isa.tl.enrich first.")
 
 
 def priors(adata: Holder, *, key: str = "isa") -> pd.DataFrame:
-    """What became of each gene set of ``tl.isa(adata, priors=...)``.
+    """A table that says, for each gene set in ``tl.isa(adata, priors=...)``, whether the data supports it.
 
-    ``module`` is empty if the data does not support the set. It is another's name if that suits the module better.
-    Of its ``n_genes``, ``n_analysed`` were searched, and the module has ``n_kept``, and ``n_added`` others.
-    ``p_adj`` is that of this overlap.
+    Returns
+    -------
+    A row for each gene set, with these columns:
+
+    ``module``
+        The module that matches the set, or empty if the data does not support the set. If another set matches the same
+        module better, the module has that set's name.
+    ``n_genes``, ``n_analysed``
+        The number of genes in the set, and how many of them were searched.
+    ``n_kept``, ``n_added``
+        How many of the set's genes the module has, and how many other genes.
+    ``p_adj``
+        The adjusted p-value of the overlap between the set and the module.
     """
     table = Result(adata, key).entry("priors", "Run isa.tl.isa with priors=.")
     return plain(table).set_index("prior").drop(columns="genes")
 
 
 def associations(adata: Holder, module: Which = None, *, key: str = "isa") -> pd.DataFrame:
-    """The stored table of `tl.associate`."""
+    """The table of tests against columns of ``obs`` that `tl.associate` stored."""
     return Result(adata, key).table("associations", module, "Run isa.tl.associate first.")
 
 
 def contrasts(adata: Holder, module: Which = None, *, key: str = "isa", shares: bool = False) -> pd.DataFrame:
-    """The stored table of `tl.contrast`; or with ``shares``, the changes in the groups' log odds."""
+    """The table of tests between conditions that `tl.contrast` stored.
+
+    With ``shares=True`` it returns the tests of composition instead: how the share of each group of ``groupby``, such
+    as a cell type, changes between the conditions, in log odds.
+    """
     result = Result(adata, key)
     if shares:
-        remedy = "Run isa.tl.contrast with groupby=. Pseudobulks need a column 'n_cells' for it."
+        remedy = "Run isa.tl.contrast with groupby=. Pseudobulk data also needs the column 'n_cells' in obs."
         return plain(result.entry("shares", remedy)).reset_index(drop=True)
     return result.table("contrasts", module, "Run isa.tl.contrast first.")
 
@@ -199,7 +349,10 @@ def _ranked(
 
 
 def params(adata: Holder, *, key: str = "isa") -> dict[str, Any]:
-    """The arguments that repeat a run: ``isa.tl.isa(adata, **isa.get.params(adata))``, or `tl.comodules`."""
+    """The arguments that repeat a run, as in ``isa.tl.isa(adata, **isa.get.params(adata))``.
+
+    For co-modules, pass them to `tl.comodules`.
+    """
     result = Result(adata, key)
     if result.is_given:
         raise ValueError(f"The modules of {key!r} were given to tl.score or tl.match, so there is no run to repeat.")
