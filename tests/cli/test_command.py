@@ -1,6 +1,8 @@
 import errno
 import inspect
 import os
+import re
+import shlex
 import signal
 import subprocess
 import sys
@@ -164,3 +166,31 @@ def test_demo(folder, capsys):
     for markers in (("CD79A", "MS4A1"), ("GNLY", "NKG7"), ("CD3D", "CD3E"), ("FCGR3A", "AIF1")):
         assert any(all(marker in line for marker in markers) for line in lines)
     assert "CD19+ B" in (folder / "isa-demo.html").read_text()
+
+
+def test_the_log_lists_the_modules_and_the_files(folder, capsys):
+    assert main(["run", "in.h5ad", "-o", "my result.h5ad", "--gmt", "out.gmt", "--key-added", "mine"]) == 0
+    printed = capsys.readouterr()
+    assert not printed.out
+    for name, top in isa.get.modules(isa.io.read("my result.h5ad"), key="mine", n_top=3)["top_genes"].items():
+        assert re.search(rf"^ +{name} .* {top}$", printed.err, re.M)
+    assert "wrote the gene sets to out.gmt" in printed.err
+    assert not re.search(r"isa\.get|seeds:", printed.err)
+    suggested = printed.err.splitlines()[-1].partition(": isa-plugins ")[2]
+    assert main(shlex.split(suggested)) == 0
+    assert (folder / "report.html").exists()
+
+
+def test_verbose_adds_the_method_and_quiet_says_nothing(folder, capsys):
+    assert main(["run", "in.h5ad", "-o", "out.h5ad", "-v"]) == 0
+    assert "seeds:" in capsys.readouterr().err
+    assert main(["run", "in.h5ad", "-o", "out.h5ad", "-q"]) == 0
+    assert not capsys.readouterr().err
+
+
+def test_the_log_does_not_claim_a_file_that_failed(folder, capsys, monkeypatch):
+    monkeypatch.setattr(isa.reporting, "report", lambda *args, **kwargs: 1 / 0)
+    assert main(["run", "in.h5ad", "-o", "out.h5ad", "--report", "a.html", "--gmt", "out.gmt"]) == 1
+    logged = capsys.readouterr().err
+    assert "out.gmt" in logged
+    assert "a.html" not in logged

@@ -1,107 +1,27 @@
-"""The command's flags, and their translation into arguments of `tl.isa`."""
+"""The subcommands and their flags, and the translation of flags into arguments of `tl.isa`."""
 
 import argparse
 import json
 from typing import Any, NoReturn
 
+from ._help import LAZY, add_messages, description, flag, group
+from ._run_flags import SECOND, add_run
+
 #: The options of `io.read_table`.
 READING = ("genes_in", "delimiter", "decimal", "encoding", "annotations", "names", "sample_columns", "sheet")
-_LAZY = "leave the matrices of h5ad or zarr on disk (default: if they are large beside the free memory)"
-_ASSAYS = ("cells", "spots", "bulk", "peaks", "proteins")
 _STAGES = ("normalizer", "weight", "threshold", "seeding", "fusion", "refinement", "null_model")
 #: Options of `tl.isa` that a flag hands on as it is.
-_PLAIN: dict[str, tuple[type, str]] = {
-    "n_seeds": (int, "seeds for each pair of thresholds"),
-    "n_permutations": (int, "null data sets for the significance test; 0 turns it off"),
-    "alpha": (float, "the largest p-value to keep"),
-    "max_rounds": (int, "the most rounds of search"),
-    "tol": (float, "the tolerance of the convergence test"),
-    "max_iter": (int, "the most iterations for a seed"),
-    "sample_size": (int, "the most observations to search; modules are then carried over to all"),
-    "priors": (str, "a GMT file of gene sets to try as seeds, which name the modules that they lead to"),
-    "batch_key": (str, "a column of obs with the donors, samples or runs; modules are found within them"),
-    "spatial_key": (str, "coordinates in obsm or a graph in obsp; only modules that vary in space are found"),
-    "library_key": (str, "a column of obs with the sections of a tissue"),
-    "layer": (str, "the layer to analyse instead of X"),
-    "mask_var": (str, "a boolean column of var, or 'none' for all genes (default: highly_variable, if present)"),
-    "mask_obs": (str, "a boolean column of obs"),
-    "mask": (str, "a mask by its place, such as var.chosen"),
-    "use": (str, "a layer by its place, such as layers.scaled"),
-    "key_added": (str, "where to store the result (default: isa, or comodules)"),
-    "rng": (int, "the random seed (default: 0)"),
-    "n_jobs": (int, "threads (default: the cores that this process was given)"),
-}
-
-
-#: The flags that the second of two modalities may have for itself.
-_SECOND = (
-    "var_threshold",
-    "obs_threshold",
-    "direction",
-    "data_kind",
-    "normalizer",
-    "weight",
-    "threshold",
-    "layer",
-    "mask_var",
-    "genes_in",
-    "assay",
+_PLAIN = (
+    *("layer", "mask_var", "batch_key", "gene_symbols", "key_added", "mask_obs", "data_kind", "mask", "use"),
+    *("priors", "spatial_key", "library_key", "alpha", "n_permutations"),
+    *("n_seeds", "max_rounds", "tol", "max_iter", "polish", "sample_size", "n_jobs", "rng"),
 )
+_RUN_EXAMPLE = "run counts.h5ad -o result.h5ad --preprocess --report report.html"
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: error: {message} (see --help)\n")
-
-
-def parser() -> argparse.ArgumentParser:
-    """The parser of all subcommands."""
-    top = _Parser(
-        prog="isa-plugins", description="Find overlapping gene modules with the Iterative Signature Algorithm."
-    )
-    top.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
-    commands = top.add_subparsers(dest="command", required=True)
-
-    def command(name: str, summary: str) -> argparse.ArgumentParser:
-        sub = commands.add_parser(name, help=summary, description=summary.capitalize() + ".", allow_abbrev=False)
-        sub.add_argument("--debug", action="store_true", help="show the traceback of an error")
-        return sub
-
-    demo = command("demo", "analyse the blood cells that ship with scanpy")
-    demo.add_argument("-o", "--output", default="isa-demo.html", help="the report to write (default: %(default)s)")
-    command("plugins", "list the plugins")
-    _add_run(command("run", "find the modules in a file, or the co-modules of two modalities"))
-    report = command("report", "write a stored result as one HTML page")
-    report.add_argument("input", metavar="RESULT", help="an h5ad or h5mu file or a zarr store with a result")
-    report.add_argument("-o", "--output", required=True, help="the page to write")
-    report.add_argument("--lazy", action=argparse.BooleanOptionalAction, help=_LAZY)
-    report.add_argument("--key", default="isa", help="the result's key (default: isa, or comodules for a MuData)")
-    report.add_argument("--gene-symbols", metavar="COLUMN", help="the column of var with the names to show")
-    score = command("score", "score a file with a reference, gene sets or other programs")
-    score.add_argument("input", metavar="QUERY", help="the data to score, in any format that run reads")
-    score.add_argument(
-        "reference", metavar="REFERENCE", help="a result, a reference, a GMT file or a table of programs"
-    )
-    score.add_argument("-o", "--output", required=True, help="the .h5ad or .zarr to write; it may be the query")
-    score.add_argument(
-        "--preprocess", action="store_true", help="prepare raw values as the reference's were, in a layer"
-    )
-    score.add_argument("--obs", metavar="FILE", help="a sample sheet to join to the observations by name")
-    score.add_argument("--lazy", action=argparse.BooleanOptionalAction, help=_LAZY)
-    score.add_argument("--genes-in", choices=["rows", "columns"], help="a table's orientation")
-    score.add_argument("--layer", help="the query's layer (default: the one that the reference analysed)")
-    score.add_argument("--batch-key", metavar="COLUMN", help="the query's batches, if the reference had some")
-    score.add_argument("--spatial-key", metavar="NAME", help="the query's coordinates, for modules of a tissue")
-    score.add_argument("--library-key", metavar="COLUMN", help="the query's sections")
-    score.add_argument("--key-added", metavar="NAME", help="where to store the scores (default: the key)")
-    match = command("match", "find the programs that several results or gene sets share")
-    match.add_argument("inputs", nargs="+", metavar="FILE", help="results, references and GMT files")
-    match.add_argument("-o", "--output", required=True, help="the CSV file to write")
-    match.add_argument("--reference", metavar="H5AD", help="write the programs that recur as a reference")
-    for sub in (score, match):
-        sub.add_argument("--key", default="isa", help="the result's key (default: isa)")
-        sub.add_argument("--gene-symbols", metavar="COLUMN", help="a column of var to match genes by")
-    return top
 
 
 class _Version(argparse.Action):
@@ -112,88 +32,138 @@ class _Version(argparse.Action):
         parser.exit()
 
 
-def _add_run(run: argparse.ArgumentParser) -> None:
-    run.add_argument("input", metavar="INPUT", help="h5ad, h5mu, zarr, loom, 10x, a table or a workbook")
-    run.add_argument("second", metavar="SECOND", nargs="?", help="another kind of data on the same observations")
-    run.add_argument("-o", "--output", required=True, help="the .h5ad, .h5mu or .zarr to write; it may be the input")
-    run.add_argument("-q", "--quiet", action="store_true", help="report only warnings and errors")
-    add = run.add_argument_group("input").add_argument
-    add("--preprocess", action="store_true", help="normalize raw values, take logarithms and pick variable genes")
-    add("--assay", choices=_ASSAYS, help="what --preprocess takes the data for (default: told from the values)")
-    add("--obs", metavar="FILE", help="a sample sheet, as a table or a workbook, to join to the observations by name")
-    add("--n-top-genes", type=int, metavar="N", help="variable genes to pick (default: 2000, and of peaks all)")
-    add("--lazy", action=argparse.BooleanOptionalAction, help=_LAZY)
-    add("--scheduler", metavar="ADDRESS", help="a Dask scheduler whose workers can read the input; implies --lazy")
-    add("--genes-in", choices=["rows", "columns"], help="a table's orientation")
-    add("--delimiter", metavar="CHARACTER", help="a table's delimiter, or 'tab' or 'space'")
-    add("--decimal", choices=[".", ","], metavar="MARK", help="a table's decimal mark: . or ,")
-    add("--encoding", help="a table's encoding, such as cp1251")
-    add("--annotations", nargs="+", default=(), metavar="COLUMN", help="a table's columns that hold no expression")
-    add("--names", metavar="COLUMN", help="a table's column that names its rows")
-    add("--sample-columns", metavar="PATTERN", help="a regular expression for a table's columns that are samples")
-    add("--sheet", metavar="NAME", help="a workbook's sheet")
-    add = run.add_argument_group("further output").add_argument
-    add("--report", metavar="HTML", help="write a self-contained report")
-    add("--tables", metavar="FOLDER", help="write the module tables as CSV")
-    add("--gmt", metavar="FILE", help="write the modules as gene sets")
-    add("--reference", metavar="H5AD", help="write the modules without the cells, to score or match other data")
-    add("--gene-symbols", metavar="COLUMN", help="the column of var with the names to show, now and later")
-    add("--enrich", metavar="GMT", help="test the modules for these gene sets")
-    add("--associate", nargs="+", default=(), metavar="COLUMN", help="test the modules against these columns of obs")
-    add("--sample", metavar="COLUMN", help="the column of obs with the replicates, unless each row is one")
-    add("--contrast", metavar="COLUMN", help="test the modules between the levels of this column of obs")
-    add("--against", metavar="LEVEL", help="the reference level of --contrast")
-    add("--groupby", metavar="COLUMN", help="the cell types within which --contrast tests, or the branches of --trend")
-    add("--covariates", nargs="+", default=(), metavar="COLUMN", help="the columns that --contrast holds constant")
-    add("--trend", metavar="COLUMN", help="follow the modules along this column of obs, such as a pseudotime")
-    add("--measure", choices=["expression", "zscore", "share"], help="for --contrast and --trend (default: expression)")
-    add("--max-fdr", type=float, metavar="RATE", help="for --gmt and --enrich: all genes that follow, at this rate")
-    add = run.add_argument_group("options of tl.isa").add_argument
-    for axis, what in (("var", "genes"), ("obs", "observations")):
-        add(
-            f"--{axis}-threshold",
-            nargs="+",
-            type=_numbers,
-            metavar="T",
-            help=f"for {what}: numbers, or START:STOP:STEP",
-        )
-    add("--direction", nargs="+", metavar="WAY", help="up, down or both; or one for genes and one for observations")
-    add("--data-kind", choices=["counts", "continuous"], help="the model of the noise (default: told from the values)")
-    for stage in _STAGES:
-        several: dict[str, Any] = {"nargs": "+", "action": "extend"} if stage == "seeding" else {}
-        add(_flag(stage), metavar="NAME", help=f"a {stage} that `isa-plugins plugins` lists", **several)
-    add(
-        "--option",
-        action="append",
-        default=[],
-        metavar="PLUGIN.OPTION=VALUE",
-        help="an option of a chosen plugin, such as batch.key=donor; the value is JSON, a,b,c or text",
+def parser() -> argparse.ArgumentParser:
+    """The parser of all subcommands."""
+    top = _Parser(
+        prog="isa-plugins",
+        description=description(
+            "Find overlapping gene modules with the Iterative Signature Algorithm.",
+            ["demo", _RUN_EXAMPLE, "run --help"],
+        ),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    add("--polish", action=argparse.BooleanOptionalAction, help="iterate modules until their members are exact")
-    for name, (kind, summary) in _PLAIN.items():
-        add(_flag(name), type=kind, metavar="NAME" if kind is str else "N", help=summary)
-    about = "For a MuData or two inputs. The flags above hold for both sides, unless the second has its own."
-    add = run.add_argument_group("co-modules", about).add_argument
-    add("--mods", nargs=2, metavar="NAME", help="two modalities of a MuData, or names for the two inputs")
-    add("--obs-direction", choices=["up", "down", "both"], help="the direction of the observations")
-    for name in _SECOND:
-        like = next(action for action in run._actions if action.dest == name)
-        kinds: dict[str, Any] = {field: getattr(like, field) for field in ("nargs", "type", "choices", "metavar")}
-        add(_flag(f"second_{name}"), **kinds, help=f"its {_flag(name)}")
+    top.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    commands = top.add_subparsers(dest="command", required=True, title="commands")
+
+    def command(name: str, usage: str, summary: str, more: str, *examples: str) -> argparse.ArgumentParser:
+        return commands.add_parser(
+            name,
+            help=summary,
+            usage=f"%(prog)s {usage}",
+            description=description(f"{summary[0].upper()}{summary[1:]}. {more}", examples),
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+            add_help=False,
+        )
+
+    run = command(
+        "run",
+        "INPUT [SECOND] -o OUTPUT [options]",
+        "find the gene modules in a file",
+        "The number of modules is estimated from the data, so most runs need only the common options.",
+        _RUN_EXAMPLE,
+        "run log_ratios.tsv -o result.h5ad --tables tables",
+    )
+    add_run(run)
+    report = command(
+        "report",
+        "RESULT -o HTML [options]",
+        "write a stored result as one HTML page",
+        "The page has the plots and the gene lists, and needs no network.",
+        "report result.h5ad -o report.html",
+    )
+    _add_report(report)
+    score = command(
+        "score",
+        "QUERY REFERENCE -o OUTPUT [options]",
+        "score known modules or gene sets in new data",
+        "This computes their activity in each observation of the query, and does not search for new modules.",
+        "score new_counts.h5ad result.h5ad -o scored.h5ad --preprocess",
+    )
+    _add_score(score)
+    match = command(
+        "match",
+        "FILE [FILE ...] -o CSV [options]",
+        "find the programs that several results or gene sets share",
+        "Use it to see which modules recur across samples or studies.",
+        "match first.h5ad second.h5ad -o shared.csv",
+    )
+    _add_match(match)
+    plugins = command(
+        "plugins",
+        "[options]",
+        "list the installed plugins",
+        "The list has the names that the flags of run accept, and any plugin that failed to load.",
+        "plugins",
+    )
+    add_messages(plugins)
+    demo = command(
+        "demo",
+        "[options]",
+        "try the package on example data",
+        "This analyses the 700 blood cells that come with scanpy, prints their modules and writes a report.",
+        "demo",
+    )
+    _add_demo(demo)
+    return top
 
 
-def _flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
+def _add_report(report: argparse.ArgumentParser) -> None:
+    add = group(report, "common options").add_argument
+    add("input", metavar="RESULT", help="an h5ad file, h5mu file or zarr store with a result")
+    add("-o", "--output", required=True, metavar="HTML", help="the page to write")
+    add("--gene-symbols", metavar="COLUMN", help="the column of var with the gene names to show")
+    add = group(report, "reading the result").add_argument
+    add("--key", default="isa", metavar="NAME", help="the key of the result (default: isa, or comodules for a MuData)")
+    add("--lazy", action=argparse.BooleanOptionalAction, help=LAZY)
+    add_messages(report)
 
 
-def _numbers(text: str) -> list[float]:
-    try:
-        if ":" not in text:
-            return [float(part) for part in text.split(",")]
-        start, stop, step = map(float, text.split(":"))
-        return [round(start + i * step, 10) for i in range(int((stop - start) / step + 1e-9) + 1)]
-    except (ValueError, ZeroDivisionError, OverflowError):
-        raise argparse.ArgumentTypeError(f"{text!r} is no number, list a,b,c or range START:STOP:STEP") from None
+def _add_score(score: argparse.ArgumentParser) -> None:
+    add = group(score, "common options").add_argument
+    add("input", metavar="QUERY", help="the data to score, in any format that run reads")
+    add(
+        "reference",
+        metavar="REFERENCE",
+        help="what to score: a result, a file from run --reference, a GMT file or a table of genes by programs",
+    )
+    add("-o", "--output", required=True, help="the .h5ad or .zarr file to write; it may be the query")
+    add(
+        "--preprocess",
+        action="store_true",
+        help="use this for raw values: prepare them as the reference's were, in a new layer",
+    )
+    add("--gene-symbols", metavar="COLUMN", help="the column of var by which genes are matched")
+    add("--batch-key", metavar="COLUMN", help="the column of obs with the query's batches, if the reference had any")
+    add = group(score, "reading the query").add_argument
+    add("--layer", metavar="NAME", help="the layer to score (default: the one that was analysed in the reference)")
+    add("--obs", metavar="FILE", help="a sample sheet (table or workbook) whose columns are added to obs, by name")
+    add("--genes-in", choices=["rows", "columns"], help="whether the genes are a table's rows or its columns")
+    add("--lazy", action=argparse.BooleanOptionalAction, help=LAZY)
+    add = group(score, "tissue sections", "These apply to modules that were found with --spatial-key.").add_argument
+    add("--spatial-key", metavar="NAME", help="the key of the query's coordinates")
+    add("--library-key", metavar="COLUMN", help="the column of obs with the query's sections")
+    add = group(score, "keys").add_argument
+    add("--key", default="isa", metavar="NAME", help="the key of the result in the reference (default: isa)")
+    add("--key-added", metavar="NAME", help="the key under which the scores are stored (default: the same key)")
+    add_messages(score)
+
+
+def _add_match(match: argparse.ArgumentParser) -> None:
+    add = group(match, "common options").add_argument
+    add("inputs", nargs="+", metavar="FILE", help="the results, references and GMT files to compare")
+    add("-o", "--output", required=True, metavar="CSV", help="the table of matches to write")
+    add("--reference", metavar="H5AD", help="also write the recurring programs, for the command score")
+    add = group(match, "reading the files").add_argument
+    add("--gene-symbols", metavar="COLUMN", help="the column of var by which genes are matched")
+    add("--key", default="isa", metavar="NAME", help="the key of the results (default: isa)")
+    add_messages(match)
+
+
+def _add_demo(demo: argparse.ArgumentParser) -> None:
+    add = group(demo, "common options").add_argument
+    add("-o", "--output", default="isa-demo.html", metavar="HTML", help="the report to write (default: %(default)s)")
+    add_messages(demo)
 
 
 def isa_options(args: argparse.Namespace, other: argparse.Namespace | None = None) -> dict[str, Any]:
@@ -202,8 +172,7 @@ def isa_options(args: argparse.Namespace, other: argparse.Namespace | None = Non
     An ``--option`` may also be for a plugin that only the ``other`` side has.
     """
     elsewhere = [name for stage in _STAGES if getattr(other, stage, None) for name in (stage, getattr(other, stage))]
-    names = (*_PLAIN, "gene_symbols", "data_kind", "polish")
-    options = {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+    options = {name: getattr(args, name) for name in _PLAIN if getattr(args, name) is not None}
     if options.get("mask_var", "").lower() == "none":
         options["mask_var"] = None
     for name in ("var_threshold", "obs_threshold"):
@@ -222,7 +191,8 @@ def isa_options(args: argparse.Namespace, other: argparse.Namespace | None = Non
         matches = [choice for stage, choice in chosen if owner.replace("-", "_") == stage or owner == choice["name"]]
         if not equals or not (matches or owner in elsewhere):
             raise ValueError(
-                f"--option {text} must have the form PLUGIN.OPTION=VALUE, and a flag must choose that plugin."
+                f"--option {text} must have the form PLUGIN.OPTION=VALUE, and another flag must choose that plugin, "
+                "as in --seeding genes --option genes.genes=CD79A,MS4A1."
             )
         for choice in matches:
             choice[name.replace("-", "_")] = _value(value)
@@ -233,14 +203,14 @@ def isa_options(args: argparse.Namespace, other: argparse.Namespace | None = Non
 
 def sides(args: argparse.Namespace) -> list[argparse.Namespace]:
     """The flags as they hold for each of two modalities."""
-    own = {name: value for name in _SECOND if (value := getattr(args, f"second_{name}")) is not None}
+    own = {name: value for name in SECOND if (value := getattr(args, f"second_{name}")) is not None}
     return [args, argparse.Namespace(**vars(args) | own | {"input": args.second})]
 
 
 def pair_flags(args: argparse.Namespace) -> list[str]:
-    """Those that were given, of the flags that only co-modules have."""
-    names = ("mods", "obs_direction", *(f"second_{name}" for name in _SECOND))
-    return [_flag(name) for name in names if getattr(args, name) is not None]
+    """The given flags that apply only to co-modules."""
+    names = ("mods", "obs_direction", *(f"second_{name}" for name in SECOND))
+    return [flag(name) for name in names if getattr(args, name) is not None]
 
 
 def _value(text: str) -> Any:

@@ -15,6 +15,7 @@ from anndata import AnnData
 
 from .. import get, io, reporting, tl
 from ..get._export import write_csv
+from ..host import log
 from ..host.names import annotations, column_of, labels
 from ..io._read import holds_mudata
 from ..io._write import rehearse
@@ -23,6 +24,7 @@ from ..results.layout import is_mudata
 from ..results.read import Holder, Result
 from ..tl.inputs.query import is_holder, opened
 from ..tl.inputs.sides import modalities
+from ..tl.pipeline.account import without_python_calls
 from ..tl.study.design import designed
 from ..tl.study.time import times_of
 from . import _pairs
@@ -31,12 +33,13 @@ from ._large import is_lazy, scheduler
 from ._outputs import check_outputs, check_reference_name, check_result, table_paths
 from ._preprocess import preprocess, preprocess_query
 from ._samples import check_replicates, join_samples
+from ._summary import aligned, tell_files, tell_modules
 
 
 def demo(args: Namespace) -> None:
     """Analyse scanpy's 700 blood cells."""
     check_writable(args.output)
-    print("Analysing 700 blood cells. The first run also compiles the engine.", file=sys.stderr)
+    print("Analysing 700 blood cells. The first run takes longer, because it compiles code.", file=sys.stderr)
     adata = sc.datasets.pbmc68k_reduced().raw.to_adata()
     tl.isa(adata, mask_var=None)
     tl.associate(adata, "bulk_labels")
@@ -66,7 +69,7 @@ def score(args: Namespace) -> None:
     check_result(args.output, [args.reference, args.obs], paired=False)
     names = ("key", "key_added", "layer", "gene_symbols", "batch_key", "spatial_key", "library_key")
     options = {name: getattr(args, name) for name in names}
-    with _logging(quiet=False):
+    with _logging("info"):
         reference = opened(args.reference) if is_holder(args.reference) else args.reference
         query = io.read(args.input, lazy=is_lazy(args), genes_in=args.genes_in)
         if args.obs:
@@ -77,6 +80,7 @@ def score(args: Namespace) -> None:
             options["layer"] = preprocess_query(query, args.layer, result)
         tl.score(query, reference, **options)
         io.write(query, args.output)
+        log.info(f"wrote the data and the scores to {args.output}")
 
 
 def match(args: Namespace) -> None:
@@ -98,9 +102,11 @@ def run(args: Namespace) -> None:
     if not paired and (flags := pair_flags(args)):
         raise ValueError(f"{flags[0]} is for co-modules, which need a MuData or a second input.")
     if paired and (args.priors or args.reference or args.spatial_key or args.library_key):
-        raise ValueError("--priors, --reference and --spatial-key are for one data set, and not for co-modules.")
+        raise ValueError(
+            "--priors, --reference, --spatial-key and --library-key do not apply to co-modules. Leave them out."
+        )
     if not args.contrast and (args.against or args.covariates or (args.groupby and not args.trend)):
-        raise ValueError("--against, --groupby and --covariates need --contrast.")
+        raise ValueError("--against and --covariates need --contrast, and --groupby needs --contrast or --trend.")
     if not args.preprocess and (args.assay or args.second_assay):
         raise ValueError("--assay says how to prepare raw values, and needs --preprocess.")
     if args.max_fdr is not None and not 0 < args.max_fdr <= 1:
@@ -112,7 +118,7 @@ def run(args: Namespace) -> None:
     outputs = [args.report, args.gmt, args.reference, *table_paths(args)]
     check_outputs([args.input, args.second, args.output, *side_inputs], outputs)
     gene_sets = io.read_gmt(args.enrich) if args.enrich else None
-    with _logging(quiet=args.quiet):
+    with _logging(_verbosity(args)), without_python_calls():
         reading = {name: getattr(args, name) for name in READING}
         adata = _pairs.read_two(args) if args.second else io.read(args.input, lazy=is_lazy(args), **reading)
         if args.obs:
@@ -152,10 +158,14 @@ def run(args: Namespace) -> None:
         if args.tables:
             with _optional("--tables", failures):
                 get.to_csv(adata, args.tables, **naming)
+        if not args.quiet:
+            tell_modules(adata, naming["key"])
+            tell_files(args, naming["key"], [flag for flag, _ in failures])
     if failures:
         causes = "; ".join(f"{flag} failed: {error}" for flag, error in failures)
         raise ValueError(
-            f"The modules are saved in {args.output}, but {causes} Any older files of those are stale."
+            f"The modules are saved in {args.output}, but {causes.rstrip('.')}. "
+            "Any existing files for the failed steps are from an earlier run."
         ) from failures[0][1]
 
 
@@ -197,14 +207,23 @@ def _names_for(gene_sets: dict[str, list[str]], var: pd.DataFrame, gene_symbols:
     genes = {gene for members in gene_sets.values() for gene in members}
     counts = {column: labels(var, column).isin(genes).sum() for column in (gene_symbols, None)}
     if not any(counts.values()):
-        raise ValueError(f"No gene of the sets, such as {min(genes)}, is in the data. Set --gene-symbols.")
+        raise ValueError(
+            f"None of the genes of --enrich, such as {min(genes)}, is in the data. "
+            "Use --gene-symbols to name the column of var that has such names."
+        )
     return max(counts, key=counts.__getitem__)
 
 
+def _verbosity(args: Namespace) -> str:
+    if args.quiet:
+        return "error"
+    return "hint" if args.verbose else "info"
+
+
 @contextmanager
-def _logging(*, quiet: bool) -> Iterator[None]:
+def _logging(verbosity: str) -> Iterator[None]:
     before: tuple[Any, Any] = sc.settings.verbosity, sc.settings.logfile
-    sc.settings.verbosity, sc.settings.logfile = "error" if quiet else "info", sys.stderr
+    sc.settings.verbosity, sc.settings.logfile = verbosity, sys.stderr
     try:
         yield
     finally:
@@ -216,7 +235,4 @@ def _title(source: str) -> str:
 
 
 def _print(table: pd.DataFrame) -> None:
-    rows = [list(table.columns), *table.astype(str).to_numpy().tolist()]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for row in rows:
-        print("  ".join(map(str.ljust, row, widths)).rstrip())
+    print(*aligned(table), sep="\n")

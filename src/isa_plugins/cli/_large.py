@@ -17,13 +17,17 @@ def is_lazy(args: Namespace) -> bool:
     """Whether to leave the matrices on disk."""
     if args.lazy is not None or getattr(args, "scheduler", None):
         if args.lazy is False and getattr(args, "scheduler", None):
-            raise ValueError("--scheduler works on a lazily opened file. Leave out --no-lazy.")
+            raise ValueError(
+                "--scheduler needs the matrices to stay on disk, where the workers read them. Leave out --no-lazy."
+            )
         return args.lazy is not False
     size = 0
     with suppress(OSError, ValueError, KeyError):  # the reader says what is wrong with a file
         size = matrix_bytes(Path(args.input).expanduser())
     if lazy := size > 0 and _ROOM * size > free_memory():
-        log.info(f"The matrices take {size / 2**30:.1f} GiB, so they stay on disk. --no-lazy loads them.")
+        log.info(
+            f"The matrices take {size / 2**30:.1f} GiB, so they stay on disk to save memory. --no-lazy loads them."
+        )
     return lazy
 
 

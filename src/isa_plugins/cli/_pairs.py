@@ -24,11 +24,15 @@ def options_of_sides(args: Namespace) -> list[dict[str, Any]]:
     """What the flags give for each side."""
     first, second = sides(args)
     options = [isa_options(first, second), isa_options(second, first)]
-    for name in ("null_model", "mask", "use"):
+    remedies = {"null_model": "Leave it out.", "mask": "Use --mask-var or --mask-obs.", "use": "Use --layer."}
+    for name, remedy in remedies.items():
         if name in options[0]:
-            raise ValueError(f"--{name.replace('_', '-')} does not apply to co-modules. See --mask-var and --layer.")
+            raise ValueError(f"--{name.replace('_', '-')} does not apply to co-modules. {remedy}")
     if isinstance(options[0].get("direction"), list):
-        raise ValueError("For co-modules --direction takes one way. See --second-direction and --obs-direction.")
+        raise ValueError(
+            "For co-modules --direction takes one way: up, down or both. "
+            "Use --second-direction for the second modality, and --obs-direction for the observations."
+        )
     return [{"key_added": PAIR_KEY} | own for own in options]
 
 
@@ -59,9 +63,9 @@ def analyse(mdata: Any, args: Namespace, options: list[dict[str, Any]]) -> None:
                     own = preprocess(adata, options[i] | {"mask_obs": masks[i]}, sides(args)[i].assay, args.n_top_genes)
                     options[i], n_raw = own | {"mask_obs": args.mask_obs}, n_raw + 1
                 else:
-                    log.info(f"The values of {mod!r} are no raw counts, and stay as they are.")
+                    log.info(f"The values of {mod!r} are not raw counts, so --preprocess leaves them as they are.")
         if not n_raw:
-            raise ValueError("--preprocess is for raw counts, and neither side looks like those. Leave it out.")
+            raise ValueError("--preprocess is for raw counts, and neither side has raw counts. Leave it out.")
     for adata, own in zip(chosen.values(), options, strict=True):
         check_replicates(adata, args, own)
     defaults = {name: getattr(Options, name) for name in OF_A_SIDE}

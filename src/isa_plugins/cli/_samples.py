@@ -23,7 +23,7 @@ def join_samples(holder: Any, path: str) -> None:
         table = table.drop(columns=holder.obs.index.name)
     known = [name for name in table if name in holder.obs]
     if replaced := [name for name in known if not holder.obs[name].astype(str).equals(table[name].astype(str))]:
-        warn(f"These columns of obs are replaced by those of the sample sheet: {listed(replaced)}.")
+        warn(f"The sample sheet replaces these existing columns of obs: {listed(replaced)}.")
     for name, column in table.items():
         holder.obs[name] = column.array
 
