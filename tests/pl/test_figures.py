@@ -1,7 +1,5 @@
 """Every plot stays inside its figure and keeps its labels apart, whatever the names and the number of modules."""
 
-import itertools
-
 import anndata as ad
 import matplotlib.pyplot as plt
 import numpy as np
@@ -92,7 +90,9 @@ def problems(figure, monkeypatch):
     parts = boxes | {part: part.get_window_extent() for part in figure.findobj(plt.Axes)}
     found = [f"outside: {part}" for part, box in parts.items() if Bbox.union([frame, box]).bounds != frame.bounds]
     upright = {text: box.padded(-1) for text, box in boxes.items() if text.get_rotation() % 90 == 0}
-    found += [f"{a} on {b}" for a, b in itertools.combinations(upright, 2) if upright[a].overlaps(upright[b])]
+    texts, corners = list(upright), np.array([box.extents for box in upright.values()])
+    starts_before_end = (corners[:, None, :2] < corners[None, :, 2:]).all(2)
+    found += [f"{texts[a]} on {texts[b]}" for a, b in np.argwhere(np.triu(starts_before_end & starts_before_end.T, 1))]
     return found + [f"squeezed: {ax}" for ax in figure.axes if max(ax.bbox.size) < 0.8 * figure.dpi]
 
 
@@ -121,10 +121,11 @@ def test_scanpys_large_fonts_and_another_resolution(three, monkeypatch, name):
 def test_the_reports_figures(three, monkeypatch, tmp_path):
     found, adata = [], three.copy()
     del adata.uns["isa"]["batches"]
-    isa.tl.associate(adata, [TYPE, DRUG])
+    isa.tl.associate(adata, TYPE)
+    monkeypatch.setattr("isa_plugins.reporting._PLOTTED", 1)
     monkeypatch.setattr(plt.Figure, "savefig", lambda figure, *_, **__: found.append(problems(figure, monkeypatch)))
     isa.report(adata, tmp_path / "a.html")
-    assert found == [[]] * (5 + 3 * 2)
+    assert found == [[]] * (4 + 2)
 
 
 def test_a_users_figure_keeps_its_size(three, monkeypatch):

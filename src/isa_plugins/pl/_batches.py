@@ -6,7 +6,6 @@ from matplotlib.axes import Axes
 from .. import get
 from ..results.read import Holder, Result, Which
 from . import _canvas
-from .parts import categories
 
 #: With more batches than this, their names would overlap and are left out.
 _LABELLED = 80
@@ -30,9 +29,6 @@ def batches(
     if not len(chosen := result.positions(module)) or not len(table):
         return _canvas.nothing(ax, show)
     labels, titles = list(table["batch"].unique()), _canvas.titles(result, gene_symbols)
-    column = result.obs.get(result.entry("params").get("batch_key"))
-    if column is not None and categories.has_order(column):
-        labels = [labels[i] for i in np.argsort(categories.ranks(labels, column), kind="stable")]
     activity, holds = (
         table.pivot(index="module", columns="batch", values=name).reindex(result.names[chosen])[labels].to_numpy(float)
         for name in ("activity", "holds")

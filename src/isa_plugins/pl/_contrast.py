@@ -125,7 +125,8 @@ def contrast_map(
     titles = dict(zip(result.names, _canvas.titles(result, gene_symbols), strict=True))
     ax = _canvas.axes(ax, 0.2 * len(kept), _canvas.ROW * len(effect))
     call = table.iloc[0]
-    legend = f"effect against {call['reference']}" if call["reference"] else f"effect per {call['column']}"
+    level = "" if "level" in varying else f" of {call['level']}"
+    legend = f"effect{level} against {call['reference']}" if call["reference"] else f"effect per {call['column']}"
     _canvas.signed_image(ax, effect.to_numpy(), np.nanquantile(effect.abs(), 0.99) or 1, legend)
     y, x = np.nonzero(p.loc[effect.index, effect.columns].to_numpy() <= alpha)
     ax.scatter(x, y, 10, "black", edgecolors="white", linewidths=0.4)

@@ -105,7 +105,7 @@ def activity(
     means = means.iloc[:, slice(None) if categories.has_order(groups) else columns]
     rows = rows[np.argsort(means.to_numpy()[rows].argmax(1), kind="stable")] if module is None else np.arange(len(rows))
     means, chosen = means.iloc[rows], chosen[rows]
-    ax = _canvas.axes(ax, max(0.22 * means.shape[1], 0.9), _canvas.ROW * len(chosen))
+    ax = _canvas.axes(ax, max(0.22 * means.shape[1], 1.6), _canvas.ROW * len(chosen))
     _canvas.signed_image(ax, means.to_numpy(), min(np.abs(means.to_numpy()).max(), 3), "mean activity")
     _canvas.label(ax, x=list(means.columns), y=[titles[i] for i in chosen])
     return _canvas.finish(ax, show)

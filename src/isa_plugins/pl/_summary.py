@@ -72,7 +72,7 @@ def summary(
     _canvas.colourbar(ax, image, "activity")
     _canvas.label(ax, y=np.array(_canvas.titles(result, gene_symbols, n_genes), object)[chosen[rows]].tolist())
     for edge in np.cumsum([len(part) for part in parts])[:-1] if labels else ():
-        ax.axvline(edge - 0.5, color="white", linewidth=1 if len(parts) <= 50 else 0.3)
+        ax.axvline(edge - 0.5, color="white", linewidth=1 if len(parts) <= 20 else 0.3)
     ax.set_xticks([])
     ax.set_xlabel(f"{len(analysed):,} observations; activity is 1 for a typical member", fontsize=8)
     bands.draw(ax, result, labels, analysed[drawn])

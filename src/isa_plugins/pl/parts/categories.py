@@ -61,10 +61,12 @@ def colours(result: Result, columns: Sequence[pd.Series]) -> list[dict[Any, str]
     stored = [_stored(result, column) for column in columns]
     in_use = [own[value] for own, values in zip(stored, occurring, strict=True) for value in values if value in own]
     unused = _unused([MISSING, *in_use])
-    return [
-        {value: own.get(value) or next(unused) for value in in_order(column) if value in values}
-        for column, own, values in zip(columns, stored, occurring, strict=True)
-    ]
+    palettes: dict[int, dict[Any, str]] = {}
+    # The first colours are the easiest to tell apart. They go to the columns with few labels, such as a condition.
+    for i in sorted(range(len(columns)), key=lambda i: len(occurring[i])):
+        values = [value for value in in_order(columns[i]) if value in occurring[i]]
+        palettes[i] = {value: stored[i].get(value) or next(unused) for value in values}
+    return [palettes[i] for i in range(len(columns))]
 
 
 def _natural_key(value: object) -> list[str | int]:

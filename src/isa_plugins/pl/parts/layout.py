@@ -5,6 +5,7 @@ size of its plotting area. Once everything is drawn, `fit` measures the labels, 
 the figure to hold them. Matplotlib's constrained layout then keeps them inside if the user changes the figure.
 """
 
+from typing import cast
 from weakref import WeakSet
 
 import matplotlib.pyplot as plt
@@ -13,7 +14,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
-from matplotlib.transforms import ScaledTranslation, Transform
+from matplotlib.transforms import Affine2DBase, ScaledTranslation, Transform
 
 from ...core.types import Array
 
@@ -39,13 +40,13 @@ def grid(n_panels: int, ncols: int, width: float, height: float) -> list[Axes]:
 
 def inches_from(ax: Axes, x: float, y: float) -> Transform:
     """Coordinates in inches, whose origin is the point (``x``, ``y``) in fractions of the axes."""
-    return ax.figure.dpi_scale_trans + ScaledTranslation(x, y, ax.transAxes)
+    return ax.figure.dpi_scale_trans + ScaledTranslation(x, y, cast(Affine2DBase, ax.transAxes))
 
 
 def size_of(artist: Artist) -> Array:
     """The width and height of a text, a legend or a plotting area, in inches."""
     assert artist.figure is not None
-    return artist.get_window_extent().size / artist.figure.dpi
+    return np.array(artist.get_window_extent().size) / artist.figure.dpi
 
 
 def fit(panels: list[Axes]) -> None:
@@ -90,5 +91,5 @@ def _margins(panel: Axes) -> Array:
     """How far the panel's labels and legends reach beyond its left, bottom, right and top edges, in inches."""
     area = panel.get_position(original=True).transformed(panel.figure.transSubfigure)
     whole = panel.get_tightbbox() or area
-    beyond = np.concatenate([area.min - whole.min, whole.max - area.max])
+    beyond = np.array([area.x0 - whole.x0, area.y0 - whole.y0, whole.x1 - area.x1, whole.y1 - area.y1])
     return np.maximum(beyond, 0) / panel.figure.dpi

@@ -110,13 +110,13 @@ def module_map(
     codes = pd.factorize(table["chain"])[0]
     points = _layout(activity[:, np.unique(codes, return_index=True)[1]])[codes]
     panels = [ax] if ax else layout.grid(len(levels), len(levels), 3.4, 3.4)
-    reach = 1.15 * max(np.abs(points).max(), 0.1)
+    reach = 1.2 * max(np.abs(points).max(), 0.1)
     for panel, t in zip(panels, levels, strict=True):
         own = (table["level"] == t).to_numpy()
         sizes = 12 + 300 * table["n_vars"][own] / table["n_vars"].max()
         panel.scatter(points[own, 0], points[own, 1], sizes, list(table["colour"][own]), alpha=0.85, edgecolors="white")
         panel.set(xticks=[], yticks=[], xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
-        _label_points(panel, points[own], table[own])
+        _label_points(panel, points[own], sizes.to_numpy(), table[own])
         panel.set_xlabel("nearby modules are active in similar observations", fontsize=8)
         panel.set_title(f"gene threshold {t:g}: {own.sum()} modules", fontsize=9)
     _legend(panels[-1], table)
@@ -165,13 +165,15 @@ def _coloured(adata: AnnData, key: str, gene_symbols: str | None) -> pd.DataFram
     return table
 
 
-def _label_points(panel: Axes, points: Array, table: pd.DataFrame) -> None:
+def _label_points(panel: Axes, points: Array, sizes: Array, table: pd.DataFrame) -> None:
     """Label the modules from the largest down, and skip each label that would overlap an earlier one."""
     panel.apply_aspect()
     boxes: list[Bbox] = []
     for k in np.argsort(-table["n_vars"].to_numpy(), kind="stable"):
         name = f"{table['chain'].iloc[k]} {table['top_genes'].iloc[k].partition(',')[0]}"
-        text = panel.text(points[k, 0], points[k, 1], _canvas.plain(name, 20), fontsize=7, ha="center", va="bottom")
+        radius = np.sqrt(sizes[k]) / 2
+        text = panel.annotate(_canvas.plain(name, 20), tuple(points[k]), (0, radius), textcoords="offset points")
+        text.set(fontsize=7, ha="center", va="bottom")
         box = text.get_window_extent()
         if box.x0 < panel.bbox.x0 or box.x1 > panel.bbox.x1:
             text.set_horizontalalignment("left" if points[k, 0] < 0 else "right")
