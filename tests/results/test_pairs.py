@@ -23,7 +23,9 @@ def test_accessors_give_both_sides(comodules):
     for mod, side in comodules.mod.items():
         own = genes[(genes["mod"] == mod) & (genes["module"] == "M0")]
         assert set(own["gene"]) == set(side.var_names[side.varm["comodules"][:, 0] != 0])
-    assert re.fullmatch(r"SYM\d+ \| feature\d+", isa.get.modules(comodules, n_top=1, gene_symbols="symbol").iloc[0, -1])
+    assert re.fullmatch(
+        r"SYM\d+ \| feature\d+", isa.get.modules(comodules, n_top=1, gene_symbols="symbol")["top_genes"].iloc[0]
+    )
     with pytest.raises(KeyError, match="no column 'name'"):
         isa.get.genes(comodules, gene_symbols="name")
     assert len(isa.get.network(comodules)) == isa.get.modules(comodules)["n_vars"].sum()

@@ -131,6 +131,8 @@ def colourbar(ax: Axes, mappable: ScalarMappable, legend: str, *, below: bool = 
     place.grid(False)
     bar = ax.figure.colorbar(mappable, cax=place, orientation="horizontal" if below else "vertical")
     bar.set_label(wrapped(legend, 18, 3), fontsize=8)
+    if not below and layout.size_of(place.yaxis.label)[1] > layout.size_of(place)[1]:
+        place.yaxis.label.set(y=1, horizontalalignment="right")  # centred, it would rise above the plot
     bar.ax.tick_params(labelsize=7)
     bar.ax.yaxis.get_offset_text().set_fontsize(7)
 

@@ -43,7 +43,7 @@ def modules_of_activities(
 ) -> tuple[Modules, Array]:
     """What `Context.from_activities` returns."""
     if len(standardized.sides) > 1:
-        raise ValueError("it fits one matrix, and co-modules have two")
+        raise ValueError("it fits one matrix, and co-modules have two; use the default refinement")
     activities = checked_activities(activities, finder.data.shape[0])
     rule = finder.rule
     members = gene_members(_gene_z(finder, standardized, activities), cuts.var, [rule.var_direction])

@@ -65,7 +65,8 @@ def fit(panels: list[Axes]) -> None:
     width = max(
         width, heading_width / ncols, *(size_of(text)[0] for ax in panels for text in (ax.title, ax.xaxis.label))
     )
-    height = max(height, *(size_of(ax.yaxis.label)[1] for ax in panels))
+    with_colour_bars = [ax for panel in panels for ax in (panel, *panel.child_axes)]
+    height = max(height, *(size_of(ax.yaxis.label)[1] for ax in with_colour_bars if isinstance(ax, Axes)))
     figure.set_size_inches(ncols * width, nrows * height)
 
     margins = np.zeros((nrows * ncols, 4))
