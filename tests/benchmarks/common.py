@@ -64,9 +64,9 @@ def counts(folder, name):
     return ad.read_h5ad(folder / f"{name}.h5ad")
 
 
-def log_normalized(raw):
-    """As in scanpy's tutorial: up to 2,000 variable genes of log counts per 10,000. The counts stay as a layer."""
-    adata = ad.AnnData(sp.csr_matrix(raw.X, dtype=np.float32), raw.obs.copy(), raw.var[[]].copy())
+def log_normalized(raw, *, subset=True):
+    """As in scanpy's tutorial: log counts per 10,000, of 2,000 variable genes or all. The counts stay as a layer."""
+    adata = ad.AnnData(sp.csr_matrix(raw.X, dtype=np.float32), raw.obs.copy(), raw.var[[]].copy(), obsm=dict(raw.obsm))
     sc.pp.filter_genes(adata, min_cells=3)
     adata = adata[adata.X.getnnz(1) > 2].copy()
     adata.layers["counts"] = adata.X.copy()
@@ -74,14 +74,14 @@ def log_normalized(raw):
     sc.pp.normalize_total(adata, target_sum=10_000)
     sc.pp.log1p(adata)
     if adata.n_vars > 2000:
-        sc.pp.highly_variable_genes(adata, n_top_genes=2000, subset=True)
+        sc.pp.highly_variable_genes(adata, n_top_genes=2000, subset=subset)
     return adata
 
 
-def label_correlation(labels, activity):
-    """The mean, over the labels of ten cells or more, of the best correlation with an activity."""
+def label_correlation(labels, activity, at_least=10):
+    """The mean, over the labels with enough observations, of the best correlation with an activity."""
     known = labels.notna().to_numpy()
-    common = labels[known].value_counts().loc[lambda n: n >= 10].index
+    common = labels[known].value_counts().loc[lambda n: n >= at_least].index
     indicators = np.array([labels[known] == label for label in common], float)
     return np.nanmax(np.corrcoef(indicators, activity[known].T)[: len(common), len(common) :], axis=1).mean()
 
