@@ -67,6 +67,7 @@ def pair():
 
 @pytest.fixture(scope="session")
 def _comodules():
+    pytest.importorskip("mudata", reason="the newest anndata is tested without it")
     return isa.tl.comodules(samples.paired(), n_jobs=2, copy=True)
 
 
