@@ -36,7 +36,13 @@ def descend(problem: Problem, state: State) -> tuple[State, int]:
     problem = problem.for_modules(state.activity)
     state = state._replace(value=np.inf)
     residual_activity = problem.obs.residual(state.activity)
-    last = _Step(state, residual_activity, gram(residual_activity), state.profiles, problem.var.errors(state.activity))
+    last = _Step(
+        state=state,
+        residual_activity=residual_activity,
+        activity_gram=gram(residual_activity),
+        next_profiles=state.profiles,
+        var_errors=problem.var.errors(state.activity),
+    )
     previous = state.profiles
     extrapolated = state.profiles
     steps_since_restart = 0

@@ -109,6 +109,7 @@ def _leaders_among_few(var: Vectors, obs: Vectors, n_vars: int, n_obs: int, min_
 
 def _correlations(vectors: Vectors, length: int) -> Array:
     """Those of all pairs of vectors. An empty vector has 0."""
+    # Entries that no vector uses are left out, as there may be a million observations.
     used, positions = np.unique(vectors.indices, return_inverse=True)
     rows = vectors._replace(indices=positions).to_rows(len(used))
     total, centred_norm = _moments(vectors, length).T

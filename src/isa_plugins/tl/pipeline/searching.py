@@ -46,6 +46,7 @@ class Search:
         genes = first.over_all_genes(found.modules.var_scores).toarray()
         second = with_worst(first._replace(whole=self._whole_as_given), misfit(found.modules, first))
         advance(1)
+        # Each sample is let go before the other is normalized, so that the two never add up in memory.
         self.samples[0] = second
         del first
         self.samples[0], self.finder = self._normalized(0, second)

@@ -6,7 +6,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...compute.parallel import both
-from ...compute.simd import compress
 from ...compute.vectors import Vectors
 from ...types import Array, Matrix
 from .measurements import Measurement, log_count_size, log_detected_genes
@@ -93,9 +92,8 @@ def _cutoffs_of_corrected(low: Array, mean: Array, std: Array, skew: Array) -> A
 def _entries_above(X: Matrix, cutoffs: Array) -> sp.csr_array:
     """The entries that exceed their gene's cutoff. Those of a sparse matrix must be positive too."""
     if isinstance(X, np.ndarray):
-        is_above = np.ascontiguousarray(cutoffs < X)
-        indptr, indices, values = compress(np.ascontiguousarray(X, np.float32), is_above)
-        return Vectors(indptr, indices, values).to_columns(X.shape[1]).T
+        rows = Vectors.where(np.ascontiguousarray(X, np.float32), cutoffs < X)
+        return rows.to_columns(X.shape[1]).T
     entries = X.tocoo()
     is_above = entries.data > np.maximum(cutoffs, 0)[entries.col]
     if is_above.all():
