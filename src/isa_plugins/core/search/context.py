@@ -112,13 +112,17 @@ class Context:
         """
         return self._finder.maps.cross(genes, np.asarray(apart_from, np.float32))
 
-    def iterate(self, seeds: Matrix, var_threshold: ArrayLike, obs_threshold: ArrayLike) -> tuple[Modules, Array]:
+    def iterate(
+        self, seeds: Matrix, var_threshold: ArrayLike, obs_threshold: ArrayLike, *, faint: bool = True
+    ) -> tuple[Modules, Array]:
         """Run the iteration from each column of ``seeds``. A threshold is one number, or one for each seed.
 
         Returns the fixed points, and for each the position of the seed that led to it. Seeds that do not converge are
-        left out. The fixed points have p-values unless the test is turned off, and may not be significant.
+        left out. The fixed points have p-values unless the test is turned off, and may not be significant. ``faint``
+        is as in `test`.
         """
-        return self._iterate(seeds, var_threshold, obs_threshold, self._finder.rule)
+        finder = replace(self._finder, admits_faint=faint and self._finder.admits_faint)
+        return _iterate(finder, seeds, var_threshold, obs_threshold, finder.rule)
 
     def polish(self, modules: Modules) -> tuple[Modules, Array]:
         """Iterate the modules further, to a much smaller tolerance. With ``polish=False`` they are left as they are.
@@ -261,26 +265,31 @@ class Context:
             projections = projections - offsets[batches]
         return fit.solve(projections, start)
 
-    def _iterate(self, seeds: Matrix, t_var: ArrayLike, t_obs: ArrayLike, rule: Rule) -> tuple[Modules, Array]:
-        if seeds.ndim != 2 or seeds.shape[0] != self.data.shape[1]:
-            raise ValueError(f"seeds must be {self.data.shape[1]} genes by seeds; got shape {seeds.shape}")
-        finder = self._finder
-        vectors = Vectors.from_columns(seeds)
-        t_var = finder.for_each(t_var, vectors.n)
-        t_obs = finder.for_each(t_obs, vectors.n)
-        modules, origin, _ = finder.fixed_points(vectors, t_var, t_obs, rule)
-        return finder.tested(finder.measured(modules)), origin
-
     def _settled(self, modules: Modules) -> tuple[Modules, Array]:
         """The exact fixed points that the modules lead to, in their order, and which modules have one."""
         finder = self._finder
         is_settled = np.array([digest in finder.polished for digest in digests(modules)], bool)
         rough = modules[~is_settled]
-        ends, converged = self._iterate(rough.var_scores, rough.var_threshold, rough.obs_threshold, finder.rule.exact())
+        ends, converged = _iterate(
+            finder, rough.var_scores, rough.var_threshold, rough.obs_threshold, finder.rule.exact()
+        )
         finder.polished.update(digests(ends))
         settled = Modules.concat([ends, finder.tested(modules[is_settled])])
         origin = np.append(np.flatnonzero(~is_settled)[converged], np.flatnonzero(is_settled))
         return settled[np.argsort(origin)], np.sort(origin)
+
+
+def _iterate(
+    finder: BaseFinder, seeds: Matrix, t_var: ArrayLike, t_obs: ArrayLike, rule: Rule
+) -> tuple[Modules, Array]:
+    n_vars = finder.data.shape[1]
+    if seeds.ndim != 2 or seeds.shape[0] != n_vars:
+        raise ValueError(f"seeds must be {n_vars} genes by seeds; got shape {seeds.shape}")
+    vectors = Vectors.from_columns(seeds)
+    t_var = finder.for_each(t_var, vectors.n)
+    t_obs = finder.for_each(t_obs, vectors.n)
+    modules, origin, _ = finder.fixed_points(vectors, t_var, t_obs, rule)
+    return finder.tested(finder.measured(modules)), origin
 
 
 def _activity(finder: BaseFinder, genes: bytes, weights: bytes) -> Array:

@@ -16,7 +16,7 @@ from ...search.context import Context
 from ...search.members import FEWEST_GENES, Members
 from ...seeds.noise_level import looks_like_noise
 from ...significance.broad_genes import beyond_other_genes
-from ...types import Array, Direction, column_heights
+from ...types import Array, Direction, Matrix, column_heights
 from .module import Broad, as_broad, members_by
 
 #: A fixed point whose activity correlates this well with a reported module's is that module.
@@ -80,8 +80,8 @@ class Unfitted:
 
     def _add_significant(self, fixed_points: Modules) -> None:
         for k in range(len(fixed_points)):
-            genes = self._new_members(fixed_points[[k]])
-            if genes is not None and self._context.adds_to(genes.z, self._activities)[0]:
+            genes = self._members_that_add(fixed_points[[k]])
+            if genes is not None:
                 self._add(fixed_points[[k]], genes)
 
     def _further_fixed_points(self) -> Modules:
@@ -95,11 +95,26 @@ class Unfitted:
         seeds = context.seeds(self._activities) if looks_like_noise(context, explained) else None
         if seeds is None:
             return context.found[:0]
-        pairs = product(context.var_thresholds, context.obs_thresholds)
-        found = Modules.concat([context.iterate(seeds, *pair)[0] for pair in pairs])
+        # Null searches take longer than all the rest, so they are run only for a fixed point that could be added.
+        found = self._fixed_points(seeds, faint=False)
+        undecided = np.flatnonzero((found.p_value > context.alpha) & (found.z > 0))
+        if any(self._members_that_add(found[[k]]) is not None for k in undecided):
+            found = self._fixed_points(seeds, faint=True)
         found = found[found.p_value <= context.alpha]
         found = found[np.argsort(found.chance - found.z, kind="stable")]
         return found.merged(found.similar(_REPEAT))
+
+    def _fixed_points(self, seeds: Matrix, *, faint: bool) -> Modules:
+        context = self._context
+        pairs = product(context.var_thresholds, context.obs_thresholds)
+        return Modules.concat([context.iterate(seeds, *pair, faint=faint)[0] for pair in pairs])
+
+    def _members_that_add(self, fixed_point: Modules) -> Members | None:
+        """Its `_new_members`, if those are significant given all modules so far."""
+        genes = self._new_members(fixed_point)
+        if genes is None or not self._context.adds_to(genes.z, self._activities)[0]:
+            return None
+        return genes
 
     def _new_members(self, fixed_point: Modules) -> Members | None:
         """The genes that stand out in the fixed point's observations, unless they repeat a known module."""
