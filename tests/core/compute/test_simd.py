@@ -37,12 +37,20 @@ def problem(length=700, width=130, n_vectors=70, density=0.3):
     return rows.astype(np.float32), rng.normal(size=(length, width)).astype(np.float32)
 
 
-def product(rows, matrix, squared=False):
-    """``rows @ matrix``, through both kernels."""
+def panels_of(matrix):
     length, width = matrix.shape
     padded = np.pad(matrix, ((0, 0), (0, -width % simd.LANES)))
-    panels = np.ascontiguousarray(padded.reshape(length, -1, simd.LANES).transpose(1, 0, 2))
-    return simd.project_panels(panels, width, *simd.compress(rows, rows != 0), squared)
+    return np.ascontiguousarray(padded.reshape(length, -1, simd.LANES).transpose(1, 0, 2))
+
+
+def product(rows, matrix):
+    """``rows @ matrix``, through both kernels."""
+    return simd.project_panels(panels_of(matrix), matrix.shape[1], *simd.compress(rows, rows != 0))
+
+
+def three_products(rows, weights, matrix):
+    vectors = simd.compress(rows, rows != 0)
+    return simd.project_panels_and_squares(panels_of(matrix), matrix.shape[1], *vectors, weights[rows != 0])
 
 
 def test_the_panels_have_the_width_that_the_fast_kernel_assumes():
@@ -55,7 +63,9 @@ def test_the_panels_have_the_width_that_the_fast_kernel_assumes():
 def test_products_equal_numpy(length, width, n_vectors, density):
     rows, matrix = problem(length, width, n_vectors, density)
     np.testing.assert_allclose(product(rows, matrix), rows.astype(float) @ matrix, atol=1e-3)
-    np.testing.assert_allclose(product(rows, matrix, squared=True), rows.astype(float) @ matrix**2, atol=1e-3)
+    weights = np.sin(rows)
+    expected = [rows.astype(float) @ matrix, rows.astype(float) ** 2 @ matrix**2, weights.astype(float) @ matrix**2]
+    np.testing.assert_allclose(three_products(rows, weights, matrix), expected, atol=1e-3, rtol=1e-5)
 
 
 @pytest.mark.usefixtures("each_version")
@@ -64,7 +74,9 @@ def test_threads_change_no_bit(width, n_vectors):
     rows, matrix = problem(900, width, n_vectors, 0.5)
     with threads(3):
         shared = product(rows, matrix)
+        shared_three = three_products(rows, rows, matrix)
     np.testing.assert_array_equal(shared, product(rows, matrix))
+    np.testing.assert_array_equal(shared_three, three_products(rows, rows, matrix))
 
 
 @pytest.mark.usefixtures("each_version")

@@ -26,17 +26,18 @@ def planted():
     def centred(rows):
         return rows - rows.mean(1, keepdims=True)
 
+    def with_squares(matrix):
+        return lambda rows, weights: np.stack([rows @ matrix, rows**2 @ matrix**2, weights @ matrix**2])
+
     problem = Problem(
         obs=Axis(
             project=lambda rows: rows @ z.T,
-            project_squares=lambda rows: rows @ (z * z).T,
+            project_with_squares=with_squares(z.T),
             residual=centred,
             penalty=T_OBS,
             direction="up",
         ),
-        var=Axis(
-            project=lambda rows: rows @ z, project_squares=lambda rows: rows @ (z * z), penalty=T_VAR, direction="up"
-        ),
+        var=Axis(project=lambda rows: rows @ z, project_with_squares=with_squares(z), penalty=T_VAR, direction="up"),
         carrier_cost=0.3,
     )
     return z, problem, obs.astype(np.float32), genes.astype(np.float32)

@@ -4,14 +4,15 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
+import isa_plugins as isa
 from isa_plugins.builtin import normalizers
-from isa_plugins.core.matrix.data import Data
+from isa_plugins.core.matrix.data import DENSE_FROM, Data
 from isa_plugins.core.matrix.scaling import checked
-from isa_plugins.core.operators import dense
+from isa_plugins.core.operators import dense, derived, layouts
 from isa_plugins.core.operators.dense import DenseProjection
 from isa_plugins.core.operators.layouts import MixedProjection, SparseProjection
 from isa_plugins.core.operators.projections import View, in_memory
-from isa_plugins.core.operators.squares import squares
+from isa_plugins.core.operators.squares import Squares
 
 #: For each layout: the rates of 150 genes' counts, and the type of the matrix.
 LAYOUTS = {
@@ -24,6 +25,7 @@ LAYOUTS = {
 @pytest.fixture(autouse=True)
 def small_strips(monkeypatch):
     monkeypatch.setattr(dense, "_STRIP_ENTRIES", 1)
+    monkeypatch.setattr(layouts, "_SMALL_MATRIX", 0)
 
 
 def views(X, normalizer):
@@ -49,18 +51,51 @@ def test_a_dense_layout_gives_back_its_rows_and_its_transpose(shape, order):
 
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("normalizer", [normalizers.genes_first, normalizers.none], ids=["centred", "not centred"])
-def test_squared_z_scores(layout, normalizer):
+def test_products_with_the_z_scores_and_their_squares(layout, normalizer):
     rates, stored_as = LAYOUTS[layout]
     X = counts(rates)
     _, view = views(stored_as(X), normalizer)
     assert isinstance(view.laid_out.projection, layout)
-    expected = np.square((X - X.mean(0)) / X.std(0))
+    z = (X - X.mean(0)) / X.std(0)
+    squares = Squares(view)
     rng = np.random.default_rng(1)
-    over_obs = rng.random((X.shape[0], 70))
-    over_genes = rng.random((X.shape[1], 70))
-    operator = squares(view)
-    np.testing.assert_allclose(operator @ over_genes, expected @ over_genes, rtol=1e-3)
-    np.testing.assert_allclose(operator.T @ over_obs, expected.T @ over_obs, rtol=1e-3)
+    for multiply, matrix in ((squares.onto_obs, z.T), (squares.onto_var, z)):
+        rows = rng.normal(size=(70, len(matrix))) * (rng.random((70, len(matrix))) < 0.3)
+        weights = np.abs(np.sin(rows))
+        linear, of_squares, weighted = multiply(rows, weights)
+        np.testing.assert_allclose(of_squares, rows**2 @ matrix**2, rtol=1e-3)
+        np.testing.assert_allclose(weighted, weights @ matrix**2, rtol=1e-3)
+        if matrix is z:
+            linear -= rows.sum(1, keepdims=True) * squares.means(sp.csc_array(np.ones((len(z), 1))))
+        else:
+            linear -= linear.mean(1, keepdims=True)
+        np.testing.assert_allclose(linear, rows @ matrix, atol=2e-3)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("n_genes", [40, 150], ids=["some genes", "all genes"])
+def test_cross_products_are_a_step_without_thresholds(layout, n_genes, monkeypatch):
+    monkeypatch.setattr(derived, "_PANELS_PER_STRIP", 2)
+    rates, stored_as = LAYOUTS[layout]
+    maps = in_memory(*views(stored_as(counts(rates)), normalizers.genes_first))
+    rng = np.random.default_rng(1)
+    genes = rng.permutation(150)[:n_genes]
+    covariates = np.linalg.qr(rng.normal(size=(700, 3)))[0].astype(np.float32)
+    scores = maps.to_obs.of_dense(np.eye(150, dtype=np.float32)[genes])
+    expected = maps.to_var.of_dense(scores - scores @ covariates @ covariates.T)
+    np.testing.assert_allclose(maps.cross(genes, covariates), expected, atol=1e-4 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("batch_key", [None, "batch"])
+def test_the_layout_of_sparse_cells_does_not_change_their_modules(batch_key, monkeypatch):
+    adata = isa.datasets.cells(n_obs=900, n_vars=800, n_types=3, programs=[0.2], depth=150)
+    adata.obs["batch"] = np.arange(adata.n_obs) % 3
+    assert adata.X.nnz < DENSE_FROM * np.prod(adata.shape)
+    mixed = isa.tl.isa(adata, batch_key=batch_key, copy=True)
+    monkeypatch.setattr(layouts, "_SMALL_MATRIX", np.inf)
+    isa.tl.isa(adata, batch_key=batch_key)
+    assert adata.varm["isa"].shape[1] >= 3
+    np.testing.assert_allclose(mixed.varm["isa"], adata.varm["isa"], atol=0.01)
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)

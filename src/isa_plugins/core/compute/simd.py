@@ -23,32 +23,46 @@ from .parallel import split_among_threads
 LANES = 64
 
 
-def project_panels(
-    panels: Array, width: int, indptr: Array, indices: Array, values: Array, squared: bool = False
-) -> Array:
+def project_panels(panels: Array, width: int, indptr: Array, indices: Array, values: Array) -> Array:
     """Multiply sparse vectors by a dense matrix. The result is float32, of shape ``(n_vectors, width)``.
 
     The matrix has shape ``(length, width)``, and is cut into panels of `LANES` columns, the last padded with zeros.
     ``panels`` is C-contiguous float32, of shape ``(n_panels, length, LANES)``. Each vector's indices must ascend.
-    With ``squared``, each entry of the matrix is squared as it is read, which saves a copy of the matrix.
     """
-    vectors = (indptr, indices, values)
-    n_vectors = len(indptr) - 1
+    out = np.empty((1, len(indptr) - 1, width), np.float32)
+    _project(panels, (indptr, indices, values, values), out)
+    return out[0]
+
+
+def project_panels_and_squares(
+    panels: Array, width: int, indptr: Array, indices: Array, values: Array, weights: Array
+) -> Array:
+    """Three products in one pass over the matrix. The result has shape ``(3, n_vectors, width)``.
+
+    They are ``values @ matrix``, ``values**2 @ matrix**2`` and ``weights @ matrix**2``. ``weights`` has a number for
+    each entry of the vectors, as ``values`` has. The other arguments are those of `project_panels`.
+    """
+    out = np.empty((3, len(indptr) - 1, width), np.float32)
+    _project(panels, (indptr, indices, values, weights), out)
+    return out
+
+
+def _project(panels: Array, vectors: tuple[Array, Array, Array, Array], out: Array) -> None:
+    """Share the product among the threads. The length of ``out`` says whether the squares are wanted too."""
+    n_products, n_vectors, _ = out.shape
     n_panels = len(panels)
-    out = np.empty((n_vectors, width), np.float32)
 
     def project_some_panels(span: slice) -> None:
-        _kernels.call("project", panels, vectors, slice(0, n_vectors), span, squared, out)
+        _kernels.call("project", panels, vectors, slice(0, n_vectors), span, out)
 
     def project_some_vectors(span: slice) -> None:
-        _kernels.call("project", panels, vectors, span, slice(0, n_panels), squared, out)
+        _kernels.call("project", panels, vectors, span, slice(0, n_panels), out)
 
-    n_multiplications = len(values) * n_panels * LANES
+    n_multiplications = n_products * len(vectors[1]) * n_panels * LANES
     if n_panels > n_vectors // LANES:
         split_among_threads(project_some_panels, n_panels, n_multiplications)
     else:
         split_among_threads(project_some_vectors, n_vectors, n_multiplications)
-    return out
 
 
 def compress(scores: Array, keep: Array, room: int | None = None) -> tuple[Array, Array, Array]:

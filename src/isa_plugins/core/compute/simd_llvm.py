@@ -16,7 +16,8 @@ file that holds the compiled function.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,6 +50,7 @@ _WORD = 64
 
 _INT32 = ir.IntType(32)
 _PANEL_ROW = ir.VectorType(ir.FloatType(), LANES)
+_HALF_ROW = ir.VectorType(ir.FloatType(), LANES // 2)
 
 
 class _Tiling(NamedTuple):
@@ -60,22 +62,19 @@ class _Tiling(NamedTuple):
     prefetch_rows: int
     #: The position of each vector's first entry in each tile, and of its end. Shape ``(n_tiles + 1, n_vectors)``.
     starts: Array
-    #: Each vector's sums over the tiles so far, and then a row of zeros. Shape ``(n_vectors + 1, LANES)``.
+    #: Each vector's sums over the tiles so far, and then zeros. Shape ``(n_vectors + 1, n_products, LANES)``.
     sums: Array
 
 
-def project(
-    panels: Array, vectors: tuple[Array, Array, Array], vector_span: slice, panel_span: slice, squared: bool, out: Array
-) -> None:
-    """Fill the part of ``out`` that belongs to some vectors and some panels. See `simd.project_panels`."""
-    indptr, indices, values = vectors
-    part = out[vector_span]
-    tiling = _plan_tiles(panels.shape[1], len(values), len(out), len(part))
-    indptr = indptr[vector_span.start :]
-    _project(panels, panel_span.start, panel_span.stop, (indptr, indices, values), tiling, squared, part)
+def project(panels: Array, vectors: tuple[Array, ...], vector_span: slice, panel_span: slice, out: Array) -> None:
+    """Fill the part of ``out`` that belongs to some vectors and some panels. See `simd.project_panels_and_squares`."""
+    n_products, n_all_vectors, _ = out.shape
+    n_vectors = vector_span.stop - vector_span.start
+    tiling = _plan_tiles(panels.shape[1], len(vectors[1]), n_all_vectors, n_vectors, n_products)
+    _project(panels, panel_span.start, panel_span.stop, vectors, vector_span.start, tiling, out)
 
 
-def _plan_tiles(n_rows: int, n_entries: int, n_all_vectors: int, n_vectors: int) -> _Tiling:
+def _plan_tiles(n_rows: int, n_entries: int, n_all_vectors: int, n_vectors: int, n_products: int) -> _Tiling:
     """The tiling for ``n_vectors`` out of a batch of ``n_all_vectors``, which has ``n_entries`` in all."""
     if n_entries < _MIN_USES_PER_ROW * n_rows:
         n_tiles = 1
@@ -88,7 +87,7 @@ def _plan_tiles(n_rows: int, n_entries: int, n_all_vectors: int, n_vectors: int)
         height = math.ceil(n_rows / n_tiles)
         prefetch_rows = math.ceil(height / max(n_vectors, 1))
     starts = np.empty((n_tiles + 1, n_vectors), np.int64)
-    sums = np.empty((n_vectors + 1, LANES), np.float32)
+    sums = np.empty((n_vectors + 1, n_products, LANES), np.float32)
     sums[-1] = 0
     return _Tiling(height, prefetch_rows, starts, sums)
 
@@ -98,21 +97,22 @@ def _project(
     panels: Array,
     first_panel: int,
     stop_panel: int,
-    vectors: tuple[Array, Array, Array],
+    vectors: tuple[Array, ...],
+    first_vector: int,
     tiling: _Tiling,
-    squared: bool,
     out: Array,
 ) -> None:
-    indptr, indices, values = vectors
+    indptr, indices, values, weights = vectors
     height, prefetch_rows, starts, sums = tiling
-    n_vectors, width = out.shape
+    n_products, _, width = out.shape
+    n_vectors = len(sums) - 1
     n_tiles = len(starts) - 1
 
     # Find where each tile starts in each vector. This is a binary search, as np.searchsorted takes seconds to compile.
     for vector in range(n_vectors):
-        low = indptr[vector]
+        low = indptr[first_vector + vector]
         for tile in range(n_tiles + 1):
-            high = indptr[vector + 1]
+            high = indptr[first_vector + vector + 1]
             while low < high:
                 middle = (low + high) // 2
                 is_before = indices[middle] < tile * height
@@ -124,12 +124,14 @@ def _project(
     panel_bytes = panels.shape[1] * _ROW_BYTES
     prefetch_offset = 0 if prefetch_rows else panel_bytes
     sums_address = np.int64(sums.ctypes.data)
-    zeros_address = sums_address + n_vectors * _ROW_BYTES
-    out_address = np.int64(out.ctypes.data)
+    zeros_address = sums_address + n_vectors * n_products * _ROW_BYTES
+    out_address = np.int64(out.ctypes.data) + _FLOAT_BYTES * first_vector * width
     for panel in range(first_panel, stop_panel):
         panel_address = np.int64(panels.ctypes.data) + panel * panel_bytes
         first_column = panel * LANES
-        is_padded = first_column + LANES > width
+        n_columns = LANES if first_column + LANES < width else width - first_column
+        # A whole row of a padded panel would overrun the result, and the three products lie apart in it.
+        is_copied = (n_columns < LANES) | (n_products > 1)
         for tile in range(n_tiles):
             for vector in range(n_vectors):
                 row = (tile + 1) * height + vector * prefetch_rows
@@ -138,21 +140,23 @@ def _project(
                     _prefetch_row(panel_address + row * _ROW_BYTES)
                     row += 1
 
-                # The first tile starts from zeros, and the last writes straight into the result.
-                target = sums_address + vector * _ROW_BYTES
+                # The first tile starts from zeros, and the last writes straight into the result if it can.
+                target = sums_address + vector * n_products * _ROW_BYTES
                 source = target if tile > 0 else zeros_address
-                if tile == n_tiles - 1 and not is_padded:
+                if tile == n_tiles - 1 and not is_copied:
                     target = out_address + _FLOAT_BYTES * (vector * width + first_column)
                     later_target = target + _FLOAT_BYTES * _OUTPUT_LEAD * width
                     _prefetch_row(later_target + _CACHE_LINE_BYTES - _FLOAT_BYTES)  # rows of out are not aligned
-                entries = (indices, values, starts[tile, vector], starts[tile + 1, vector])
-                _add_rows(panel_address, entries, source, target, prefetch_offset, squared)
+                entries = (indices, values, weights, starts[tile, vector], starts[tile + 1, vector])
+                if n_products > 1:
+                    _add_rows_and_squares(panel_address, entries, source, target, prefetch_offset)
+                else:
+                    _add_rows(panel_address, entries, source, target, prefetch_offset)
 
-        # A whole row of a padded panel would overrun the result, so its sums are copied one by one.
-        if is_padded:
+        for product in range(n_products if is_copied else 0):
             for vector in range(n_vectors):
-                for lane in range(np.uint64(width - first_column)):
-                    out[vector, np.uint64(first_column) + lane] = sums[vector, lane]
+                for lane in range(np.uint64(n_columns)):
+                    out[product, first_vector + vector, np.uint64(first_column) + lane] = sums[vector, product, lane]
 
 
 @kernel
@@ -199,54 +203,72 @@ def _prefetch_row(typing_context: Any, address: Any) -> tuple[Any, Callable[...,
 
 @intrinsic
 def _add_rows(
-    typing_context: Any, panel: Any, entries: Any, source: Any, target: Any, prefetch_offset: Any, squared: Any
+    typing_context: Any, panel: Any, entries: Any, source: Any, target: Any, prefetch_offset: Any
 ) -> tuple[Any, Callable[..., Any]]:
     """``target = source + values[start:stop] @ panel[indices[start:stop]]``, summed in registers.
 
-    ``entries`` is ``(indices, values, start, stop)``, and ``panel``, ``source`` and ``target`` are addresses. Unless
-    ``prefetch_offset`` is 0, what lies that many bytes after each row is prefetched. With ``squared``, the
-    panel's entries are squared first.
+    ``entries`` is ``(indices, values, weights, start, stop)``, and ``panel``, ``source`` and ``target`` are addresses.
+    Unless ``prefetch_offset`` is 0, what lies that many bytes after each row is prefetched.
     """
-    indices_type, values_type, _, _ = entries
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        panel_address, entry_tuple, source_address, target_address, offset, is_squared = arguments
-        indices, values, start, stop = cgutils.unpack_tuple(builder, entry_tuple)
-        first_index = context.make_array(indices_type)(context, builder, indices).data
-        first_value = context.make_array(values_type)(context, builder, values).data
-        first_row = builder.inttoptr(panel_address, _PANEL_ROW.as_pointer())
+        panel_address, entry_tuple, source_address, target_address, offset = arguments
+        rows = builder.inttoptr(panel_address, _PANEL_ROW.as_pointer())
         source_row = builder.inttoptr(source_address, _PANEL_ROW.as_pointer())
         target_row = builder.inttoptr(target_address, _PANEL_ROW.as_pointer())
         total = cgutils.alloca_once_value(builder, builder.load(source_row, align=_FLOAT_BYTES))
 
-        def emit_loop(*, prefetch: bool, square: bool) -> None:
-            with cgutils.for_range_slice(builder, start, stop, start.type(1)) as (entry, _):
-                index = builder.load(builder.gep(first_index, [entry]))
-                value = builder.load(builder.gep(first_value, [entry]))
-                row = builder.gep(first_row, [index])
+        def emit_loop(*, prefetch: bool) -> None:
+            with _emit_for_entries(context, builder, entries, entry_tuple) as (index, value, _):
+                row = builder.gep(rows, [index])
                 if prefetch:
                     _emit_prefetch(builder, builder.add(builder.ptrtoint(row, offset.type), offset))
-                weights = _emit_broadcast(builder, value)
-                factors = builder.load(row, align=_FLOAT_BYTES)
-                if square:
-                    factors = builder.fmul(factors, factors)
-                # "contract" lets the product and the sum become one fused multiply-add.
-                product = builder.fmul(weights, factors, flags=["contract"])
-                builder.store(builder.fadd(builder.load(total), product, flags=["contract"]), total)
+                _emit_multiply_add(builder, total, value, builder.load(row, align=_FLOAT_BYTES))
 
-        # The loop is emitted three times, to keep these tests out of it. Squares are not worth a fourth.
-        with builder.if_else(is_squared) as (of_squares, of_entries):
-            with of_squares:
-                emit_loop(prefetch=False, square=True)
-            with of_entries, builder.if_else(cgutils.is_true(builder, offset)) as (with_offset, without_offset):
-                with with_offset:
-                    emit_loop(prefetch=True, square=False)
-                with without_offset:
-                    emit_loop(prefetch=False, square=False)
+        # The loop is emitted twice, to keep this test out of it.
+        with builder.if_else(cgutils.is_true(builder, offset)) as (with_offset, without_offset):
+            with with_offset:
+                emit_loop(prefetch=True)
+            with without_offset:
+                emit_loop(prefetch=False)
         builder.store(builder.load(total), target_row, align=_FLOAT_BYTES)
         return context.get_dummy_value()
 
-    return types.void(types.int64, entries, types.int64, types.int64, types.int64, types.boolean), emit
+    return types.void(types.int64, entries, types.int64, types.int64, types.int64), emit
+
+
+@intrinsic
+def _add_rows_and_squares(
+    typing_context: Any, panel: Any, entries: Any, source: Any, target: Any, prefetch_offset: Any
+) -> tuple[Any, Callable[..., Any]]:
+    """Like `_add_rows`, for the three products of `simd.project_panels_and_squares`, which are consecutive rows.
+
+    Three whole rows of sums would not fit into the registers, so the left halves go first and then the right ones.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        panel_address, entry_tuple, source_address, target_address, offset = arguments
+        rows = builder.inttoptr(panel_address, ir.ArrayType(_HALF_ROW, 2).as_pointer())
+        sources = builder.inttoptr(source_address, rows.type)
+        targets = builder.inttoptr(target_address, rows.type)
+        totals = [cgutils.alloca_once(builder, _HALF_ROW) for _ in range(3)]
+        with cgutils.for_range(builder, _INT32(2)) as halves:
+            half = halves.index
+            for product, total in enumerate(totals):
+                builder.store(builder.load(builder.gep(sources, [_INT32(product), half]), align=_FLOAT_BYTES), total)
+            with _emit_for_entries(context, builder, entries, entry_tuple) as (index, value, weight):
+                half_row = builder.gep(rows, [index, half])
+                _emit_prefetch(builder, builder.add(builder.ptrtoint(half_row, offset.type), offset), _ROW_BYTES // 2)
+                factors = builder.load(half_row, align=_FLOAT_BYTES)
+                _emit_multiply_add(builder, totals[0], value, factors)
+                squares = builder.fmul(factors, factors)
+                _emit_multiply_add(builder, totals[1], builder.fmul(value, value), squares)
+                _emit_multiply_add(builder, totals[2], weight, squares)
+            for product, total in enumerate(totals):
+                builder.store(builder.load(total), builder.gep(targets, [_INT32(product), half]), align=_FLOAT_BYTES)
+        return context.get_dummy_value()
+
+    return types.void(types.int64, entries, types.int64, types.int64, types.int64), emit
 
 
 @intrinsic
@@ -264,21 +286,33 @@ def _pack_flags(typing_context: Any, flags: Any, offset: Any) -> tuple[Any, Call
     return types.uint64(flags, types.int64), emit
 
 
-def _emit_broadcast(builder: Any, number: Any) -> Any:
-    """An LLVM vector with ``number`` in every lane."""
-    in_first_lane = builder.insert_element(ir.Constant(_PANEL_ROW, None), number, _INT32(0))
-    all_from_first_lane = ir.Constant(ir.VectorType(_INT32, LANES), None)
-    return builder.shuffle_vector(in_first_lane, in_first_lane, all_from_first_lane)
+@contextmanager
+def _emit_for_entries(context: Any, builder: Any, entries_type: Any, entries: Any) -> Iterator[list[Any]]:
+    """A loop over some entries of a vector. Its body gets each one's index, value and weight."""
+    *arrays, start, stop = cgutils.unpack_tuple(builder, entries)
+    pointers = [context.make_array(entries_type[i])(context, builder, array).data for i, array in enumerate(arrays)]
+    with cgutils.for_range_slice(builder, start, stop, start.type(1)) as (entry, _):
+        yield [builder.load(builder.gep(pointer, [entry])) for pointer in pointers]
 
 
-def _emit_prefetch(builder: Any, address: Any) -> None:
-    """Prefetch each cache line of the panel row at ``address``."""
+def _emit_multiply_add(builder: Any, total: Any, number: Any, factors: Any) -> None:
+    """``total += number * factors``, where ``total`` points to an LLVM vector like ``factors``."""
+    in_first_lane = builder.insert_element(ir.Constant(factors.type, None), number, _INT32(0))
+    all_from_first_lane = ir.Constant(ir.VectorType(_INT32, factors.type.count), None)
+    in_every_lane = builder.shuffle_vector(in_first_lane, in_first_lane, all_from_first_lane)
+    # "contract" lets the product and the sum become one fused multiply-add.
+    product = builder.fmul(in_every_lane, factors, flags=["contract"])
+    builder.store(builder.fadd(builder.load(total), product, flags=["contract"]), total)
+
+
+def _emit_prefetch(builder: Any, address: Any, n_bytes: int = _ROW_BYTES) -> None:
+    """Prefetch each cache line of the panel row at ``address``, or of its first bytes."""
     pointer = builder.inttoptr(address, cgutils.voidptr_t)
     function_type = ir.FunctionType(ir.VoidType(), [pointer.type, _INT32, _INT32, _INT32])
     prefetch = cgutils.get_or_insert_function(builder.module, function_type, "llvm.prefetch.p0")
     for_reading = _INT32(0)
     into_second_level = _INT32(2)
     as_data = _INT32(1)
-    for offset in range(0, _ROW_BYTES, _CACHE_LINE_BYTES):
+    for offset in range(0, n_bytes, _CACHE_LINE_BYTES):
         line = builder.gep(pointer, [_INT32(offset)])
         builder.call(prefetch, [line, for_reading, into_second_level, as_data])

@@ -9,34 +9,31 @@ from ..types import Array
 from .jit import fast_kernel, kernel
 
 
-def project(
-    panels: Array, vectors: tuple[Array, Array, Array], vector_span: slice, panel_span: slice, squared: bool, out: Array
-) -> None:
-    """Fill the part of ``out`` that belongs to some vectors and some panels. See `simd.project_panels`."""
-    indptr, indices, values = vectors
-    indptr = indptr[vector_span.start :]
-    _project(panels, panel_span.start, panel_span.stop, (indptr, indices, values), squared, out[vector_span])
+def project(panels: Array, vectors: tuple[Array, ...], vector_span: slice, panel_span: slice, out: Array) -> None:
+    """Fill the part of ``out`` that belongs to some vectors and some panels. See `simd.project_panels_and_squares`."""
+    _project(panels, (panel_span.start, panel_span.stop), vectors, (vector_span.start, vector_span.stop), out)
 
 
 @fast_kernel
 def _project(
-    panels: Array, first_panel: int, stop_panel: int, vectors: tuple[Array, Array, Array], squared: bool, out: Array
+    panels: Array, panel_span: tuple[int, int], vectors: tuple[Array, ...], vector_span: tuple[int, int], out: Array
 ) -> None:
-    indptr, indices, values = vectors
-    n_vectors, width = out.shape
+    indptr, indices, values, weights = vectors
+    n_products, _, width = out.shape
     lanes = panels.shape[2]
-    for panel in range(first_panel, stop_panel):
+    for panel in range(*panel_span):
         first_column = np.uint64(panel * lanes)
         n_columns = np.uint64(min(lanes, width - panel * lanes))
-        for vector in range(n_vectors):
-            for lane in range(n_columns):
-                out[vector, first_column + lane] = 0
-            for entry in range(indptr[vector], indptr[vector + 1]):
-                row = np.uint64(indices[entry])
-                weight = values[entry]
+        for vector in range(*vector_span):
+            for product in range(n_products):
                 for lane in range(n_columns):
-                    value = panels[panel, row, lane]
-                    out[vector, first_column + lane] += weight * (value * value if squared else value)
+                    out[product, vector, first_column + lane] = 0
+                for entry in range(indptr[vector], indptr[vector + 1]):
+                    row = np.uint64(indices[entry])
+                    factor = (values[entry], values[entry] * values[entry], weights[entry])[product]
+                    for lane in range(n_columns):
+                        x = panels[panel, row, lane]
+                        out[product, vector, first_column + lane] += factor * (x * x if product else x)
 
 
 @kernel

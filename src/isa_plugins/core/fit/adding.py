@@ -1,12 +1,10 @@
 """Adds modules to a fit, greedily, where that lowers the objective."""
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ..compute.linalg import gram, unit_rows
-from ..compute.parallel import both
 from ..types import Array
 from .objective import Problem, State
 
@@ -29,21 +27,17 @@ def candidates(problem: Problem, state: State, seeds: Array, n_steps: int = 2) -
     var = problem.var
     fitted = obs.residual(state.activity)
 
-    def obs_residuals(profiles: Array) -> Array:
-        return obs.project(profiles) - (profiles @ state.profiles.T) @ fitted
-
-    def var_residuals(activity: Array) -> Array:
-        # The fitted activities are free of the covariates, so that part of the new ones has no product with them.
-        return var.project(activity) - (activity @ fitted.T) @ state.profiles
-
     profiles = unit_rows(seeds)
     for step in range(1, n_steps + 1):
-        obs_scores, obs_errors = both(partial(obs_residuals, profiles), partial(obs.errors, profiles))
+        obs_scores, obs_errors, _ = obs.scores(profiles)
+        obs_scores -= (profiles @ state.profiles.T) @ fitted
         # The penalty depends on the activity's prevalence, which a first cut tells.
         suited = problem.for_modules(obs.thresholded(obs_scores, obs_errors))
         activity = unit_rows(suited.obs.thresholded(obs_scores, obs_errors))
 
-        var_scores, var_errors = both(partial(var_residuals, activity), partial(var.errors, activity))
+        var_scores, var_errors, _ = var.scores(activity)
+        # The fitted activities are free of the covariates, so that part of the new ones has no product with them.
+        var_scores -= (activity @ fitted.T) @ state.profiles
         if step < n_steps:
             profiles = unit_rows(var.thresholded(var_scores, var_errors))
     slope = (var_scores * profiles).sum(1) - suited.l1_penalties(activity, profiles, obs_errors, var_errors)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from ..compute.jit import compiler
 from ..compute.linalg import row_products
 from ..compute.parallel import split_among_threads
 from ..noise.standardized import LinearMap
+from ..operators.squares import WithSquares
 from ..search.cuts import Cut
 from ..types import Array, Direction
 
@@ -22,6 +24,19 @@ _TRIED_THRESHOLDS = (1, 2, 4, 8)
 _CACHED_COLUMNS = 512
 
 
+class Scores(NamedTuple):
+    """The projections of the other axis' factor, with a row for each module.
+
+    Where all entries have the same noise, ``errors`` and ``curvature`` have a single column.
+    """
+
+    projections: Array
+    #: The standard errors. They follow the entries, so one gene or observation alone never stands far above its own.
+    errors: Array
+    #: The curvature of a quadratic bound on what this axis' factor adds to the other's L1 penalty, were that 1.
+    curvature: Array
+
+
 @dataclass(frozen=True, kw_only=True)
 class Axis:
     """The observations, or the genes.
@@ -31,8 +46,8 @@ class Axis:
     """
 
     project: LinearMap
-    #: The same projection for the squared entries. If None, all entries have noise of variance 1.
-    project_squares: LinearMap | None = None
+    #: The same projection together with that of the squared entries. If None, all entries have noise of variance 1.
+    project_with_squares: WithSquares | None = None
     #: Regresses the covariates out of this axis' factor.
     residual: LinearMap = np.asarray
     #: The L1 penalty in standard errors: one number, or a column with one for each module.
@@ -41,27 +56,24 @@ class Axis:
     #: The weight and threshold functions, for each part of the axis.
     cuts: Sequence[Cut] = (Cut(),)
 
-    def errors(self, other: Array) -> Array:
-        """The standard errors of the projections of ``other``.
+    def scores(self, other: Array, other_errors: Array | float = 1.0) -> Scores:
+        """Project the other axis' factor. Its standard errors matter only to the curvature.
 
-        They follow the entries, so one gene or one observation alone never stands far above its own error.
+        Those errors are roots of sums of this factor's squares. A root is concave, so its tangent bounds it, and
+        minimizing the bound lowers the objective (majorization-minimization).
         """
-        return np.sqrt(self._summed_variance(other * other) + np.float32(1e-20))
-
-    def errors_and_curvature(self, other: Array, other_errors: Array) -> tuple[Array, Array]:
-        """The `errors`, and the curvature of a quadratic bound on what this factor adds to the other's penalty.
-
-        The other axis' errors are roots of sums of this factor's squares. A root is concave, so its tangent bounds it,
-        and minimizing the bound lowers the objective (majorization-minimization). One projection gives both results.
-        """
-        weights = np.empty((2 * len(other), other.shape[1]), np.float32)
-        squares, relative = np.split(weights, 2)
-        np.square(other, out=squares)
-        np.abs(other, out=relative)
-        relative /= other_errors
-        variance, curvature = np.split(self._summed_variance(weights), 2)
-        variance += np.float32(1e-20)
-        return np.sqrt(variance, out=variance), curvature
+        weights = np.abs(other)
+        weights /= other_errors
+        # What the variance and the curvature would be if every entry had a square of 1.
+        totals = np.stack([row_products(other, other) + np.float32(1e-20), weights.sum(1)])[:, :, None]
+        if self.project_with_squares is None:
+            return Scores(self.project(other), np.sqrt(totals[0]), totals[1])
+        products = self.project_with_squares(other, weights)
+        of_squares = products[1:]
+        of_squares *= _SANDWICH_SHARE
+        of_squares += (1 - _SANDWICH_SHARE) * totals
+        projections, variance, curvature = products
+        return Scores(projections, np.sqrt(variance, out=variance), curvature)
 
     def in_direction(self, rows: Array) -> Array:
         """The rows without the entries of the wrong sign."""
@@ -73,35 +85,33 @@ class Axis:
             return self._soft_threshold(scores, self.penalty * errors)
         return self._step_by_plugins(scores, errors, self.penalty, np.ones_like(scores))
 
-    def updated(self, rows: Array, projections: Array, coupling: Array, errors: Array, curvature: Array) -> Array:
+    def updated(self, rows: Array, scores: Scores, coupling: Array, other_penalty: Array | float) -> Array:
         """One sweep of coordinate descent: each module in turn takes ISA's step on the residual of the others.
 
         Parameters
         ----------
         rows
-            This axis' factor. Shape ``(n_modules, length)``, as are ``projections`` and the result.
-        projections
-            The projections of the other axis' factor.
+            This axis' factor. Shape ``(n_modules, length)``, as is the result.
+        scores
+            Those of the other axis' factor.
         coupling
             How much of each module's projection every other module explains. Shape ``(n_modules, n_modules)``.
-        errors, curvature
-            From `errors_and_curvature`, the second times the other axis' penalty.
+        other_penalty
+            The other axis' `penalty`.
         """
         rows = np.array(rows, np.float32, order="C")
-        projections = np.ascontiguousarray(projections, np.float32)
-        total_curvature = np.empty_like(rows)
-        np.add(curvature, np.diag(coupling)[:, None] + 1e-20, out=total_curvature)
         if not self._is_soft_and_linear:
-            return self._sweep_by_plugins(rows, projections, coupling, errors, total_curvature)
-        limits = np.empty_like(rows)
-        np.multiply(self.penalty, errors, out=limits)
+            curvature = np.diag(coupling)[:, None] + other_penalty * scores.curvature + np.float32(1e-20)
+            return self._sweep_by_plugins(rows, scores, coupling, np.broadcast_to(curvature, rows.shape))
+        penalties = np.empty((2, len(rows), 1), np.float32)
+        penalties[0] = self.penalty
+        penalties[1] = other_penalty
         signs = self.direction != "down", self.direction != "up"
+        arrays = tuple(np.ascontiguousarray(_as_wide_as_a_block(array), np.float32) for array in scores)
         residual = np.empty_like(rows[0])
 
         def sweep(blocks: slice) -> None:
-            _soft_sweep(
-                rows, projections, coupling, limits, total_curvature, signs, residual, blocks.start, blocks.stop
-            )
+            _soft_sweep(rows, arrays, coupling, penalties, signs, residual, blocks.start, blocks.stop)
 
         split_among_threads(sweep, math.ceil(len(residual) / _CACHED_COLUMNS), rows.size * len(rows))
         return rows
@@ -110,31 +120,18 @@ class Axis:
     def _is_soft_and_linear(self) -> bool:
         return all(cut.is_soft_and_linear for cut in self.cuts)
 
-    def _summed_variance(self, weights: Array) -> Array:
-        """The variances of the entries, summed with each row of ``weights``."""
-        total = weights.sum(1, keepdims=True)
-        if self.project_squares is None:
-            return total
-        variance = self.project_squares(weights)
-        np.maximum(variance, 0, out=variance)
-        variance *= _SANDWICH_SHARE
-        variance += (1 - _SANDWICH_SHARE) * total
-        return variance
-
     def _soft_threshold(self, scores: Array, limit: Array | float) -> Array:
         lower = -np.inf if self.direction == "up" else -limit
         upper = np.inf if self.direction == "down" else limit
         return scores - np.clip(scores, lower, upper)
 
-    def _sweep_by_plugins(
-        self, rows: Array, projections: Array, coupling: Array, errors: Array, curvature: Array
-    ) -> Array:
+    def _sweep_by_plugins(self, rows: Array, scores: Scores, coupling: Array, curvature: Array) -> Array:
         """What `_soft_sweep` does, for any weight and threshold functions."""
         penalties = np.broadcast_to(self.penalty, (len(rows), 1))
         for k in range(len(rows)):
             rows[k] = 0
-            residual = projections[[k]] - coupling[[k]] @ rows
-            rows[k] = self._step_by_plugins(residual, errors[[k]], penalties[[k]], curvature[[k]])
+            residual = scores.projections[[k]] - coupling[[k]] @ rows
+            rows[k] = self._step_by_plugins(residual, scores.errors[[k]], penalties[[k]], curvature[[k]])
         return rows
 
     def _step_by_plugins(self, scores: Array, errors: Array, penalty: Array | float, curvature: Array) -> Array:
@@ -160,13 +157,17 @@ class Axis:
         return rows
 
 
+def _as_wide_as_a_block(array: Array) -> Array:
+    """A single column is repeated, so that one block of it serves all blocks of `_soft_sweep`."""
+    return np.repeat(array, _CACHED_COLUMNS, axis=1) if array.shape[1] == 1 else array
+
+
 @compiler(fastmath=True)
 def _soft_sweep(
     rows: Array,
-    projections: Array,
+    scores: tuple[Array, ...],
     coupling: Array,
-    limits: Array,
-    curvature: Array,
+    penalties: Array,
     signs: tuple[bool, bool],
     residual: Array,
     first_block: int,
@@ -174,14 +175,17 @@ def _soft_sweep(
 ) -> None:
     """Update some blocks of columns of ``rows`` in place.
 
-    ``signs`` says whether entries may be positive, and whether they may be negative.
+    ``penalties`` holds each module's on this axis, and then on the other. ``signs`` says whether entries may be
+    positive, and whether they may be negative.
     """
+    projections, errors, curvature = scores
     zero = np.float32(0)
     n_modules, length = rows.shape
     may_rise, may_fall = signs
     for first in range(first_block * _CACHED_COLUMNS, end_block * _CACHED_COLUMNS, _CACHED_COLUMNS):
         start = np.uint64(first)
         stop = np.uint64(first + _CACHED_COLUMNS if first + _CACHED_COLUMNS < length else length)
+        shift = np.uint64(0 if errors.shape[1] == length else first)  # a single block of errors serves all
         for k in range(n_modules):
             for i in range(start, stop):
                 residual[i] = projections[k, i]
@@ -197,10 +201,13 @@ def _soft_sweep(
                 weight = coupling[k, j]
                 for i in range(start, stop):
                     residual[i] -= weight * rows[j, i]
+            penalty = penalties[0, k, 0]
+            other_penalty = penalties[1, k, 0]
+            own_curvature = coupling[k, k] + np.float32(1e-20)
             for i in range(start, stop):
                 # Numba would take longer to compile min and max than this whole kernel.
-                above = residual[i] - limits[k, i]
-                below = residual[i] + limits[k, i]
+                above = residual[i] - penalty * errors[k, i - shift]
+                below = residual[i] + penalty * errors[k, i - shift]
                 rise = above if may_rise & (above > zero) else zero
                 fall = below if may_fall & (below < zero) else zero
-                rows[k, i] = (rise + fall) / curvature[k, i]
+                rows[k, i] = (rise + fall) / (own_curvature + other_penalty * curvature[k, i - shift])

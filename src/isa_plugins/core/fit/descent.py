@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..compute.linalg import gram, row_products, unit_rows
-from ..compute.parallel import both
 from ..types import Array
 from .objective import OVERLAP_WEIGHT, Problem, State, overlap_penalty, overlap_slopes, row_sums
 
@@ -41,7 +40,7 @@ def descend(problem: Problem, state: State) -> tuple[State, int]:
         residual_activity=residual_activity,
         activity_gram=gram(residual_activity),
         next_profiles=state.profiles,
-        var_errors=problem.var.errors(state.activity),
+        var_errors=problem.var.scores(state.activity).errors,
     )
     previous = state.profiles
     extrapolated = state.profiles
@@ -71,10 +70,7 @@ def descend(problem: Problem, state: State) -> tuple[State, int]:
 
 
 def _step(problem: Problem, last: _Step, start: Array) -> _Step:
-    """Update all activities for the profiles ``start``, and then all profiles.
-
-    The projections and their standard errors do not depend on each other, and so are computed side by side.
-    """
+    """Update all activities for the profiles ``start``, and then all profiles."""
     obs = problem.obs
     var = problem.var
     profiles = unit_rows(start)  # the activities carry the modules' sizes
@@ -83,33 +79,20 @@ def _step(problem: Problem, last: _Step, start: Array) -> _Step:
     inflation = 1 + OVERLAP_WEIGHT * overlap_slopes(last.activity_gram * profile_gram)
     coupling = (profile_gram * inflation).astype(np.float32)
 
-    def onto_obs() -> Array:
-        # The projections lack what follows the covariates. Adding that part of the activities back lets them keep it.
-        projections = coupling @ (last.state.activity - last.residual_activity)
-        projections += obs.project(profiles)
-        return projections
+    obs_scores = obs.scores(profiles, last.var_errors)
+    # The projections lack what follows the covariates. Adding that part of the activities back lets them keep it.
+    obs_scores.projections[:] += coupling @ (last.state.activity - last.residual_activity)
+    activity = obs.updated(last.state.activity, obs_scores, coupling, var.penalty)
 
-    projections, of_squares = both(onto_obs, lambda: obs.errors_and_curvature(profiles, last.var_errors))
-    obs_errors, curvature = of_squares
-    activity = obs.updated(last.state.activity, projections, coupling, obs_errors, var.penalty * curvature)
-
-    def onto_var() -> tuple[Array, Array, Array]:
-        residual = obs.residual(activity)
-        return var.project(activity), residual, gram(residual)
-
-    projected, of_squares = both(onto_var, lambda: var.errors_and_curvature(activity, obs_errors))
-    projections, residual_activity, activity_gram = projected
-    var_errors, curvature = of_squares
+    var_scores = var.scores(activity, obs_scores.errors)
+    residual_activity = obs.residual(activity)
+    activity_gram = gram(residual_activity)
     coupling = (activity_gram * inflation).astype(np.float32)
+    next_profiles = var.updated(profiles, var_scores, coupling, obs.penalty)
 
-    def objective() -> float:
-        products = activity_gram * profile_gram
-        squared_error = products.sum() / 2 - row_sums(projections * profiles).sum()
-        l1_penalty = problem.l1_penalties(activity, profiles, obs_errors, var_errors).sum()
-        return squared_error + l1_penalty + overlap_penalty(products)
-
-    next_profiles, value = both(
-        lambda: var.updated(profiles, projections, coupling, var_errors, obs.penalty * curvature), objective
-    )
+    products = activity_gram * profile_gram
+    squared_error = products.sum() / 2 - row_sums(var_scores.projections * profiles).sum()
+    l1_penalty = problem.l1_penalties(activity, profiles, obs_scores.errors, var_scores.errors).sum()
+    value = squared_error + l1_penalty + overlap_penalty(products)
     state = State(activity, profiles, last.state.origin, value)
-    return _Step(state, residual_activity, activity_gram, next_profiles, var_errors)
+    return _Step(state, residual_activity, activity_gram, next_profiles, var_scores.errors)

@@ -20,7 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..compute.linalg import unit_rows
+from ..compute.linalg import row_products, unit_rows
 from ..noise.model import Target
 from ..search.carriers import prevalence
 from ..search.context import Context
@@ -89,7 +89,7 @@ class Problem:
         """That of the noise model's ``target``, with the user's directions, weights and thresholds."""
         obs = Axis(
             project=target.to_obs,
-            project_squares=target.squares_to_obs,
+            project_with_squares=target.to_obs_with_squares,
             residual=context.standardized.residual,
             penalty=target.obs_penalty,
             direction=context.direction[1],
@@ -97,7 +97,7 @@ class Problem:
         )
         var = Axis(
             project=target.to_var,
-            project_squares=target.squares_to_var,
+            project_with_squares=target.to_var_with_squares,
             penalty=target.var_penalty,
             direction=_direction_of_profiles(context),
             cuts=context.cuts.var,
@@ -156,9 +156,7 @@ def row_sums(rows: Array) -> Array:
 
 def _weighted_magnitudes(rows: Array, weights: Array) -> Array:
     """The sum of each row's magnitudes times its weights, of which a row may have a single one."""
-    magnitudes = np.abs(rows)
-    magnitudes *= weights
-    return row_sums(magnitudes)
+    return row_products(np.abs(rows), np.broadcast_to(weights, rows.shape)).astype(float)
 
 
 def _huber_products(products: Array) -> Array:

@@ -64,18 +64,20 @@ def _factors(problem: Problem, state: State) -> tuple[_Factor, _Factor]:
     activity_gram = gram(residual_activity)
 
     def of_profiles() -> _Factor:
-        errors = np.broadcast_to(var.errors(state.activity), state.profiles.shape)
+        projections, errors, _ = var.scores(state.activity)
+        errors = np.broadcast_to(errors, state.profiles.shape)
         return _Factor(
             gram=profile_gram,
-            residual_products=var.project(state.activity) @ state.profiles.T - activity_gram @ profile_gram,
+            residual_products=projections @ state.profiles.T - activity_gram @ profile_gram,
             l1_penalties=var.penalty * np.abs(state.profiles) @ errors.T,
         )
 
     def of_activity() -> _Factor:
-        errors = np.broadcast_to(obs.errors(state.profiles), state.activity.shape)
+        projections, errors, _ = obs.scores(state.profiles)
+        errors = np.broadcast_to(errors, state.activity.shape)
         return _Factor(
             gram=activity_gram,
-            residual_products=obs.project(state.profiles) @ residual_activity.T - profile_gram @ activity_gram,
+            residual_products=projections @ residual_activity.T - profile_gram @ activity_gram,
             l1_penalties=obs.penalty * np.abs(state.activity) @ errors.T,
         )
 

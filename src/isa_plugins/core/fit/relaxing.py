@@ -25,13 +25,12 @@ def relaxed(problem: Problem, state: State) -> State:
         return state
     var = problem.var
     coupling = gram(problem.obs.residual(state.activity)).astype(np.float32)
-    projections = var.project(state.activity)
-    errors = var.errors(state.activity)
+    scores = var.scores(state.activity)
     profiles = state.profiles
     for _ in range(_SWEEPS):
-        scores = projections - coupling @ profiles + np.diag(coupling)[:, None] * profiles
-        penalty = _least_risk(height(scores / errors, var.direction))
-        profiles = replace(var, penalty=penalty).updated(profiles, projections, coupling, errors, np.zeros(1))
+        given_others = scores.projections - coupling @ profiles + np.diag(coupling)[:, None] * profiles
+        penalty = _least_risk(height(given_others / scores.errors, var.direction))
+        profiles = replace(var, penalty=penalty).updated(profiles, scores, coupling, other_penalty=0)
     return state._replace(profiles=profiles)
 
 

@@ -9,7 +9,7 @@ from ..matrix.data import Data
 from ..types import Array
 from .measures import Measures
 from .model import NoiseModel, Target
-from .standardized import Standardized, on_rows
+from .standardized import Standardized
 
 #: The penalty of a cell's activity, in standard errors, until the module's prevalence is known.
 _OBS_PENALTY = 0.45
@@ -34,11 +34,12 @@ class Counts(NoiseModel):
     def target(self, standardized: Standardized) -> Target:
         """The z-scores without depth and batch. Counts vary most where they are high, so errors follow the entries."""
         to_obs, to_var = standardized.residual_maps()
+        to_obs_with_squares, to_var_with_squares = standardized.residual_maps_with_squares()
         return Target(
             to_obs=to_obs,
             to_var=to_var,
-            squares_to_obs=on_rows(standardized.z_squares),
-            squares_to_var=on_rows(standardized.z_squares.T),
+            to_obs_with_squares=to_obs_with_squares,
+            to_var_with_squares=to_var_with_squares,
             var_weight=np.ones(standardized.data.shape[1], np.float32),
             obs_penalty=_OBS_PENALTY,
             var_penalty=_VAR_PENALTY,

@@ -7,6 +7,7 @@ from typing import ClassVar
 
 from ..compute.vectors import Vectors
 from ..matrix.data import Data
+from ..operators.squares import WithSquares
 from ..types import Array, Direction
 from .measures import Measures
 from .standardized import LinearMap, Standardized
@@ -20,9 +21,10 @@ class Target:
     to_obs: LinearMap
     #: Takes rows over the observations to rows over the genes, likewise.
     to_var: LinearMap
-    #: The same two maps for the squared entries, which give standard errors. None if all entries have variance 1.
-    squares_to_obs: LinearMap | None = None
-    squares_to_var: LinearMap | None = None
+    #: The same two maps together with those of the squared entries, which give standard errors. None if all entries
+    #: have variance 1.
+    to_obs_with_squares: WithSquares | None = None
+    to_var_with_squares: WithSquares | None = None
     #: What each gene's z-scores are multiplied by in this matrix. Shape ``(n_vars,)``.
     var_weight: Array
     #: The L1 penalties of an activity's entries and of a profile's, in standard errors.

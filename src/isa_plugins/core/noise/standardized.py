@@ -1,17 +1,17 @@
 """The normalized matrix as z-scores, with the covariates that are not to count as modules."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import TypeAlias
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from ..matrix.batches import centred
+from ..matrix.batches import centre_rows, centred, indicators
 from ..matrix.data import Data
 from ..operators.projections import Projections
-from ..operators.squares import squares
-from ..operators.z_scores import ZScores, side_by_side
+from ..operators.squares import Squares, WithSquares
+from ..operators.z_scores import ZScores, operator_of, side_by_side
 from ..types import Array
 
 #: A linear function of a float32 matrix with a row for each vector.
@@ -54,7 +54,11 @@ class Standardized:
     @cached_property
     def z_squares(self) -> LinearOperator:
         """The squares of the z-scores, with the batches' means left in."""
-        return side_by_side([squares(maps.for_var) for maps in self._maps], self.sides)
+        return operator_of(
+            self.data.shape,
+            onto_obs=lambda columns: self._with_squares_onto_obs(columns.T, columns.T)[2].T,
+            onto_var=lambda columns: self._with_squares_onto_var(columns.T, columns.T)[2].T,
+        )
 
     @cached_property
     def var_spread(self) -> Array:
@@ -97,6 +101,38 @@ class Standardized:
             return onto_var(rows) - (rows @ basis.T) @ covariate_profiles
 
         return to_obs, to_var
+
+    def residual_maps_with_squares(self) -> tuple[WithSquares, WithSquares]:
+        """The `residual_maps`, each together with two products of `z_squares`."""
+        batches = self.data.batches
+        membership = indicators(batches)
+        covariate_profiles = on_rows(self.z_scores.T)(self.covariates.T)
+        batch_means = np.hstack([squares.means(membership) for squares in self._squares])
+
+        def to_obs(rows: Array, weights: Array) -> Array:
+            products = self._with_squares_onto_obs(rows, weights)
+            scores = centre_rows(products[0], batches) if batches.any() else products[0]
+            scores -= (scores @ self.covariates).dot(self.covariates.T)
+            return products
+
+        def to_var(rows: Array, weights: Array) -> Array:
+            products = self._with_squares_onto_var(rows, weights)
+            batch_sums = (membership.T @ rows.T).T if batches.any() else rows.sum(1, keepdims=True)
+            products[0] -= batch_sums.dot(batch_means) + (rows @ self.covariates) @ covariate_profiles
+            return products
+
+        return to_obs, to_var
+
+    @cached_property
+    def _squares(self) -> list[Squares]:
+        return [Squares(maps.for_var) for maps in self._maps]
+
+    def _with_squares_onto_obs(self, rows: Array, weights: Array) -> Array:
+        sides = zip(self._squares, self.sides, strict=True)
+        return reduce(np.add, [squares.onto_obs(rows[:, side], weights[:, side]) for squares, side in sides])
+
+    def _with_squares_onto_var(self, rows: Array, weights: Array) -> Array:
+        return np.concatenate([squares.onto_var(rows, weights) for squares in self._squares], axis=2)
 
 
 def on_rows(operator: LinearOperator) -> LinearMap:

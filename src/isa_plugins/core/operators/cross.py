@@ -42,7 +42,7 @@ class Cross:
         ascending = np.sort(genes)
         products = self._without_covariates(ascending)
         row_of_gene = np.searchsorted(ascending, genes)
-        coefficients = by_gene(self._to_obs, genes, lambda scores: scores @ covariates, covariates.shape[1])
+        coefficients = self._coefficients(genes, covariates)
         covariate_scores = self._to_var.of_dense(np.ascontiguousarray(covariates.T))
         residuals = np.empty_like(products)
 
@@ -59,9 +59,16 @@ class Cross:
     def _without_covariates(self, ascending: Array) -> Array:
         with holding(self._lock):
             if not np.array_equal(ascending, self._genes):
-                self._products = by_gene(self._to_obs, ascending, self._to_var.of_dense, self._n_vars)
+                self._products = self._products_of(ascending)
                 self._genes = ascending
             return self._products
+
+    def _coefficients(self, genes: Array, covariates: Array) -> Array:
+        """The inner products of the genes' observation scores with the covariates."""
+        return by_gene(self._to_obs, genes, lambda scores: scores @ covariates, covariates.shape[1])
+
+    def _products_of(self, ascending: Array) -> Array:
+        return by_gene(self._to_obs, ascending, self._to_var.of_dense, self._n_vars)
 
 
 def by_gene(to_obs: Projection, genes: Array, summarize: Callable[[Array], Array], width: int) -> Array:

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self, TypeVar
 
 import numpy as np
 
 from ..compute.parallel import pmap, split_among_threads
-from ..compute.simd import LANES, project_panels
+from ..compute.simd import LANES, project_panels, project_panels_and_squares
 from ..compute.vectors import Vectors
 from ..types import Array
 
@@ -29,8 +29,6 @@ class DenseProjection:
     #: Shape ``(n_panels, length, LANES)``. The last panel is padded with zeros.
     panels: Array
     width: int
-    #: Whether the products are with the squares of the entries.
-    is_squared: bool = False
 
     @classmethod
     def zeros(cls, length: int, width: int) -> Self:
@@ -80,15 +78,11 @@ class DenseProjection:
         for_strips(fill, self.length, self.width)
         return transpose
 
-    def squared(self) -> Self:
-        """The projection on the squares of the entries. It shares their memory."""
-        return replace(self, is_squared=True)
-
     def of_sparse(self, vectors: Vectors) -> Array:
         """Project sparse vectors."""
         if self._suits_blas(vectors.n, len(vectors.values)):
             return self._with_blas(vectors.to_rows(self.length))
-        return project_panels(self.panels, self.width, *vectors, self.is_squared)
+        return project_panels(self.panels, self.width, *vectors)
 
     def of_dense(self, rows: Array) -> Array:
         """Project the rows of a float32 matrix."""
@@ -96,11 +90,15 @@ class DenseProjection:
         if self._suits_blas(len(rows), int(np.count_nonzero(is_nonzero))):
             return self._with_blas(rows)
         vectors = Vectors.where(np.ascontiguousarray(rows, np.float32), is_nonzero)
-        return project_panels(self.panels, self.width, *vectors, self.is_squared)
+        return project_panels(self.panels, self.width, *vectors)
+
+    def with_squares(self, vectors: Vectors, weights: Array) -> Array:
+        """The three products that `squares.WithSquares` describes. The entries are squared as they are read."""
+        return project_panels_and_squares(self.panels, self.width, *vectors, weights)
 
     def _suits_blas(self, n_vectors: int, n_entries: int) -> bool:
         is_full = n_entries >= _BLAS_MIN_DENSITY * n_vectors * self.length
-        return n_vectors >= _BLAS_MIN_VECTORS and is_full and not self.is_squared
+        return n_vectors >= _BLAS_MIN_VECTORS and is_full
 
     def _with_blas(self, rows: Array) -> Array:
         n_panels = len(self.panels)

@@ -27,6 +27,8 @@ _DENSE_GENE_MIN_DENSITY = 0.04
 #: The dense genes of a sparse matrix may have this many times its entries, or the fixed number if that is more.
 _DENSE_MAX_GROWTH = 3
 _DENSE_ALLOWANCE = 2**22
+#: A matrix of up to this many entries is stored dense as a whole, however sparse it is.
+_SMALL_MATRIX = 2**23
 
 
 class Projection(Protocol):
@@ -37,6 +39,11 @@ class Projection(Protocol):
 
     def of_dense(self, rows: Array) -> Array:
         """Project the rows of a float32 matrix of shape ``(n_vectors, length)``."""
+
+
+def suits_dense_layout(X: Matrix) -> bool:
+    """Whether all genes are to be stored dense. In a small matrix, keeping a sparse part costs more than it saves."""
+    return isinstance(X, np.ndarray) or math.prod(X.shape) <= _SMALL_MATRIX
 
 
 def lay_out(matrix: Normalized, *, onto_obs: bool) -> Projection:
@@ -174,7 +181,7 @@ class MixedProjection:
     def of_sparse(self, vectors: Vectors) -> Array:
         """Project sparse vectors."""
         if self.onto_obs:
-            scores = self.dense.of_sparse(self._dense_entries(vectors))
+            scores = self.dense.of_sparse(self.dense_entries(vectors))
             return self.sparse.of_sparse(vectors, out=scores)
         scores = self.sparse.of_sparse(vectors)
         scores[:, self.dense_genes] = self.dense.of_sparse(vectors)
@@ -184,7 +191,7 @@ class MixedProjection:
         """Project the rows of a float32 matrix."""
         return self.of_sparse(Vectors.from_columns(rows.T))
 
-    def _dense_entries(self, vectors: Vectors) -> Vectors:
+    def dense_entries(self, vectors: Vectors) -> Vectors:
         """Gene vectors with only the dense genes, numbered as in the dense part."""
         indptr, indices, values = map(np.empty_like, vectors)
         _renumber(*vectors, self.dense_position, indptr, indices, values)

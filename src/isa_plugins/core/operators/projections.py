@@ -14,13 +14,13 @@ import numpy as np
 
 from ..blocks.transformed import transformed
 from ..compute.parallel import both, pmap
-from ..compute.vectors import Vectors
 from ..matrix.data import Data
 from ..matrix.scaling import Normalized, Scaling, for_rows, normalize
 from ..types import Array, Matrix
 from .cross import Cross
 from .dense import DenseProjection, for_strips
-from .layouts import Projection, lay_out
+from .derived import DerivedCross, StandardizedRows
+from .layouts import Projection, lay_out, suits_dense_layout
 
 
 class LaidOut(NamedTuple):
@@ -78,16 +78,17 @@ class View:
 
 
 def _laid_out(view: View, *, onto_obs: bool) -> LaidOut:
-    """Dense data is normalized strip by strip, straight into its layout, so that it is not held once more."""
+    """A dense layout is normalized strip by strip, straight into its place, so that it is not held once more."""
     X = transformed(view.data.X, view.scaling.transform, view.scaling.obs_factor)
     scaling = replace(view.scaling, transform=None, obs_factor=None)
-    if not isinstance(X, np.ndarray):
+    if not suits_dense_layout(X):
         matrix = normalize(X, scaling) if onto_obs else view.normalized  # only E_C is needed again
         return LaidOut(lay_out(matrix, onto_obs=onto_obs), matrix.obs_variance)
-    dense = DenseProjection.zeros(*(X.T if onto_obs else X).shape)
+    dense = DenseProjection.zeros(*(X.shape[::-1] if onto_obs else X.shape))
 
     def fill(rows: slice) -> Array:
-        strip = normalize(X[rows], for_rows(scaling, rows))
+        values = X[rows] if isinstance(X, np.ndarray) else X[rows].toarray()
+        strip = normalize(values, for_rows(scaling, rows))
         if onto_obs:
             dense.set_columns(rows, strip.stored.T)
         else:
@@ -148,13 +149,16 @@ class Projections(Maps):
 
 def in_memory(for_obs: View, for_var: View) -> Projections:
     """The maps of data that is held in memory, from the views of E_G and of E_C."""
+    shape = for_obs.data.shape
+    n_vars = shape[1]
     if _differs_only_by_row(for_obs, for_var):
         to_var = for_var.laid_out
-        to_obs = _with_standardized_rows(for_var)
+        derived = StandardizedRows.of(for_var.onto_obs, to_var.obs_variance, n_vars)
+        to_obs = LaidOut(derived, obs_variance=(derived.gain > 0) / n_vars)
+        cross: Cross = DerivedCross(derived, to_var.projection, n_vars)
     else:
         to_obs, to_var = both(partial(_laid_out, for_obs, onto_obs=True), lambda: for_var.laid_out)
-    shape = for_obs.data.shape
-    cross = Cross(to_obs.projection, to_var.projection, n_vars=shape[1])
+        cross = Cross(to_obs.projection, to_var.projection, n_vars)
     spreads = tuple(float(np.sqrt(matrix.obs_variance.mean())) for matrix in (to_obs, to_var))
     return Projections(to_obs.projection, to_var.projection, shape, cross, for_var, spreads)
 
@@ -172,33 +176,3 @@ def _differs_only_by_row(for_obs: View, for_var: View) -> bool:
     if not (is_of_same_values and has_same_genes and first.standardize_obs and not second.standardize_obs):
         return False
     return bool(for_var.data.moments().n.min() == for_var.data.shape[0])
-
-
-def _with_standardized_rows(view: View) -> LaidOut:
-    """The map onto observations of the matrix with each row centred and of length 1. It needs no copy of its own."""
-    n_vars = view.data.shape[1]
-    variance = view.laid_out.obs_variance
-    mean = view.onto_obs.of_dense(np.full((1, n_vars), 1 / n_vars, np.float32))[0]
-    varies = variance > 1e-12 * mean * mean  # less than that is rounding
-    gain = np.where(varies, n_vars * variance, np.inf) ** -0.5
-    return LaidOut(_ShiftedAndScaled(view.onto_obs, mean, gain.astype(np.float32)), varies / n_vars)
-
-
-@dataclass(frozen=True)
-class _ShiftedAndScaled:
-    """Projects onto the rows of ``(matrix - shift) * gain``, where both have a number for each row."""
-
-    inner: Projection
-    shift: Array
-    gain: Array
-
-    def of_sparse(self, vectors: Vectors) -> Array:
-        return self._corrected(self.inner.of_sparse(vectors), vectors.sums(vectors.values))
-
-    def of_dense(self, rows: Array) -> Array:
-        return self._corrected(self.inner.of_dense(rows), rows.sum(1))
-
-    def _corrected(self, scores: Array, totals: Array) -> Array:
-        scores -= totals.astype(np.float32)[:, None] * self.shift
-        scores *= self.gain
-        return scores

@@ -1,38 +1,70 @@
-"""The squares of the genes' z-scores, which give the joint fit its sandwich standard errors."""
+"""Products with the genes' z-scores and with their squares, which give the joint fit its sandwich standard errors."""
 
-from dataclasses import replace
+from collections.abc import Callable
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator
 
-from ..compute.parallel import both
+from ..compute.parallel import both, checkpoint
+from ..compute.vectors import Vectors
 from ..matrix.scaling import Normalized
 from ..types import Array
 from .dense import DenseProjection
-from .layouts import MixedProjection, Projection, lay_out, sparse_projection, without_genes
+from .layouts import MixedProjection, Projection, SparseProjection, lay_out, sparse_projection, without_genes
 from .projections import View
-from .z_scores import operator_of, project_rows
+
+#: Multiplies by a matrix and by the squares of its entries, so that a dense matrix is read only once. It takes ``rows``
+#: and ``weights``, of which the second must be 0 wherever the first is. The result has shape ``(3, n_rows, width)``,
+#: and holds ``rows @ matrix``, ``rows**2 @ matrix**2`` and ``weights @ matrix**2``.
+WithSquares: TypeAlias = Callable[[Array, Array], Array]
+#: The same for sparse vectors, and a weight for each of their entries.
+_OfSparse: TypeAlias = Callable[[Vectors, Array], Array]
 
 #: A mean below this many standard deviations is only rounding.
 _ROUNDING = 1e-5
 
 
-def squares(view: View) -> LinearOperator:
-    """The squared z-scores, in which the batches keep their means. Shape ``(n_obs, n_vars)``."""
-    _, inverse_deviation = view.standardization
-    inverse_variance = np.square(inverse_deviation).astype(np.float32)
-    to_obs, to_var = _squared_deviations(view)
-    return operator_of(
-        view.data.shape,
-        onto_obs=lambda var_vectors: project_rows(to_obs, var_vectors.T * inverse_variance).T,
-        onto_var=lambda obs_vectors: (project_rows(to_var, obs_vectors.T) * inverse_variance).T,
-    )
+class Squares:
+    """`WithSquares` for the z-scores of one data set, in which the batches keep their means.
+
+    The first of the three products may be off by a constant for each gene. The fit regresses that out anyway.
+    """
+
+    def __init__(self, view: View) -> None:
+        _, inverse_deviation = view.standardization
+        self._scale = inverse_deviation.astype(np.float32)
+        self._plain_onto_var = view.laid_out.projection
+        self._onto_obs, self._onto_var = _with_squared_deviations(view)
+
+    def onto_obs(self, rows: Array, weights: Array) -> Array:
+        """The products of rows over the genes."""
+        return self._onto_obs(*_compressed(rows * self._scale, weights * self._scale**2))
+
+    def onto_var(self, rows: Array, weights: Array) -> Array:
+        """The products of rows over the observations."""
+        products = self._onto_var(*_compressed(rows, weights))
+        products[0] *= self._scale
+        products[1:] *= self._scale**2
+        return products
+
+    def means(self, groups: sp.csc_array) -> Array:
+        """What the first product of `onto_var` is for the mean of each group. ``groups`` has a column for each."""
+        sizes = np.maximum(groups.sum(0), 1)[:, None]
+        return self._plain_onto_var.of_sparse(Vectors.from_columns(groups)) * self._scale / sizes
 
 
-def _squared_deviations(view: View) -> tuple[Projection, Projection]:
-    """The maps onto observations and onto genes, of the squared deviations from the genes' means.
+def _compressed(rows: Array, weights: Array) -> tuple[Vectors, Array]:
+    """The rows as sparse vectors, and the weights of their entries."""
+    checkpoint()
+    is_nonzero = np.not_equal(rows, 0, order="C")
+    vectors = Vectors.where(np.ascontiguousarray(rows, np.float32), is_nonzero)
+    return vectors, Vectors.where(np.ascontiguousarray(weights, np.float32), is_nonzero).values
+
+
+def _with_squared_deviations(view: View) -> tuple[_OfSparse, _OfSparse]:
+    """The maps onto observations and onto genes. What they square are the deviations from the genes' means.
 
     If the genes are centred already, what is stored dense needs no copy: it is squared as it is read.
     """
@@ -41,15 +73,46 @@ def _squared_deviations(view: View) -> tuple[Projection, Projection]:
     to_obs = view.onto_obs
     to_var = view.laid_out.projection
     if is_centred and isinstance(to_obs, DenseProjection) and isinstance(to_var, DenseProjection):
-        return to_obs.squared(), to_var.squared()
+        return to_obs.with_squares, to_var.with_squares
     if is_centred and isinstance(to_obs, MixedProjection) and isinstance(to_var, MixedProjection):
         others = _squared(without_genes(view.normalized, to_obs.dense_genes), np.zeros_like(mean))
         return (
-            replace(to_obs, dense=to_obs.dense.squared(), sparse=sparse_projection(others, onto_obs=True)),
-            replace(to_var, dense=to_var.dense.squared(), sparse=sparse_projection(others, onto_obs=False)),
+            partial(_of_mixed, to_obs, sparse_projection(others, onto_obs=True)),
+            partial(_of_mixed, to_var, sparse_projection(others, onto_obs=False)),
         )
     squared = _squared(view.normalized, mean)
-    return both(partial(lay_out, squared, onto_obs=True), partial(lay_out, squared, onto_obs=False))
+    of_obs, of_var = both(partial(lay_out, squared, onto_obs=True), partial(lay_out, squared, onto_obs=False))
+    return partial(_of_two_matrices, to_obs, of_obs), partial(_of_two_matrices, to_var, of_var)
+
+
+def _of_two_matrices(matrix: Projection, squares: Projection, vectors: Vectors, weights: Array) -> Array:
+    """The products where the squares are stored beside the matrix."""
+    linear = matrix.of_sparse(vectors)
+    of_squares = squares.of_sparse(_squares_then_weights(vectors, weights))
+    return np.concatenate([linear, of_squares]).reshape(3, *linear.shape)
+
+
+def _of_mixed(matrix: MixedProjection, sparse_squares: SparseProjection, vectors: Vectors, weights: Array) -> Array:
+    """The products where only the squares of the sparse genes are stored."""
+
+    def of_dense_genes() -> Array:
+        if not matrix.onto_obs:
+            return matrix.dense.with_squares(vectors, weights)
+        dense_weights = matrix.dense_entries(vectors.with_values(weights)).values
+        return matrix.dense.with_squares(matrix.dense_entries(vectors), dense_weights)
+
+    products, dense_part = both(
+        partial(_of_two_matrices, matrix.sparse, sparse_squares, vectors, weights), of_dense_genes
+    )
+    if matrix.onto_obs:
+        products += dense_part
+    else:
+        products[:, :, matrix.dense_genes] = dense_part
+    return products
+
+
+def _squares_then_weights(vectors: Vectors, weights: Array) -> Vectors:
+    return Vectors.concat([vectors.with_values(vectors.values * vectors.values), vectors.with_values(weights)])
 
 
 def _squared(matrix: Normalized, mean: Array) -> Normalized:

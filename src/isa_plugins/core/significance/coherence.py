@@ -83,7 +83,7 @@ class Coherence:
         self._view = view
         self._batches = batches
         self._layout = BatchLayout(batches)
-        trends = depth.trends() if depth.measures.size else _sample_medians(dense, len(batches))
+        trends = depth.trends() if depth.measures.size else _sample_medians(view)
         self._trends = np.column_stack([trends, depth.levels])
         self._complexity = (depth.log_detected_genes - depth.log_detected_genes.mean()).astype(np.float32)
         if not has_power(*view.data.shape):
@@ -305,9 +305,11 @@ def _noise_variance(obs_variance: Array, depth: Depth) -> Array:
     return np.maximum(noise, 1e-3 * noise.mean() + 1e-30)
 
 
-def _sample_medians(dense: DenseProjection | None, n_obs: int) -> Array:
+def _sample_medians(view: View) -> Array:
     """A column with each sample's median. That of sparse data is 0, so it gets no column, and has only its levels."""
-    if dense is None:
+    n_obs = view.data.shape[0]
+    dense = view.laid_out.projection
+    if sp.issparse(view.data.X) or not isinstance(dense, DenseProjection):
         return np.zeros((n_obs, 0))
     return np.vstack(for_strips(lambda rows: np.median(dense.rows(rows), axis=1, keepdims=True), n_obs, dense.width))
 
