@@ -73,9 +73,10 @@ class Repeats:
     def _near_copies(self) -> Array:
         distances = self._distances(self._z)
         rank = min(_FURTHER_RANK, len(self._z) - 1)
-        further = np.partition(distances, rank - 1, axis=1)[:, rank - 1]
-        is_copy = distances.min(1).clip(1e-3) < _COPY_WITHIN * further  # the least distance is above rounding
-        return np.column_stack([self._probes, distances.argmin(1)])[is_copy]
+        neighbours = _nearest(distances, rank)
+        least, further = np.take_along_axis(distances, neighbours[:, [0, -1]], axis=1).T
+        is_copy = least.clip(1e-3) < _COPY_WITHIN * further  # the least distance is above rounding
+        return np.column_stack([self._probes, neighbours[:, 0]])[is_copy]
 
     def _shared_noise(self) -> float:
         """The correlation between the typical row's noise and that of a neighbour.
@@ -85,7 +86,7 @@ class Repeats:
         """
         z = centred(self._z, self._batches[self._rows])
         distances = self._distances(z[:, 0::2])
-        neighbours = np.argpartition(distances, _NEIGHBOUR_RANK - 1, axis=1)[:, _NEIGHBOUR_RANK - 1]
+        neighbours = _nearest(distances, _NEIGHBOUR_RANK)[:, -1]
         held_out = np.ascontiguousarray(z[:, 1::2])
         _, axes = np.linalg.eigh(held_out.T @ held_out)
         minor_axes = axes[:, :-_N_COMPONENTS]
@@ -96,6 +97,18 @@ class Repeats:
         """The squared distances from the probes to all rows, and inf to themselves. Shape ``(n_probes, n_rows)``."""
         z = np.ascontiguousarray(z)
         squares = np.square(z).sum(1)
-        distances = squares[self._probes, None] + squares - 2 * z[self._probes] @ z.T
+        distances = -2 * z[self._probes] @ z.T
+        distances += squares
+        distances += squares[self._probes, None]
         distances[np.arange(len(self._probes)), self._probes] = np.inf
         return distances
+
+
+def _nearest(distances: Array, count: int) -> Array:
+    """The positions of each row's ``count`` least distances, the nearest first. For so few, a sort is far slower."""
+    remaining = distances.copy()
+    positions = np.empty((len(distances), count), int)
+    for rank in range(count):
+        positions[:, rank] = remaining.argmin(1)
+        remaining[np.arange(len(remaining)), positions[:, rank]] = np.inf
+    return positions

@@ -1,12 +1,10 @@
 """The noise of bulk samples and log ratios: near normal, but correlated between similar samples."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import ClassVar
 
 import numpy as np
 
-from ..compute.linalg import shared_product
 from ..compute.vectors import Vectors
 from ..matrix.data import Data
 from ..operators.dense import DenseProjection
@@ -24,8 +22,6 @@ _VAR_PENALTY = 2.2
 _COST_PER_GENE = 0.06
 #: Independent noise seems to have up to this share of diffuse covariance, by chance and through faint modules.
 _LEAST_DIFFUSE = 0.06
-#: The whitened values are held twice up to this size.
-_MOST_COPIED = 2**25
 
 
 class Continuous(NoiseModel):
@@ -71,20 +67,13 @@ class Levels(Continuous):
 
 def _whitened_target(standardized: Standardized) -> Target:
     values, diffuse_share = whiten(standardized)
-    if values.size <= _MOST_COPIED:  # profiles are sparse, and a second layout skips their zeros
-        onto_obs: Callable[[Array], Array] = DenseProjection.of(values.T).of_dense
-    else:
-        onto_obs = partial(shared_product, matrix=values.T)
-
-    def to_obs(rows: Array) -> Array:
-        return standardized.residual(onto_obs(rows))
-
-    def to_var(rows: Array) -> Array:
-        return shared_product(standardized.residual(rows), values)
-
+    residuals = standardized.residual_columns(values)
+    # Profiles and activities are mostly zeros, which a layout for each direction skips.
+    to_var = DenseProjection.of(residuals)
+    to_obs = to_var.transposed()
     return Target(
-        to_obs=to_obs,
-        to_var=to_var,
+        to_obs=to_obs.of_dense,
+        to_var=to_var.of_dense,
         var_weight=standardized.var_spread.astype(np.float32),
         obs_penalty=_OBS_PENALTY,
         var_penalty=_VAR_PENALTY,

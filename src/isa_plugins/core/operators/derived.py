@@ -73,11 +73,11 @@ def _weighted_gram(matrix: DenseProjection, weights: Array) -> Array:
     table = np.empty((padded_width, padded_width), np.float32)
 
     def fill(first_panel: int) -> None:
-        weighted = np.hstack(panels[first_panel : first_panel + _PANELS_PER_STRIP])
+        weighted = np.concatenate(panels[first_panel : first_panel + _PANELS_PER_STRIP], axis=1)
         weighted *= weights[:, None]
         start = first_panel * LANES
         strip = slice(start, start + weighted.shape[1])
-        table[strip, start:] = np.hstack(weighted.T @ panels[first_panel:])
+        table[strip, start:] = np.concatenate(weighted.T @ panels[first_panel:], axis=1)
         table[strip.stop :, strip] = table[strip, strip.stop :].T
 
     pmap(fill, range(0, len(panels), _PANELS_PER_STRIP))

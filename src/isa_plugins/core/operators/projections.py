@@ -79,11 +79,11 @@ class View:
 
 def _laid_out(view: View, *, onto_obs: bool) -> LaidOut:
     """A dense layout is normalized strip by strip, straight into its place, so that it is not held once more."""
+    if not suits_dense_layout(view.data.X):
+        matrix = normalize(view.data.X, view.scaling) if onto_obs else view.normalized  # only E_C is needed again
+        return LaidOut(lay_out(matrix, onto_obs=onto_obs), matrix.obs_variance)
     X = transformed(view.data.X, view.scaling.transform, view.scaling.obs_factor)
     scaling = replace(view.scaling, transform=None, obs_factor=None)
-    if not suits_dense_layout(X):
-        matrix = normalize(X, scaling) if onto_obs else view.normalized  # only E_C is needed again
-        return LaidOut(lay_out(matrix, onto_obs=onto_obs), matrix.obs_variance)
     dense = DenseProjection.zeros(*(X.shape[::-1] if onto_obs else X.shape))
 
     def fill(rows: slice) -> Array:
