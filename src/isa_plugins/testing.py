@@ -286,8 +286,7 @@ def _candidates(finder: Finder) -> Modules:
 
 
 def _normalized(view: View, span: slice) -> Array:
-    stored, left, right, _ = normalize(view.data.X[span], for_rows(view.scaling, span))
-    return _dense(stored) + left @ right
+    return normalize(view.data.X[span], for_rows(view.scaling, span)).to_dense()
 
 
 def _dense(matrix: Any) -> Array:

@@ -92,6 +92,12 @@ class Normalized(NamedTuple):
     #: The variance of each row.
     obs_variance: Array
 
+    def to_dense(self) -> Array:
+        """The whole matrix. Of a dense one, this is ``stored`` itself."""
+        if isinstance(self.stored, np.ndarray):
+            return self.stored
+        return self.stored.toarray() + self.left.dot(self.right)
+
 
 class _Genes(NamedTuple):
     """What the kernel needs of each gene. The first three have shape ``(n_groups, n_vars)``."""

@@ -87,12 +87,11 @@ def _laid_out(view: View, *, onto_obs: bool) -> LaidOut:
     dense = DenseProjection.zeros(*(X.shape[::-1] if onto_obs else X.shape))
 
     def fill(rows: slice) -> Array:
-        values = X[rows] if isinstance(X, np.ndarray) else X[rows].toarray()
-        strip = normalize(values, for_rows(scaling, rows))
+        strip = normalize(X[rows], for_rows(scaling, rows))
         if onto_obs:
-            dense.set_columns(rows, strip.stored.T)
+            dense.set_columns(rows, strip.to_dense().T)
         else:
-            dense.set_rows(rows, strip.stored)
+            dense.set_rows(rows, strip.to_dense())
         return strip.obs_variance
 
     return LaidOut(dense, np.concatenate(for_strips(fill, *X.shape)))
