@@ -134,7 +134,7 @@ def test_choosing_names_and_samples(read):
     adata = read(tsv(proteins, "Protein IDs"), sample_columns="^LFQ")
     np.testing.assert_array_equal(adata.X.T, CLEAN)
     np.testing.assert_allclose(adata.var["Score"], NOISE[:, 0])
-    for pattern, message in (("iBAQ", "no column matches"), ("(", "no regular expression")):
+    for pattern, message in (("iBAQ", "no column matches"), ("(", "not a valid regular expression")):
         with pytest.raises(ValueError, match=message):
             read(tsv(proteins), sample_columns=pattern)
 

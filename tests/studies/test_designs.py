@@ -85,7 +85,7 @@ def test_cells_of_partly_paired_donors_count_and_a_few_strays_make_no_pair():
     largest = adata.obs["donor"].value_counts().index[0]
     strays = adata.obs_names[adata.obs["donor"] == largest][:6]
     adata.obs.loc[strays, "condition"] = {"case": "control", "control": "case"}[adata.obs["condition"][strays[0]]]
-    with pytest.warns(isa.IsaWarning, match=f"6 cells have another.*{largest}"):
+    with pytest.warns(isa.IsaWarning, match=f"6 cells differ in.*{largest}"):
         isa.tl.contrast(adata, "condition", sample="donor")
 
 

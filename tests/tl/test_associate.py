@@ -81,7 +81,7 @@ def test_numbered_groups_are_not_ranked_in_silence(analysed):
 def test_stray_labels_do_not_choose_the_test_in_silence(donors):
     first = donors.obs_names[donors.obs["donor"] == 0]
     donors.obs.loc[first[:2], "treated"] = 1
-    with pytest.warns(isa.IsaWarning, match="2 observations have another 'treated'"):
+    with pytest.warns(isa.IsaWarning, match="2 observations differ in 'treated'"):
         assert isa.tl.associate(donors, "treated", 0, sample="donor")["p_value"].tolist() == pytest.approx([0.1, 0.1])
     donors.obs.loc[first[:25], "treated"] = 1
     with pytest.warns(isa.IsaWarning, match="Only 1 of 6 samples"):

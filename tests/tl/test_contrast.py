@@ -104,7 +104,7 @@ def test_bulk_samples_are_their_own_units(analysed_bulk):
     [
         ({"column": "donor2"}, "no replicates"),
         ({"covariates": ["site"]}, "confounded with the covariate 'site'"),
-        ({"reference": "healthy"}, "no level of"),
+        ({"reference": "healthy"}, "not a value of"),
         ({"column": "score"}, "from cell to cell"),
         ({"covariates": "donor"}, "different columns"),
         ({"min_cells": 10_000}, "Nothing can be tested"),

@@ -60,7 +60,7 @@ def test_a_level_of_a_saved_hierarchy_is_an_ordinary_result(nested, reloaded):
     np.testing.assert_allclose(again.obsm["isa_activity"], adata.obsm["isa_activity"], atol=1e-4)
     with pytest.raises(ValueError, match=r"no level 2\.2.*1\.0, 1\.5"):
         isa.tl.level(adata, 2.2)
-    with pytest.raises(KeyError, match="no whole hierarchy"):
+    with pytest.raises(KeyError, match="not a complete hierarchy"):
         isa.pl.tree(adata, key="isa")
 
 

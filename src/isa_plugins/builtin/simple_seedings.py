@@ -87,7 +87,7 @@ class ObsSeeds:
 
 @dataclass(frozen=True)
 class WarmSeeds:
-    """The last round's new modules, to be tried at all other thresholds."""
+    """The modules that the previous round added, so that they are iterated at the other thresholds too."""
 
     adaptive = True
 

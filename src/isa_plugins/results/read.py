@@ -294,7 +294,9 @@ class Result:
         """The column of a module given by name or position."""
         names = self.names
         if isinstance(module, bool | np.bool_):
-            raise TypeError(f"{module!r} is no module. Give names, positions, or a mask with a value for each module.")
+            raise TypeError(
+                f"{module!r} does not name a module. Give names, positions, or a mask with a value for each module."
+            )
         if isinstance(module, Integral) and -len(names) <= int(module) < len(names):
             return int(module) % len(names)
         if isinstance(module, str) and module in names:

@@ -46,7 +46,7 @@ def linked(result: Result) -> pd.DataFrame:
     """A copy of the module table, if it is that of a whole hierarchy."""
     table = result.modules.set_axis(result.names)
     if "chain" not in table or not table["root"].isin(result.names).all():
-        raise KeyError(f".uns[{result.key!r}] is no whole hierarchy. Run isa.tl.hierarchy, and pass its key.")
+        raise KeyError(f".uns[{result.key!r}] is not a complete hierarchy. Run isa.tl.hierarchy, and pass its key.")
     return plain(table)
 
 

@@ -133,7 +133,7 @@ def _test(name: str, values: pd.Series, activity: Array, samples: Array | None) 
     if usual.nunique() == len(groups) and (others <= np.maximum(_STRAY * sizes, sizes >= 10)).all():
         if stray.any():
             warn(
-                f"{stray.sum()} observations have another {name!r} than nearly all of their sample, and may be "
+                f"{stray.sum()} observations differ in {name!r} from nearly all others of their sample, and may be "
                 "mislabelled. They are left out, and whole samples are compared with each other. Check their labels."
             )
         return _against_rest(_means(activity[~stray], samples[~stray]).to_numpy(), usual.to_numpy(), groups)

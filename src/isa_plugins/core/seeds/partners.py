@@ -25,7 +25,11 @@ _MAX_OVERLAP = 0.5
 
 @dataclass(frozen=True)
 class PartnerSeeds:
-    """A gene with those that follow it most closely, beyond what depth and the modules so far explain."""
+    """Single genes, each with the six genes that correlate best with it.
+
+    This finds small modules, which no principal component shows. Depth and the modules found so far are regressed out
+    first.
+    """
 
     adaptive = True
 

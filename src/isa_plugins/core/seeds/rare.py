@@ -20,10 +20,11 @@ _CENTRES_PER_SEED = 50
 
 @dataclass(frozen=True)
 class RareSeeds:
-    """Small groups of observations in which the same genes peak.
+    """The genes of small groups of observations in which the same genes have their highest values.
 
-    What the modules so far explain is taken out first. By chance two observations hardly share a
-    peak, so those that share several have a program in common, however rare it is.
+    This finds programs of a few tens of cells among many thousands. Two cells are unlikely to be the highest in several
+    of the same genes by chance, so such cells have a program in common. The modules found so far are regressed out
+    first.
     """
 
     adaptive = True

@@ -29,9 +29,10 @@ _SAME_CORRELATION = 0.7
 
 @dataclass(frozen=True)
 class ResidualSeeds:
-    """Arbitrary starts, led by message passing to modules too weak to show in the singular vectors.
+    """Arbitrary gene vectors, improved by approximate message passing.
 
-    With ``if_quiet`` there are none while those still show something, as other seedings find that sooner.
+    This finds modules that are too faint to show in the principal components, but it is slow. With ``if_quiet``, it
+    runs only once the components look like noise, because until then the other seedings find more.
     """
 
     if_quiet: bool = False

@@ -24,9 +24,10 @@ _MIN_KURTOSIS = 4
 
 @dataclass(frozen=True)
 class SpectralSeeds:
-    """The leading singular vectors of the residual, rotated until each rests on few genes.
+    """The leading principal components, rotated so that each has few genes with large weights.
 
-    For co-modules they are those of the covariance between the two sides.
+    This finds cell types and broad programs. The modules found so far are regressed out first. For co-modules, the
+    seeds are the singular vectors of the covariance between the two modalities.
     """
 
     adaptive = True

@@ -77,7 +77,7 @@ def _not_samples(
         try:
             others = {j for j in used if not re.search(choices.sample_columns, header[j])}
         except re.error as error:
-            raise ValueError(f"sample_columns is no regular expression: {error}.") from None
+            raise ValueError(f"sample_columns is not a valid regular expression: {error}.") from None
         if len(others) == len(used):
             raise ValueError(f"no column matches {choices.sample_columns!r}. The header is {listed(header, 30)}.")
         return others | declared, others - declared

@@ -184,8 +184,8 @@ def _without_strays(cells: pd.DataFrame, column: str) -> pd.DataFrame:
     if is_stray.any():
         mixed = listed(cells["sample"][is_stray].unique())
         warn(
-            f"{is_stray.sum()} cells have another {column!r} than most of their sample, and may be mislabelled. They "
-            f"are left out of these samples: {mixed}. Check their labels."
+            f"{is_stray.sum()} cells differ in {column!r} from most others of their sample, and may be mislabelled. "
+            f"They are left out of these samples: {mixed}. Check their labels."
         )
     return cells[~is_stray]
 

@@ -36,7 +36,9 @@ def ordered_levels(values: pd.Series, reference: Any) -> list[str]:
     else:
         first = next((level for level, own in zip(levels, found, strict=True) if own == reference), str(reference))
     if first not in levels:
-        raise ValueError(f"reference={reference!r} is no level of {values.name!r}. Choose from: {listed(levels, 30)}.")
+        raise ValueError(
+            f"reference={reference!r} is not a value of {values.name!r}. Choose from: {listed(levels, 30)}."
+        )
     return [first, *(level for level in levels if level != first)]
 
 

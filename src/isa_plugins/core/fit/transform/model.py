@@ -16,32 +16,36 @@ _LEAK = 0.02
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Fit:
-    r"""Explains each observation as a sum of the modules' profiles.
+    r"""A linear model that gives the modules' activities in any observation, including those of new data.
 
-    With :math:`z` the observation's row of `Context.z_scores`, its activities :math:`a` minimize
+    A refinement returns it so that cells outside the searched sample, and the queries of `tl.score`, can be scored.
+    Each observation is modelled as a weighted sum of the modules' gene profiles, and the weights are its activities.
+    With :math:`z` the observation's row of `Context.z_scores`, the activities :math:`a` minimize
 
     .. math:: \tfrac12 |d \circ z - b - W a|^2 + \lambda^T a + \tfrac12 \rho |a|^2.
     """
 
-    #: :math:`W`, genes by modules. Further columns may follow: they compete like modules, but are not reported.
+    #: :math:`W`, genes by modules. It may have further columns, for effects that are fitted but not reported.
     profiles: Array
-    #: :math:`d`, the weight of each gene.
+    #: :math:`d`, the weight of each gene in the squared error.
     var_weight: Array
-    #: :math:`b`, what each gene is when no module is active.
+    #: :math:`b`, each gene's weighted z-score when no module is active.
     baseline: Array
-    #: :math:`\lambda`, the threshold of each module's activity. It must be 0 unless ``nonnegative``.
+    #: :math:`\lambda`, the L1 penalty on each profile's activity. It must be 0 unless ``nonnegative``.
     penalty: Array
-    #: :math:`\rho`, which lets modules with like profiles share.
+    #: :math:`\rho`, the ridge penalty. It keeps similar profiles from getting large activities of opposite signs.
     ridge: float = 0.0
-    #: Whether activities are cut at 0.
+    #: Whether the activities are constrained to be 0 or more.
     nonnegative: bool = True
-    #: If positive, each observation's activities are reported as shares of their sum plus this.
+    #: If this is positive, an observation's activities are divided by their sum plus this number, to give shares.
     background: float = 0.0
-    #: For a refinement with ``neighbours``: how often the projections are averaged over those, before they are solved.
+    #: For a spatial refinement: how many times each observation is averaged with its neighbours before it is scored.
     smoothing: int = 0
-    #: Profiles by modules, if the modules' activities are weighted sums of the profiles' and not simply the first ones.
+    #: Profiles by modules. If given, each module's activity is this weighted sum of the profiles' activities.
+    #: Otherwise the modules are the first profiles.
     readout: Array | None = None
-    #: For the package's own refinement in space, and it may change. `readout` then has a row for each region too.
+    #: Used by the built-in spatial refinement, and not part of the stable interface. If it has regions, `readout` has a
+    #: further row for each.
     tissue: "Tissue | None" = None
 
     @staticmethod
@@ -55,7 +59,8 @@ class Fit:
     def solve(self, projections: Array, start: Array | None = None) -> Array:
         """The activities, observations by modules, given ``z @ (var_weight[:, None] * profiles)``.
 
-        From a ``start``, it only takes a few steps towards them.
+        ``start`` may hold earlier activities. A non-negative fit then takes only a few steps from there, which is
+        faster but not exact.
         """
         gram, targets = normal_equations(self, projections)
         activity = least_squares(gram, targets, nonnegative=self.nonnegative, start=start)
