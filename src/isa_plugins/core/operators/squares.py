@@ -87,27 +87,25 @@ def _with_squared_deviations(view: View) -> tuple[_OfSparse, _OfSparse]:
 
 def _of_two_matrices(matrix: Projection, squares: Projection, vectors: Vectors, weights: Array) -> Array:
     """The products where the squares are stored beside the matrix."""
-    linear = matrix.of_sparse(vectors)
-    of_squares = squares.of_sparse(_squares_then_weights(vectors, weights))
+    linear, of_squares = both(
+        partial(matrix.of_sparse, vectors), partial(squares.of_sparse, _squares_then_weights(vectors, weights))
+    )
     return np.concatenate([linear, of_squares]).reshape(3, *linear.shape)
 
 
 def _of_mixed(matrix: MixedProjection, sparse_squares: SparseProjection, vectors: Vectors, weights: Array) -> Array:
-    """The products where only the squares of the sparse genes are stored."""
-
-    def of_dense_genes() -> Array:
-        if not matrix.onto_obs:
-            return matrix.dense.with_squares(vectors, weights)
-        dense_weights = matrix.dense_entries(vectors.with_values(weights)).values
-        return matrix.dense.with_squares(matrix.dense_entries(vectors), dense_weights)
-
-    products, dense_part = both(
-        partial(_of_two_matrices, matrix.sparse, sparse_squares, vectors, weights), of_dense_genes
-    )
+    """The products where only the squares of the sparse genes are stored. Those are added to the dense genes' part."""
     if matrix.onto_obs:
-        products += dense_part
+        dense_weights = matrix.dense_entries(vectors.with_values(weights)).values
+        products = matrix.dense.with_squares(matrix.dense_entries(vectors), dense_weights)
     else:
-        products[:, :, matrix.dense_genes] = dense_part
+        products = np.zeros((3, vectors.n, len(matrix.dense_position)), np.float32)
+        products[:, :, matrix.dense_genes] = matrix.dense.with_squares(vectors, weights)
+    of_squares = products[1:].reshape(2 * vectors.n, products.shape[2])
+    both(
+        partial(matrix.sparse.of_sparse, vectors, out=products[0]),
+        partial(sparse_squares.of_sparse, _squares_then_weights(vectors, weights), out=of_squares),
+    )
     return products
 
 
