@@ -20,14 +20,17 @@ N_OBS, LIMIT = 500_000, 2**30
 
 
 def beyond_memory(path):
-    adata, passes, on_dask = isa.io.read(path, lazy=True), [], rows._on_dask
+    adata = isa.io.read(path, lazy=True)
+    passes = []
+    compute = rows._compute
 
-    def timed(*job):
-        start, result = time.perf_counter(), on_dask(*job)
+    def timed(results):
+        start = time.perf_counter()
+        values = compute(results)
         passes.append(time.perf_counter() - start)
-        return result
+        return values
 
-    rows._on_dask = timed
+    rows._compute = timed
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, memory_limit=LIMIT, host="127.0.0.1") as cluster,
         Client(cluster),

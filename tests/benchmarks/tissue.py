@@ -1,4 +1,4 @@
-"""Regions of cortex beside Hotspot and BANKSY, and how time and memory grow with the cells."""
+"""Regions of cortex beside Hotspot and BANKSY, what the coordinates add, false modules, and time and memory."""
 
 import time
 import tracemalloc
@@ -6,12 +6,16 @@ from importlib.util import find_spec
 
 import anndata as ad
 import common
+import league
 import numpy as np
 import pandas as pd
 import scanpy as sc
 import scipy.sparse as sp
 
 import isa_plugins as isa
+
+SECTIONS = ("starmap", "pancreatic_tumour", "olfactory_bulb")
+_SHUFFLES = 30
 
 
 def ours(adata):
@@ -67,6 +71,26 @@ def peers(folder):
             start = time.perf_counter()
 
 
+def without_coordinates(folder):
+    for name in SECTIONS:
+        adata = league.cells(folder, name)
+        isa.tl.isa(adata)
+        yield {"data": name, "regions": common.label_correlation(adata.obs["domain"], adata.obsm["isa_activity"])}
+
+
+def shuffled(folder):
+    """The cells or spots change places at random, so that any module is false."""
+    for name in SECTIONS:
+        adata = league.cells(folder, name)
+        places = np.asarray(adata.obsm["spatial"])
+        n_false = 0
+        for seed in range(_SHUFFLES):
+            adata.obsm["spatial"] = np.random.default_rng(seed).permutation(places)
+            isa.tl.isa(adata, spatial_key="spatial")
+            n_false += adata.varm["isa"].shape[1] > 0
+        yield {"data": name, "runs": _SHUFFLES, "with a module": n_false}
+
+
 def scale(folder):
     for n in (50_000, 500_000):
         rng = np.random.default_rng(0)
@@ -82,7 +106,7 @@ def scale(folder):
         yield {"cells": n, "seconds": took, "GiB allocated": peak, "layers": match}
 
 
-PARTS = {"peers": peers, "scale": scale}
+PARTS = {"peers": peers, "plain": without_coordinates, "shuffled": shuffled, "scale": scale}
 
 if __name__ == "__main__":
     args = common.arguments(__doc__, PARTS)
