@@ -49,6 +49,13 @@ def n_modules(adata, seed, **options):
     return isa.tl.isa(adata, rng=seed, **options, copy=True).varm["isa"].shape[1]
 
 
+def narrow_and_broad(adata, seed, **options):
+    """A broad module is no further program: it is what several types share, or the type that the others leave."""
+    isa.tl.isa(adata, rng=seed, **options)
+    is_broad = isa.get.modules(adata)["broad"]
+    return f"{(~is_broad).sum()} + {is_broad.sum()}"
+
+
 def noise(folder):
     for name in CELLS:
         real = common.counts(folder, name)
@@ -63,7 +70,7 @@ def types(folder):
     for name in CELLS:
         real = common.counts(folder, name)
         real = real[real.obs["cell_type"].notna()]
-        found = {f"seed {seed}": n_modules(simulated(real, real.obs["cell_type"], seed), seed) for seed in SEEDS}
+        found = {f"seed {seed}": narrow_and_broad(simulated(real, real.obs["cell_type"], seed), seed) for seed in SEEDS}
         yield {"data": name, "types": real.obs["cell_type"].nunique(), **found}
 
 
@@ -77,8 +84,8 @@ def batches(folder):
         row = {"data": name, "types": kind.max() + 1}
         for case, groups in {"no structure": 0 * kind, "types alone": kind}.items():
             draws = [(simulated(real, groups, seed, effect=0.5), seed) for seed in SEEDS]
-            row[case] = [n_modules(adata, seed, batch_key="batch") for adata, seed in draws]
-            row[f"{case}, no batch_key"] = n_modules(*draws[0])
+            row[case] = [narrow_and_broad(adata, seed, batch_key="batch") for adata, seed in draws]
+            row[f"{case}, no batch_key"] = narrow_and_broad(*draws[0])
         yield row
 
 

@@ -19,11 +19,11 @@ def labelled_counts(folder, name):
 
 def few_cells(folder):
     """One type is thinned to a few cells. It is found if an activity correlates with its label at 0.7."""
-    for name, rare in {"pbmc3k": "B", "citeseq": "B", "pancreas": "alpha"}.items():
+    for name, rare in {"pbmc3k": "B", "citeseq": "B", "pancreas": "delta"}.items():
         counts = labelled_counts(folder, name)
         is_rare = counts.obs["cell_type"].str.startswith(rare).to_numpy(bool)
         row = {"data": name, "type": counts.obs["cell_type"][is_rare].iloc[0]}
-        for n_cells in (3, 5, 10, 20, 40):
+        for n_cells in (3, 5, 10, 20):
             n_found = 0
             for seed in SEEDS:
                 is_kept = ~is_rare

@@ -86,7 +86,7 @@ def calibration(folder):
     for ax, (y, x) in zip(axes, (labels | {"Jaccard index with the other half": "stability"}).items(), strict=True):
         ax.axline((0, 0), slope=1, color="0.7", linewidth=1, zorder=0)
         ax.set(xlabel=x, ylabel=y, xlim=(0, 1.02), ylim=(0, 1.02))
-        ax.legend(frameon=False, loc="upper left")
+        ax.legend(frameon=False, loc="lower right", markerscale=3 if x == "stability" else 1)
     figure.savefig(FIGURE, dpi=110, metadata={"Software": None})
 
 
