@@ -24,7 +24,12 @@ def test_a_mask_marks_modules_wherever_they_are_chosen(analysed, mask):
 
 @pytest.mark.parametrize(
     ("mask", "message"),
-    [(True, "does not name a module"), ([True, False], "2 values"), ([0, 0, 1], "astype"), ([True, None, False], "missing values")],
+    [
+        (True, "does not name a module"),
+        ([True, False], "2 values"),
+        ([0, 0, 1], "astype"),
+        ([True, None, False], "missing values"),
+    ],
 )
 def test_what_is_no_clear_mask_is_refused(analysed, mask, message):
     with pytest.raises((TypeError, ValueError), match=message):
