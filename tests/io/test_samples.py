@@ -1,5 +1,7 @@
 """Sample sheets as people save them."""
 
+import zipfile
+
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -64,6 +66,24 @@ def test_a_workbook_with_counts_beside_it_and_merged_cells(tmp_path):
         sheet["B4"] = "drug"
     book.save(tmp_path / "study.xlsx")
     assert_is_the_sheet(read_samples(tmp_path / "study.xlsx", OBS))
+
+
+def save_as_opendocument(text, path):
+    """The least that a reader needs of such a workbook, with every cell as text."""
+    cell = '<table:table-cell office:value-type="string"><text:p>{}</text:p></table:table-cell>'
+    rows = ["".join(map(cell.format, line.split(","))) for line in text.splitlines()]
+    table = "".join(f"<table:table-row>{row}</table:table-row>" for row in rows)
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        archive.writestr("META-INF/manifest.xml", "<manifest:manifest/>")
+        archive.writestr("content.xml", f'<table:table table:name="samples">{table}</table:table>')
+
+
+def test_opendocument_workbooks(tmp_path):
+    save_as_opendocument(PLAIN, tmp_path / "samples.ods")
+    assert_is_the_sheet(read_samples(tmp_path / "samples.ods", OBS))
+    save_as_opendocument("gene,a1,b2\nActb,1,2\nCd4,3,4\n", tmp_path / "counts.ods")
+    assert isa.io.read(tmp_path / "counts.ods", genes_in="rows").X.tolist() == [[1, 3], [2, 4]]
 
 
 @pytest.mark.parametrize(

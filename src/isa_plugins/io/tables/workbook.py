@@ -7,9 +7,16 @@ from contextlib import contextmanager
 from datetime import datetime
 from typing import Any
 
-from python_calamine import CalamineWorkbook
+import python_calamine
+from python_calamine import CalamineSheet, CalamineWorkbook
 
 from ...host.names import listed
+
+#: From version 0.12, the library must be told whether to read the ranges of merged cells.
+_RANGES_ARE_OPTIONAL = hasattr(python_calamine, "MergedCellsNotLoaded")
+
+#: The first and the last cell of a merged range, each as its row and column.
+_Range = tuple[tuple[int, int], tuple[int, int]]
 
 
 def sheet_text(raw: bytes, sheet: str | None) -> tuple[str, bool]:
@@ -17,11 +24,7 @@ def sheet_text(raw: bytes, sheet: str | None) -> tuple[str, bool]:
     with _unless_damaged():
         book = CalamineWorkbook.from_filelike(io.BytesIO(raw))
         names = book.sheet_names
-        sheets = {
-            name: book.get_sheet_by_name(name).to_python(skip_empty_area=False)
-            for name in names
-            if sheet in (None, name)
-        }
+        sheets = {name: _sheet(book, name).to_python(skip_empty_area=False) for name in names if sheet in (None, name)}
     if not sheets:
         raise ValueError(f"there is no sheet {sheet!r}. Choose from: {listed(names, 30)}.")
     tables = [name for name, rows in sheets.items() if sum(_count(row) > 1 for row in rows) > 1]
@@ -36,14 +39,33 @@ def all_sheets(raw: bytes) -> list[list[list[str]]]:
     """The rows of each sheet as text. Each cell of a merged range has that range's value."""
     with _unless_damaged():
         book = CalamineWorkbook.from_filelike(io.BytesIO(raw))
-        return [_unmerged(book.get_sheet_by_name(name)) for name in book.sheet_names]
+        return [_unmerged(*_sheet_with_ranges(book, name)) for name in book.sheet_names]
 
 
-def _unmerged(sheet: Any) -> list[list[str]]:
+def _sheet(book: CalamineWorkbook, name: str) -> CalamineSheet:
+    if _RANGES_ARE_OPTIONAL:
+        return book.get_sheet_by_name(name, load_merged_cells=False)
+    return book.get_sheet_by_name(name)
+
+
+def _sheet_with_ranges(book: CalamineWorkbook, name: str) -> tuple[CalamineSheet, list[_Range]]:
+    """The sheet and its merged ranges. The library finds none in OpenDocument, and its oldest versions none at all."""
+    if not _RANGES_ARE_OPTIONAL:
+        sheet = _sheet(book, name)
+        return sheet, getattr(sheet, "merged_cell_ranges", None) or []
+    try:
+        sheet = book.get_sheet_by_name(name, load_merged_cells=True)
+    except python_calamine.MergedCellsNotSupported:
+        return _sheet(book, name), []
+    return sheet, sheet.merged_cell_ranges
+
+
+def _unmerged(sheet: CalamineSheet, ranges: list[_Range]) -> list[list[str]]:
     rows = [[_text(cell) for cell in row] for row in sheet.to_python(skip_empty_area=False)]
-    # Older versions of the library do not know the ranges. One that is merged across columns is a title.
-    for (top, left), (bottom, right) in getattr(sheet, "merged_cell_ranges", None) or ():
-        for row in rows[top : bottom + 1] if left == right else ():
+    for (top, left), (bottom, right) in ranges:
+        if left != right:  # a cell that is merged across columns is a title
+            continue
+        for row in rows[top : bottom + 1]:
             if left < len(row):
                 row[left] = rows[top][left]
     return rows
@@ -53,7 +75,7 @@ def _unmerged(sheet: Any) -> list[list[str]]:
 def _unless_damaged() -> Iterator[None]:
     try:
         yield
-    except (KeyboardInterrupt, MemoryError):
+    except (KeyboardInterrupt, MemoryError, Warning):  # a warning is raised if the caller has made warnings errors
         raise
     except BaseException as error:  # the library can panic, which is no Exception
         raise ValueError(
