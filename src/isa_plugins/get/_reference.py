@@ -63,8 +63,10 @@ def reference(adata: AnnData | pd.DataFrame, module: Which = None, *, key: str =
         var_positions=np.where(positions >= 0, kept.cumsum()[positions] - 1, -1),
         batch_labels=None if model.batch_labels is None else disguised(model.batch_labels),
     )
-    if model.recipe is not None and model.recipe.group_labels is not None:
-        model = replace(model, recipe=replace(model.recipe, group_labels=disguised(model.recipe.group_labels)))
+    normalization = model.normalization
+    if normalization is not None and normalization.group_labels is not None:
+        normalization = replace(normalization, group_labels=disguised(normalization.group_labels))
+        model = replace(model, normalization=normalization)
     params = {name: value for name, value in copied_params(result).items() if name != "mask_obs"}
     if not isinstance(params.get("mask_var", ""), str):
         del params["mask_var"]

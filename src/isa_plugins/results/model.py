@@ -17,8 +17,8 @@ _CSC = ("data", "indices", "indptr")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Recipe:
-    """A `Scaling` without its observations. The arrays are groups by genes."""
+class Normalization:
+    """How the normalizer treated the genes, so that a query can be treated alike. The arrays are groups by genes."""
 
     var_center: Array
     var_scale: Array
@@ -53,7 +53,7 @@ class Model:
     activity_mean: Array
     activity_std: Array
     #: None if the normalizer cannot be applied to other observations.
-    recipe: Recipe | None
+    normalization: Normalization | None
     #: The joint fit, if there is one.
     fit: Fit | None
     #: If each module is one profile of the fit: the column of that profile.
@@ -108,8 +108,8 @@ class Model:
             entry["var_mean"] = self.var_mean
         if self.is_follower is not None:
             entry["is_follower"] = self.is_follower
-        if self.recipe is not None:
-            entry |= {name: value for name, value in vars(self.recipe).items() if value is not None}
+        if self.normalization is not None:
+            entry |= {name: value for name, value in vars(self.normalization).items() if value is not None}
         if self.fit is not None:
             entry["fit"] = _fields(vars(self.fit) | {"columns": self.columns, "mix": self.mix})
         if self.batches is not None:
@@ -129,7 +129,7 @@ def unpacked(entry: Mapping[str, Any]) -> Model:
         is_follower=_value(entry["is_follower"]) if "is_follower" in entry else None,
         activity_mean=_value(entry["activity_mean"]),
         activity_std=_value(entry["activity_std"]),
-        recipe=_filled(Recipe, entry) if "var_center" in entry else None,
+        normalization=_filled(Normalization, entry) if "var_center" in entry else None,
         fit=None if fit is None else _fit(fit),
         columns=_value(fit["columns"]) if fit is not None and "columns" in fit else None,
         mix=_value(fit["mix"]) if fit is not None and "mix" in fit else None,
@@ -162,4 +162,6 @@ def _value(stored: Any) -> Any:
     if isinstance(stored, Mapping):
         return {name: _value(part) for name, part in stored.items()}
     array = np.asarray(stored)
-    return array.item() if not array.ndim else array.astype(object) if array.dtype.kind in "UT" else array.copy("K")
+    if not array.ndim:
+        return array.item()
+    return array.astype(object) if array.dtype.kind in "UT" else array.copy("K")

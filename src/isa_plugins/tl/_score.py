@@ -127,7 +127,7 @@ def score(
     result = _query.side_for(query, Result(holder, key), gene_symbols)
     key_added = result.key if key_added is None else key_added
     chosen = result.positions(module)
-    if result.model.recipe is None:
+    if result.model.normalization is None:
         raise ValueError(
             f"The normalizer {result.entry('params')['normalizer']!r} cannot be applied to other data, so these "
             "modules cannot be scored. Find the modules with another normalizer. If you wrote this one, make it return "

@@ -21,11 +21,10 @@ from ...host.names import disguised, frame, labels, listed, match, mismatch_hint
 from ...host.stages import Stage, resolve
 from ...io import read
 from ...pp._assay import excerpt, why_not_raw
-from ...pp._recipe import KEY, recipe_of
-from ...pp._recipe import Recipe as Preparation
+from ...pp._recipe import KEY, Recipe, recipe_of
 from ...results.genes import analysed_names, model_genes, model_names
 from ...results.layout import is_mudata
-from ...results.model import Recipe
+from ...results.model import Normalization
 from ...results.read import Holder, Result
 from ...results.writing.scored import Places
 from ..pipeline.input import matrix
@@ -54,7 +53,7 @@ def opened(holder: Any) -> Holder:
 
 def has_only_weights(result: Result) -> bool:
     """Whether the modules have never been scored in any data, as is so for the programs that several results share."""
-    return result.is_given and result.model.recipe is None
+    return result.is_given and result.model.normalization is None
 
 
 def side_for(query: AnnData, result: Result, gene_symbols: str | None) -> Result:
@@ -120,23 +119,24 @@ def spatial_for(query: AnnData, result: Result, spatial_key: str | None, library
     return resolve("refinement", in_space(query, spatial_key or str(run["spatial_key"]), library_key))
 
 
-def warn_of_scale(data: Data, result: Result, recipe: Recipe, genes: Array) -> None:
+def warn_of_scale(data: Data, result: Result, normalization: Normalization, genes: Array) -> None:
     """Warn if the query was plainly not preprocessed as the reference was."""
     count_like = bool(result.entry("params")["count_like"])
     if scale.looks_raw(data):
-        if not recipe.raw_counts:
+        if not normalization.raw_counts:
             warn("The query looks like raw counts, and the reference did not. Preprocess both alike.")
         return
-    if recipe.values is None:
+    if normalization.values is None:
         return
-    if (zero := scale.padded(data, recipe.values[:, genes], count_like=count_like)).any():
+    of_reference = normalization.values[:, genes]
+    if (zero := scale.padded(data, of_reference, count_like=count_like)).any():
         warn(
             f"{zero.sum()} of the reference's genes are zero throughout the query, although many are commonly "
             f"expressed: {listed(data.var.index[zero], 3)}. If the query was padded with zeros for genes that were not "
             "measured, remove those genes. Scoring corrects for missing genes, but zeros lower the scores."
         )
         return
-    if count_like and result.model.batches is None and (where := scale.padded_part(data, recipe.values[:, genes])):
+    if count_like and result.model.batches is None and (where := scale.padded_part(data, of_reference)):
         warn(
             f"The observations {where} have only zeros for many common genes. This happens when studies with different "
             "genes are combined by an outer join. Scoring corrects for missing genes, but zeros lower the scores, so "
@@ -152,7 +152,7 @@ def warn_of_scale(data: Data, result: Result, recipe: Recipe, genes: Array) -> N
         how: str | None = f"it is logged to base {here:.3g}, and the reference was to base {there:.3g}"
     else:
         factor = float(np.log(here or np.e) / np.log(there or np.e))
-        how = scale.difference(data, recipe.values[:, genes], count_like=count_like, factor=round(factor, 6))
+        how = scale.difference(data, of_reference, count_like=count_like, factor=round(factor, 6))
     if how is None and shown is not None:
         how = _other_logarithm(shown, there, run.get("log_total"))
     if how:
@@ -171,7 +171,7 @@ def _other_logarithm(shown: scale.Logarithm, base: float | None, total: float | 
 def values_to_score(query: AnnData, result: Result, layer: str | None, use: Any) -> Any:
     """The matrix that was asked for, or else the one that was analysed. Raw values are prepared as the reference's."""
     run = result.entry("params")
-    recipe = Preparation.stored_in(run.get("prepared"))
+    recipe = Recipe.stored_in(run.get("prepared"))
     is_named = use is not None or layer is not None
     layer = layer_of(use, layer) if is_named else run.get("layer")
     lacks_layer = not is_named and layer is not None and isinstance(query, AnnData) and layer not in query.layers
@@ -186,7 +186,7 @@ def values_to_score(query: AnnData, result: Result, layer: str | None, use: Any)
     return X
 
 
-def _raw_values(query: AnnData, X: Any, layer: str | None, recipe: Preparation) -> Any:
+def _raw_values(query: AnnData, X: Any, layer: str | None, recipe: Recipe) -> Any:
     """``X`` if it is raw. If it was prepared by another recipe, the values that it was made of. Or else None."""
     if why_not_raw(excerpt(open_rows(X))) is None:
         return X

@@ -12,7 +12,7 @@ from ...core.scoring.activities import Scored
 from ...core.scoring.followers import Followers
 from ...core.types import Array
 from ...host.names import labels
-from ...results.model import Model, Recipe
+from ...results.model import Model, Normalization
 from ..inputs.scale import looks_raw, summary
 
 
@@ -28,7 +28,7 @@ def model_of(
         var_mean=var_mean,
         activity_mean=scored.mean,
         activity_std=scored.std,
-        recipe=_recipe(data.before_normalizer, scored.view),
+        normalization=_normalization(data.before_normalizer, scored.view),
         fit=None if scored.fit is None else replace(scored.fit, readout=None),
         mix=None if scored.fit is None else scored.fit.readout,
         columns=np.arange(len(scored.modules)),
@@ -43,14 +43,14 @@ def model_of(
 def _with_followers(model: Model, followers: Followers, view: View, names: Array) -> Model:
     """The same model over the scoring genes."""
     assert model.fit is not None
-    assert model.recipe is not None
+    assert model.normalization is not None
     assert model.var_mean is not None
     scaling = followers.extended_view(view).scaling
-    recipe = replace(
-        model.recipe,
+    normalization = replace(
+        model.normalization,
         var_center=np.asarray(scaling.var_center),
         var_scale=np.asarray(scaling.var_scale),
-        values=followers.merged(np.asarray(model.recipe.values), summary(followers.sampled)),
+        values=followers.merged(np.asarray(model.normalization.values), summary(followers.sampled)),
         var_state=None,
     )
     batches = model.batches
@@ -68,13 +68,13 @@ def _with_followers(model: Model, followers: Followers, view: View, names: Array
         var_scores=sp.csc_array(followers.merged(model.scores.T, 0).T),
         var_mean=followers.merged(model.var_mean, followers.sampled.moments().mean),
         is_follower=followers.is_follower,
-        recipe=recipe,
+        normalization=normalization,
         fit=followers.extended_fit(model.fit),
         batches=batches,
     )
 
 
-def _recipe(data: Data, view: View) -> Recipe | None:
+def _normalization(data: Data, view: View) -> Normalization | None:
     """That of ``view``, if it can be applied to other observations."""
     scaling, names = view.scaling, None
     center, scale = np.asarray(scaling.var_center), np.asarray(scaling.var_scale)
@@ -84,7 +84,7 @@ def _recipe(data: Data, view: View) -> Recipe | None:
         used, first = np.unique(np.asarray(scaling.groups), return_index=True)
         center, scale = center[used], scale[used]
         names = np.asarray(labels(data.obs.iloc[first], scaling.groups_from), dtype=object)
-    return Recipe(
+    return Normalization(
         var_center=center,
         var_scale=scale,
         standardize_obs=bool(scaling.standardize_obs),

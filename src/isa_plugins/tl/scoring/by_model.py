@@ -27,7 +27,7 @@ from ...get import params
 from ...host.names import disguised, frame, labels
 from ...host.needs import needed
 from ...host.stages import Stage, resolve
-from ...results.model import Recipe
+from ...results.model import Normalization
 from ...results.read import Result
 from ...results.writing.scored import Scores
 from ..inputs import query as _query
@@ -48,8 +48,8 @@ def scores_by_model(
 ) -> Scores:
     """The scores of the ``chosen`` modules in the values ``X``, which has the model's genes at ``positions``."""
     model = result.model
-    recipe = model.recipe
-    assert recipe is not None
+    normalization = model.normalization
+    assert normalization is not None
     weights = model.scores[:, chosen]
     genes = np.flatnonzero(positions >= 0)[np.argsort(positions[positions >= 0])]
     missing = (weights[positions < 0] != 0).sum(0) / (weights != 0).sum(0)
@@ -57,15 +57,15 @@ def scores_by_model(
     present = (weights[genes] ** 2).sum(0, dtype=float) / (weights**2).sum(0, dtype=float)
     batches, known = _query.batches_of(query, result, batch_key)
     normalizer = None
-    if recipe.has_transform:
+    if normalization.has_transform:
         normalizer = resolve("normalizer", params(result.adata, key=result.key)["normalizer"])
     needs = needed(query, filter(None, [spatial, normalizer]))
     data = Data(X, frame(query.obs), frame(query.var), query.uns, batches, needed=needs)
     data = data.select(columns=positions[genes])
     refuse_infinity(data)
-    _query.warn_of_scale(data, result, recipe, genes)
-    views = None if normalizer is None else _normalized(data, result, recipe, genes, normalizer)
-    view = View(data, _scaling(data, result, recipe, genes, views))
+    _query.warn_of_scale(data, result, normalization, genes)
+    views = None if normalizer is None else _normalized(data, result, normalization, genes, normalizer)
+    view = View(data, _scaling(data, result, normalization, genes, views))
     joint, stored = model.fit, model.batches
     gaps = None if stored is None else _gaps(data, stored, known, genes)
     if joint is not None:
@@ -74,7 +74,7 @@ def scores_by_model(
     else:
         raw = streamed(view, view, cache=False).to_obs.of_sparse(Vectors.from_columns(weights[genes])).T
         # Absent genes would have added to the sum, and to the length of a standardized observation.
-        raw = raw * (len(genes) / len(weights)) ** (0.5 * recipe.standardize_obs) / np.where(present, present, 1)
+        raw = raw * (len(genes) / len(weights)) ** (0.5 * normalization.standardize_obs) / np.where(present, present, 1)
         if stored is not None:
             raw = raw - _offsets(stored.offsets[:, chosen], stored.typical, None, raw, data, known)[batches]
     values = data if views is None else _before_scaling(views[1])
@@ -137,11 +137,13 @@ def _offsets(stored: Array, typical: Typical, fit: Fit | None, projections: Arra
     return offsets
 
 
-def _normalized(data: Data, result: Result, recipe: Recipe, genes: Array, stage: Stage) -> tuple[View, View]:
+def _normalized(
+    data: Data, result: Result, normalization: Normalization, genes: Array, stage: Stage
+) -> tuple[View, View]:
     """E_G and E_C of the query, from a normalizer that is given what it fitted to the reference."""
     side = _scored_side(result)
-    state = {name: values[..., genes] for name, values in (recipe.var_state or {}).items()}
-    data = data.with_state(state | (recipe.state or {}))
+    state = {name: values[..., genes] for name, values in (normalization.var_state or {}).items()}
+    data = data.with_state(state | (normalization.state or {}))
     views = stage.normalize(data)
     if stage.refits(data, views[side], side):
         problem = f"{stage} is fitted anew to the query, so a cell's score depends on the other cells."
@@ -159,12 +161,14 @@ def _scored_side(result: Result) -> int:
     return int(result.model.fit is not None)
 
 
-def _scaling(data: Data, result: Result, recipe: Recipe, genes: Array, views: tuple[View, View] | None) -> Scaling:
+def _scaling(
+    data: Data, result: Result, normalization: Normalization, genes: Array, views: tuple[View, View] | None
+) -> Scaling:
     """The reference's centres and scales, after any transform of the normalizer's ``views``."""
-    center, scale = recipe.var_center[:, genes], recipe.var_scale[:, genes]
-    scaling = Scaling(var_center=center[0], var_scale=scale[0], standardize_obs=recipe.standardize_obs)
-    if recipe.groups_from is not None:
-        column, known = recipe.groups_from, pd.Index(disguised(np.asarray(recipe.group_labels)))
+    center, scale = normalization.var_center[:, genes], normalization.var_scale[:, genes]
+    scaling = Scaling(var_center=center[0], var_scale=scale[0], standardize_obs=normalization.standardize_obs)
+    if normalization.groups_from is not None:
+        column, known = normalization.groups_from, pd.Index(disguised(np.asarray(normalization.group_labels)))
         own = labels(data.obs, column) if column in data.obs else pd.Index([""] * data.shape[0])
         groups = known.get_indexer(pd.Index(disguised(own)))
         if (groups < 0).any():

@@ -25,7 +25,7 @@ from ...host.names import frame, labels, listed, mismatch_hint
 from ...pp._assay import excerpt
 from ...pp._recipe import recipe_of
 from ...results.layout import LOADINGS, storable
-from ...results.model import Recipe
+from ...results.model import Normalization
 from ...results.read import Result, Which
 from ...results.writing.given import reference_of
 from ...results.writing.scored import Places, Scores, write_scored
@@ -150,7 +150,7 @@ def _complete(reference: AnnData, key: str, data: Data, fit: Fit | None) -> tupl
     activity[is_scored], activity_mean, activity_std = z_scores(raw[is_scored])
     expression[~is_scored] = 0
 
-    recipe = Recipe(
+    normalization = Normalization(
         var_center=mean[None],
         var_scale=var_scale[None],
         standardize_obs=False,
@@ -163,7 +163,7 @@ def _complete(reference: AnnData, key: str, data: Data, fit: Fit | None) -> tupl
         var_mean=mean,
         activity_mean=activity_mean,
         activity_std=activity_std,
-        recipe=recipe,
+        normalization=normalization,
         fit=fit,
         columns=None if fit is None else np.arange(gene_scores.shape[1]),
     )
