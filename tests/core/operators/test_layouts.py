@@ -8,6 +8,7 @@ import isa_plugins as isa
 from isa_plugins.builtin import normalizers
 from isa_plugins.core.matrix.data import DENSE_FROM, Data
 from isa_plugins.core.matrix.scaling import checked
+from isa_plugins.core.noise.standardized import Standardized
 from isa_plugins.core.operators import dense, derived, layouts
 from isa_plugins.core.operators.dense import DenseProjection
 from isa_plugins.core.operators.layouts import MixedProjection, SparseProjection
@@ -116,3 +117,26 @@ def test_the_default_maps_are_standardized_genes_and_then_standardized_rows(layo
     n_obs, n_vars = X.shape
     np.testing.assert_allclose(maps.to_var.of_dense(np.eye(n_obs, dtype="f4")), np.nan_to_num(by_gene), atol=1e-5)
     np.testing.assert_allclose(maps.to_obs.of_dense(np.eye(n_vars, dtype="f4")), np.nan_to_num(by_row).T, atol=1e-5)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("n_batches", [1, 3])
+def test_both_kinds_of_residual_maps_regress_out_batches_and_covariates(layout, n_batches):
+    rates, stored_as = LAYOUTS[layout]
+    X = counts(rates)
+    rng = np.random.default_rng(1)
+    batches = np.arange(len(X)) % n_batches
+    design = np.column_stack([np.eye(n_batches)[batches], rng.normal(size=len(X))])
+    basis = np.linalg.qr(design)[0]
+    covariates = np.column_stack([np.full(len(X), len(X) ** -0.5), basis[:, -1]]).astype(np.float32)
+    z = (X - X.mean(0)) / X.std(0)
+    residual = z - basis @ (basis.T @ z)
+
+    maps = in_memory(*views(stored_as(X), normalizers.genes_first))
+    standardized = Standardized(Data(stored_as(X), batches=batches), [maps], [slice(0, 150)], lambda: covariates)
+    plain_maps = standardized.residual_maps()
+    fast_maps = standardized.residual_maps_with_squares()
+    for plain, fast, matrix in zip(plain_maps, fast_maps, (residual.T, residual), strict=True):
+        rows = rng.random((5, len(matrix)), np.float32) * (rng.random((5, len(matrix))) < 0.3)
+        np.testing.assert_allclose(plain(rows), rows @ matrix, atol=2e-3)
+        np.testing.assert_allclose(fast(rows, rows)[0], rows @ matrix, atol=2e-3)

@@ -33,7 +33,8 @@ class Scores(NamedTuple):
     projections: Array
     #: The standard errors. They follow the entries, so one gene or observation alone never stands far above its own.
     errors: Array
-    #: The curvature of a quadratic bound on what this axis' factor adds to the other's L1 penalty, were that 1.
+    #: Raising an entry of this axis' factor raises the other axis' standard errors, and so its L1 penalty. A parabola
+    #: bounds that cost, and this is its curvature for a penalty of 1. It shrinks the entry as a ridge penalty would.
     curvature: Array
 
 
@@ -103,9 +104,7 @@ class Axis:
         if not self._is_soft_and_linear:
             curvature = np.diag(coupling)[:, None] + other_penalty * scores.curvature + np.float32(1e-20)
             return self._sweep_by_plugins(rows, scores, coupling, np.broadcast_to(curvature, rows.shape))
-        penalties = np.empty((2, len(rows), 1), np.float32)
-        penalties[0] = self.penalty
-        penalties[1] = other_penalty
+        penalties = _for_each_module(self.penalty, len(rows)), _for_each_module(other_penalty, len(rows))
         signs = self.direction != "down", self.direction != "up"
         arrays = tuple(np.ascontiguousarray(_as_wide_as_a_block(array), np.float32) for array in scores)
         residual = np.empty_like(rows[0])
@@ -157,8 +156,15 @@ class Axis:
         return rows
 
 
+def _for_each_module(penalty: Array | float, n_modules: int) -> Array:
+    return np.full(n_modules, np.ravel(penalty), np.float32)
+
+
 def _as_wide_as_a_block(array: Array) -> Array:
-    """A single column is repeated, so that one block of it serves all blocks of `_soft_sweep`."""
+    """Repeat a single column to the width of one block, which `_soft_sweep` then reads for every block.
+
+    So the kernel needs no second version for errors that are the same everywhere, and they are not copied in full.
+    """
     return np.repeat(array, _CACHED_COLUMNS, axis=1) if array.shape[1] == 1 else array
 
 
@@ -167,25 +173,28 @@ def _soft_sweep(
     rows: Array,
     scores: tuple[Array, ...],
     coupling: Array,
-    penalties: Array,
+    penalties: tuple[Array, Array],
     signs: tuple[bool, bool],
     residual: Array,
     first_block: int,
     end_block: int,
 ) -> None:
-    """Update some blocks of columns of ``rows`` in place.
+    """Update some blocks of columns of ``rows`` in place. `Axis._sweep_by_plugins` is its twin in NumPy.
 
-    ``penalties`` holds each module's on this axis, and then on the other. ``signs`` says whether entries may be
-    positive, and whether they may be negative.
+    For each module in turn, it subtracts what the other modules explain from the projections, soft-thresholds that
+    residual, and divides it by the curvature. ``penalties`` holds each module's on this axis and on the other.
+    ``signs`` says whether entries may be positive, and whether they may be negative. ``residual`` is scratch space.
     """
     projections, errors, curvature = scores
+    own_penalties, other_penalties = penalties
     zero = np.float32(0)
     n_modules, length = rows.shape
     may_rise, may_fall = signs
     for first in range(first_block * _CACHED_COLUMNS, end_block * _CACHED_COLUMNS, _CACHED_COLUMNS):
         start = np.uint64(first)
         stop = np.uint64(first + _CACHED_COLUMNS if first + _CACHED_COLUMNS < length else length)
-        shift = np.uint64(0 if errors.shape[1] == length else first)  # a single block of errors serves all
+        # The column at which the errors and the curvature begin. See `_as_wide_as_a_block`.
+        offset = np.uint64(0 if errors.shape[1] == length else first)
         for k in range(n_modules):
             for i in range(start, stop):
                 residual[i] = projections[k, i]
@@ -201,13 +210,13 @@ def _soft_sweep(
                 weight = coupling[k, j]
                 for i in range(start, stop):
                     residual[i] -= weight * rows[j, i]
-            penalty = penalties[0, k, 0]
-            other_penalty = penalties[1, k, 0]
+            penalty = own_penalties[k]
+            other_penalty = other_penalties[k]
             own_curvature = coupling[k, k] + np.float32(1e-20)
             for i in range(start, stop):
                 # Numba would take longer to compile min and max than this whole kernel.
-                above = residual[i] - penalty * errors[k, i - shift]
-                below = residual[i] + penalty * errors[k, i - shift]
+                above = residual[i] - penalty * errors[k, i - offset]
+                below = residual[i] + penalty * errors[k, i - offset]
                 rise = above if may_rise & (above > zero) else zero
                 fall = below if may_fall & (below < zero) else zero
-                rows[k, i] = (rise + fall) / (own_curvature + other_penalty * curvature[k, i - shift])
+                rows[k, i] = (rise + fall) / (own_curvature + other_penalty * curvature[k, i - offset])

@@ -1,7 +1,7 @@
 """The normalized matrix as z-scores, with the covariates that are not to count as modules."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from typing import TypeAlias
 
 import numpy as np
@@ -54,11 +54,14 @@ class Standardized:
     @cached_property
     def z_squares(self) -> LinearOperator:
         """The squares of the z-scores, with the batches' means left in."""
-        return operator_of(
-            self.data.shape,
-            onto_obs=lambda columns: self._with_squares_onto_obs(columns.T, columns.T)[2].T,
-            onto_var=lambda columns: self._with_squares_onto_var(columns.T, columns.T)[2].T,
-        )
+
+        def multiply(with_squares: WithSquares, columns: Array) -> Array:
+            _, _, of_weights = with_squares(columns.T, columns.T)
+            return of_weights.T
+
+        onto_obs = partial(multiply, self._with_squares_onto_obs)
+        onto_var = partial(multiply, self._with_squares_onto_var)
+        return operator_of(self.data.shape, onto_obs, onto_var)
 
     @cached_property
     def var_spread(self) -> Array:
@@ -103,7 +106,10 @@ class Standardized:
         return to_obs, to_var
 
     def residual_maps_with_squares(self) -> tuple[WithSquares, WithSquares]:
-        """The `residual_maps`, each together with two products of `z_squares`."""
+        """The `residual_maps`, each together with two products of `z_squares`.
+
+        This is the fast path for counts, which gets all three products from one pass over the matrix.
+        """
         batches = self.data.batches
         membership = indicators(batches)
         covariate_profiles = on_rows(self.z_scores.T)(self.covariates.T)
@@ -132,7 +138,8 @@ class Standardized:
         return reduce(np.add, [squares.onto_obs(rows[:, side], weights[:, side]) for squares, side in sides])
 
     def _with_squares_onto_var(self, rows: Array, weights: Array) -> Array:
-        return np.concatenate([squares.onto_var(rows, weights) for squares in self._squares], axis=2)
+        sides = [squares.onto_var(rows, weights) for squares in self._squares]
+        return sides[0] if len(sides) == 1 else np.concatenate(sides, axis=2)
 
 
 def on_rows(operator: LinearOperator) -> LinearMap:

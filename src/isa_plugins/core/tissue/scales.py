@@ -20,7 +20,6 @@ _NEARLY_AS_WELL = 0.9
 class Scale(NamedTuple):
     """The average neighbourhood after some steps of smoothing."""
 
-    steps: float
     #: The weight of an observation's own value in its mean.
     own_weight: float
     #: The effective number of observations in the mean, with that observation and without it.
@@ -49,7 +48,7 @@ class Neighbourhoods:
             own_weight = min(float(np.mean(means * probes)), 1 - 1e-6)
             variance = float(np.mean(means * means))
             n_others = (1 - own_weight) ** 2 / max(variance - own_weight**2, 1e-6)
-            self.scales[steps] = Scale(steps, own_weight, 1 / variance, n_others)
+            self.scales[steps] = Scale(own_weight, 1 / variance, n_others)
 
     def at_each_scale(self, columns: Array) -> dict[float, Array]:
         """The smoothed ``columns`` for each of the `STEPS`."""
