@@ -157,7 +157,10 @@ def _unused(reading: _Reading) -> list[list[str]]:
 
 
 def _header_position(reading: _Reading) -> int:
-    """The first row above the samples that is about as full as they are. Titles and comments are not."""
+    """The first row above the samples that is about as full as they are. Titles and comments are not.
+
+    Headings over groups of columns may be, and then the header is the next row.
+    """
     positions = [i for found in reading.found.values() for i in found]
     width = max(_n_filled(reading.rows[i]) for i in positions)
     above = [i for i in range(min(positions)) if _n_filled(reading.rows[i])]
@@ -167,7 +170,27 @@ def _header_position(reading: _Reading) -> int:
         raise ValueError("this sample sheet has no header. Add a first row that names its columns.")
     plain = [i for i in above if not re.match(r"(#+|//|!)\s", reading.rows[i][0])]
     full = [i for i in plain if _n_filled(reading.rows[i]) >= max(width - 1, 2)]
-    return full[0] if full else above[-1]
+    if not full:
+        return above[-1]
+    has_headings = len(full) > 1 and _are_headings_of(reading.rows[full[0]], reading.rows[full[1]], reading)
+    return full[1] if has_headings else full[0]
+
+
+def _are_headings_of(upper: list[str], lower: list[str], reading: _Reading) -> bool:
+    """Whether the upper row only groups the columns, and the lower one names them.
+
+    The lower row then has more titles. But so does an unused sample under a header with a gap, which its values betray.
+    """
+    if len(upper) != len(lower):  # as R writes a header
+        return False
+    values = {cell for found in reading.found.values() for cell in reading.rows[found[0]] if cell}
+    has_value = any(cell in values or re.fullmatch(r"[-+]?[\d.,]+", cell) for cell in lower)
+    return _n_titles(lower, reading.column) > _n_titles(upper, reading.column) and not has_value
+
+
+def _n_titles(row: list[str], of_names: int) -> int:
+    """The number of different cells, apart from that in the column of names, which often has no title."""
+    return len({cell for column, cell in enumerate(row) if cell and column != of_names})
 
 
 def _header(reading: _Reading) -> list[str]:
