@@ -185,7 +185,8 @@ def genes(
         rises come last, unless the module itself has such genes.
     min_confidence
         List only the genes with at least this confidence, such as 0.9, including those outside the mask. The score is
-        then the loading.
+        then the loading. That holds the other modules constant, so it can be negative for a gene that is even higher
+        in a related module.
     max_fdr
         List all genes that follow the module, however weakly, at this false discovery rate, such as 0.05. The score is
         then the loading.
