@@ -159,7 +159,7 @@ def _unused(reading: _Reading) -> list[list[str]]:
 def _header_position(reading: _Reading) -> int:
     """The first row above the samples that is about as full as they are. Titles and comments are not.
 
-    Headings over groups of columns may be, and then the header is the next row.
+    If that row only has headings over groups of columns, the header is the next such row.
     """
     positions = [i for found in reading.found.values() for i in found]
     width = max(_n_filled(reading.rows[i]) for i in positions)
@@ -179,12 +179,13 @@ def _header_position(reading: _Reading) -> int:
 def _are_headings_of(upper: list[str], lower: list[str], reading: _Reading) -> bool:
     """Whether the upper row only groups the columns, and the lower one names them.
 
-    The lower row then has more titles. But so does an unused sample under a header with a gap, which its values betray.
+    The lower row then has more titles. But it also has more if it is an unused sample, under a header with an empty
+    cell. So it must not look like a sample: it may hold no number, and no value that a sample has.
     """
-    if len(upper) != len(lower):  # as R writes a header
+    if len(upper) != len(lower):  # R's header is one cell shorter than its samples
         return False
     values = {cell for found in reading.found.values() for cell in reading.rows[found[0]] if cell}
-    has_value = any(cell in values or re.fullmatch(r"[-+]?[\d.,]+", cell) for cell in lower)
+    has_value = any(cell in values or numbers.is_number(cell) for cell in lower)
     return _n_titles(lower, reading.column) > _n_titles(upper, reading.column) and not has_value
 
 
